@@ -1,0 +1,127 @@
+"""IR expressions as CasADi SX expressions."""
+
+from collections.abc import Iterable, Sequence
+
+import casadi as ca
+
+from modelc.ir.build import RELATIONS, const, if_, rebuild
+from modelc.ir.expr import Expr, postorder
+
+# `SX.binary` and `SX.unary` skip the overload resolution that makes the operators slow.
+_CODES = {
+    "add": ca.OP_ADD,
+    "sub": ca.OP_SUB,
+    "mul": ca.OP_MUL,
+    "div": ca.OP_DIV,
+    "pow": ca.OP_POW,
+    "neg": ca.OP_NEG,
+    "lt": ca.OP_LT,
+    "le": ca.OP_LE,
+    "gt": ca.OP_LT,
+    "ge": ca.OP_LE,
+    "eq": ca.OP_EQ,
+    "ne": ca.OP_NE,
+    "and": ca.OP_AND,
+    "or": ca.OP_OR,
+    "not": ca.OP_NOT,
+    "sin": ca.OP_SIN,
+    "cos": ca.OP_COS,
+    "tan": ca.OP_TAN,
+    "asin": ca.OP_ASIN,
+    "acos": ca.OP_ACOS,
+    "atan": ca.OP_ATAN,
+    "atan2": ca.OP_ATAN2,
+    "sinh": ca.OP_SINH,
+    "cosh": ca.OP_COSH,
+    "tanh": ca.OP_TANH,
+    "exp": ca.OP_EXP,
+    "log": ca.OP_LOG,
+    "sqrt": ca.OP_SQRT,
+    "abs": ca.OP_FABS,
+    "sign": ca.OP_SIGN,
+    "min": ca.OP_FMIN,
+    "max": ca.OP_FMAX,
+    "floor": ca.OP_FLOOR,
+    "ceil": ca.OP_CEIL,
+}
+# The argument that can leave an operation's domain, or overflow it.
+_RISKY_ARGUMENT = {"div": 1} | dict.fromkeys(
+    ("pow", "sqrt", "log", "log10", "asin", "acos", "exp", "sinh", "cosh", "atan2"), 0
+)
+_HARMLESS = const(0.5)
+
+
+class Translator:
+    """Translates expressions once their symbols are bound. Shared nodes stay shared."""
+
+    def __init__(self) -> None:
+        self._done: dict[Expr, ca.SX] = {}
+
+    def declare(self, name: str, symbols: Sequence[Expr]) -> ca.SX:
+        """Bind symbols or timed values to the entries of a new vector."""
+        vector = ca.SX.sym(name, len(symbols))
+        self.bind(symbols, vector)
+        return vector
+
+    def bind(self, symbols: Sequence[Expr], vector: ca.SX) -> None:
+        if symbols:
+            self._done.update(zip(symbols, ca.vertsplit(vector), strict=True))
+
+    def define(self, symbol: Expr, value: Expr) -> None:
+        self._done[symbol] = self(value)
+
+    def vector(self, expressions: Iterable[Expr]) -> ca.SX:
+        return ca.vcat([ca.SX(0, 1), *map(self, expressions)])
+
+    def __call__(self, expression: Expr) -> ca.SX:
+        done = self._done
+        for node in postorder([expression], done):
+            if node.op == "if":
+                done[node] = self._branching(node)
+            else:
+                done[node] = _apply(node, [done[arg] for arg in node.args])
+        return done[expression]
+
+    def _branching(self, node: Expr) -> ca.SX:
+        """The branch not taken gets harmless arguments: its NaN would reach the derivatives."""
+        condition, *branches = node.args
+        guarded = [_guarded(branch, condition, k == 0) for k, branch in enumerate(branches)]
+        done = self._done
+        for new in postorder(guarded, done):
+            done[new] = _apply(new, [done[arg] for arg in new.args])
+        return ca.if_else(done[condition], done[guarded[0]], done[guarded[1]])
+
+
+def _guarded(branch: Expr, condition: Expr, taken_if: bool) -> Expr:
+    done: dict[Expr, Expr] = {}
+    for node in postorder([branch]):
+        if node.op == "at" or node.op in RELATIONS:
+            done[node] = node
+            continue
+        args = [done[arg] for arg in node.args]
+        risky = _RISKY_ARGUMENT.get(node.op)
+        if risky is not None and args[risky].number is None and not _is_polynomial(node):
+            pair = (args[risky], _HARMLESS) if taken_if else (_HARMLESS, args[risky])
+            args[risky] = if_(condition, *pair)
+        done[node] = rebuild(node, tuple(args))
+    return done[branch]
+
+
+def _is_polynomial(node: Expr) -> bool:
+    exponent = node.args[1].number if node.op == "pow" else None
+    return exponent is not None and exponent >= 0 and exponent.is_integer()
+
+
+def _apply(node: Expr, args: list[ca.SX]) -> ca.SX:
+    op = node.op
+    if node.number is not None:
+        return ca.SX(node.number)
+    if op == "if":
+        return ca.if_else(*args)
+    if op == "log10":
+        return ca.log10(args[0])
+    if op not in _CODES:
+        raise KeyError(f"{node!r} has no value")
+    if op in ("gt", "ge"):
+        args.reverse()
+    return ca.SX.binary(_CODES[op], *args) if len(args) == 2 else ca.SX.unary(_CODES[op], args[0])

@@ -1,0 +1,102 @@
+"""The entry point: picks the command, runs it, and turns every failure into an exit status."""
+
+import argparse
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from modelc.cli.common import Outcome
+from modelc.cli.output import print_outcome
+from modelc.ir.diagnostics import InputError, ModelcError, error
+from modelc.version import VERSION
+
+# Each is a module of this package with EXAMPLES, add_arguments(parser) and run(arguments).
+COMMANDS = {
+    "solve": "compile an optimization problem and solve it (the default)",
+    "check": "prove that a model is structurally nonsingular in every state",
+    "analyze": "show the structure, and what each pass did and why",
+    "simulate": "initialize and integrate",
+    "emit": "write the model or the NLP out, without solving",
+    "roots": "find all well-separated steady states within the bounds",
+    "tear": "tear a bare sparsity pattern",
+    "sweep": "solve many instances: perturbed starts, parameters, schemes",
+    "example": "list the packaged examples, or copy one out",
+}
+_OVERVIEW = """\
+usage: modelc [COMMAND] FILE... [options]
+
+Compiles Modelica and Optimica models into small, sparse problems and solves them.
+
+commands:
+{commands}
+
+examples:
+  modelc example van_der_pol
+  modelc --scheme 4 --mu 15 van_der_pol.mop --plot result.png
+  modelc check models/ --all
+  modelc simulate plant.mo --stop 10 --output plant.csv
+
+`modelc COMMAND --help` lists a command's options; `modelc --version` prints the version."""
+_INTERRUPTED, _BUG = 130, 70
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError.at(None, "usage", f"{message} (see `{self.prog} --help`)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    # The matrices are small: BLAS threads cost more to start and to wake than they save.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        outcome = _run(words)
+    except ModelcError as failure:
+        outcome = Outcome(failure.status, "", {}, failure.diagnostics, failure.exit_code)
+    except KeyboardInterrupt:
+        outcome = Outcome("error", "", {}, [error("interrupted", "interrupted")], _INTERRUPTED)
+    except Exception as bug:
+        if "--debug" in words:
+            traceback.print_exc()
+        what = " ".join(f"{type(bug).__name__}: {bug}".split())[:300]
+        message = f"this is a bug in modelc ({what}); --debug shows where"
+        outcome = Outcome("error", "", {}, [error("internal", message)], _BUG)
+    print_outcome(outcome, as_json="--json" in words)
+    return outcome.exit_code
+
+
+def _run(words: list[str]) -> Outcome:
+    if "--version" in words:
+        return Outcome("ok", f"modelc {VERSION}", {"version": VERSION})
+    if words in ([], ["-h"], ["--help"]):
+        commands = "\n".join(f"  {name:<10}{purpose}" for name, purpose in COMMANDS.items())
+        return Outcome("ok", _OVERVIEW.format(commands=commands), exit_code=0 if words else 2)
+    name, rest = _split_command(words)
+    command = import_module(f"modelc.cli.{name}")
+    parser = _Parser(
+        prog=f"modelc {name}",
+        description=COMMANDS[name],
+        epilog=f"examples:\n{command.EXAMPLES}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    command.add_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of a bug")
+    outcome: Outcome = command.run(parser.parse_intermixed_args(rest))
+    return outcome
+
+
+def _split_command(words: list[str]) -> tuple[str, list[str]]:
+    """The command is the first word that is neither an option nor an option's value."""
+    for k, word in enumerate(words):
+        is_value = k > 0 and words[k - 1].startswith("--") and "=" not in words[k - 1]
+        if word.startswith("-") or (is_value and words[k - 1] not in ("--json", "--debug")):
+            continue
+        if word in COMMANDS:
+            return word, words[:k] + words[k + 1 :]
+        break
+    return "solve", words

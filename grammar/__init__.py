@@ -1,0 +1,1 @@
+"""Text to IR: the grammar, the parser and instantiation."""

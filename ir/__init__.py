@@ -1,0 +1,1 @@
+"""The intermediate representation: expressions, the flat model and diagnostics."""

@@ -1,0 +1,102 @@
+"""Numerical evaluation with NumPy, at one point or at many at once.
+
+Booleans are 0 and 1. A domain error gives NaN, never an exception.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from modelc.ir.expr import Expr, postorder
+
+Array: TypeAlias = NDArray[np.float64]
+Values: TypeAlias = dict[Expr, Any]
+"""Symbols to floats, or to arrays with one entry for each point."""
+
+
+def _as_float(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *args: function(*args) * 1.0
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "neg": np.negative,
+    "lt": _as_float(np.less),
+    "le": _as_float(np.less_equal),
+    "gt": _as_float(np.greater),
+    "ge": _as_float(np.greater_equal),
+    "eq": _as_float(np.equal),
+    "ne": _as_float(np.not_equal),
+    "and": _as_float(np.logical_and),
+    "or": _as_float(np.logical_or),
+    "not": _as_float(np.logical_not),
+    "if": np.where,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sign": np.sign,
+    "min": np.minimum,
+    "max": np.maximum,
+    "floor": np.floor,
+    "ceil": np.ceil,
+}
+
+
+class Tape:
+    """Expressions put in order once, to be evaluated many times.
+
+    Symbols and timed values are its inputs: the values must hold them all.
+    """
+
+    def __init__(self, outputs: Iterable[Expr]) -> None:
+        self.outputs = list(outputs)
+        nodes = postorder(self.outputs)
+        self._constants = {n: n.number for n in nodes if n.number is not None}
+        self.inputs = [n for n in nodes if n.op in ("symbol", "at")]
+        self.steps = [n for n in nodes if n.args and n.op != "at"]
+
+    def trace(self, values: Mapping[Expr, Any]) -> Values:
+        """The value of every node."""
+        done: Values = {node: values[node] for node in self.inputs}
+        done.update(self._constants)
+        with np.errstate(all="ignore"):
+            for node in self.steps:
+                done[node] = OPERATIONS[node.op](*[done[arg] for arg in node.args])
+        return done
+
+    def __call__(self, values: Mapping[Expr, Any]) -> list[Any]:
+        done = self.trace(values)
+        return [done[output] for output in self.outputs]
+
+
+def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
+    if expression.number is not None:
+        return expression.number
+    return values[expression] if expression.op == "symbol" else Tape([expression])(values)[0]
+
+
+def stacked(rows: Iterable[Any], points: int) -> Array:
+    """Floats and arrays as one matrix with a column for each point."""
+    rows = list(rows)
+    matrix = np.empty((len(rows), points))
+    for k, row in enumerate(rows):
+        matrix[k] = row
+    return matrix

@@ -1,0 +1,261 @@
+"""The flat model: scalar variables and equations. Passes build a new one and never mutate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+from modelc.ir.build import ZERO, sub, symbol
+from modelc.ir.diagnostics import Diagnostic, Span
+from modelc.ir.expr import Expr
+from modelc.ir.printing import show
+
+Rewrite = Callable[[Expr], Expr]
+
+
+class StateSelect(IntEnum):
+    never = 1
+    avoid = 2
+    default = 3
+    prefer = 4
+    always = 5
+
+
+class Enumeration(NamedTuple):
+    name: str
+    literals: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Variable:
+    """One scalar. An attribute is None where the source does not set it.
+
+    Attributes and bindings are expressions in parameters only. Constants, structural parameters
+    among them, are already folded into every expression, and are listed only to be reported.
+    The binding of an unknown is an equation instead. `input` means a top-level input.
+    """
+
+    name: str
+    kind: Literal["constant", "parameter", "input", "unknown"]
+    span: Span | None = None
+    type: Literal["Real", "Integer", "Boolean", "String", "enumeration"] = "Real"
+    binding: Expr | None = None
+    start: Expr | None = None
+    fixed: bool | None = None
+    nominal: Expr | None = None
+    min: Expr | None = None
+    max: Expr | None = None
+    initial_guess: Expr | None = None
+    free: bool = False
+    state_select: StateSelect = StateSelect.default
+    structural: bool = False
+    """A constant that was declared as a parameter."""
+    final: bool = False
+    discrete: bool = False
+    """A Real that changes only at events."""
+    enumeration: Enumeration | None = None
+    unit: str = ""
+    description: str = ""
+    start_from: str | None = None
+    """The alias that `start` was taken from."""
+
+    @property
+    def symbol(self) -> Expr:
+        return symbol(self.name)
+
+    @property
+    def varies(self) -> bool:
+        return self.kind in ("input", "unknown")
+
+    @property
+    def continuous(self) -> bool:
+        return self.varies and self.type == "Real" and not self.discrete
+
+    @property
+    def solved_for(self) -> bool:
+        """A parameter that the optimizer or the initial equations determine."""
+        return self.kind == "parameter" and (self.free or self.fixed is False)
+
+
+class Branch(NamedTuple):
+    """One of the source equations that a row of an if-equation stands for."""
+
+    guard: Expr
+    """True exactly where this equation holds, the tests of outer and earlier branches included."""
+    equation: Equation
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Equation:
+    """`lhs = rhs`. Equations compare by identity: two may be written alike.
+
+    An if-equation is one Equation for each row, which chooses among the rows of its branches
+    by if-expressions and lists them in `branches`. A when-equation is `v = opaque("when", ...)`.
+    """
+
+    lhs: Expr
+    rhs: Expr
+    span: Span | None = None
+    branches: tuple[Branch, ...] = ()
+    source: Equation | None = None
+    """The equation as instantiated, if a pass has rewritten it."""
+    differentiated: int = 0
+    residual: Expr = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "residual", sub(self.lhs, self.rhs))
+
+    def rewritten(self, lhs: Expr, rhs: Expr = ZERO, differentiated: int = 0) -> Equation:
+        if lhs is self.lhs and rhs is self.rhs and not differentiated:
+            return self
+        order = self.differentiated + differentiated
+        return Equation(lhs, rhs, self.span, (), self.source or self, order)
+
+    def mapped(self, rewrite: Rewrite) -> Equation:
+        return self.rewritten(rewrite(self.lhs), rewrite(self.rhs))
+
+    @property
+    def text(self) -> str:
+        """The equation as the user wrote it, with flat names."""
+        written = self.source or self
+        text = f"{show(written.lhs)} = {show(written.rhs)}"
+        return "d/dt " * self.differentiated + f"({text})" if self.differentiated else text
+
+    def to_json(self) -> dict[str, Any]:
+        file, line, _ = self.span or (None, None, None)
+        return {"file": file, "line": line, "text": self.text}
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Constraint:
+    lhs: Expr
+    relation: Literal["<=", ">=", "="]
+    rhs: Expr
+    span: Span | None = None
+    source: Constraint | None = None
+
+    @property
+    def residual(self) -> Expr:
+        """Zero for an equality that holds, at most zero for an inequality that holds."""
+        return sub(self.rhs, self.lhs) if self.relation == ">=" else sub(self.lhs, self.rhs)
+
+    def mapped(self, rewrite: Rewrite) -> Constraint:
+        lhs, rhs = rewrite(self.lhs), rewrite(self.rhs)
+        return Constraint(lhs, self.relation, rhs, self.span, self.source or self)
+
+    @property
+    def text(self) -> str:
+        written = self.source or self
+        return f"{show(written.lhs)} {written.relation} {show(written.rhs)}"
+
+
+@dataclass(frozen=True)
+class Optimization:
+    """What Optimica adds. The horizon is in the parameters `startTime` and `finalTime`."""
+
+    objective: Expr = ZERO
+    integrand: Expr = ZERO
+    constraints: tuple[Constraint, ...] = ()
+    span: Span | None = None
+
+    def mapped(self, rewrite: Rewrite) -> Optimization:
+        constraints = tuple(c.mapped(rewrite) for c in self.constraints)
+        return Optimization(
+            rewrite(self.objective), rewrite(self.integrand), constraints, self.span
+        )
+
+    def expressions(self) -> list[Expr]:
+        return [self.objective, self.integrand, *(c.residual for c in self.constraints)]
+
+
+START_TIME, FINAL_TIME = symbol("startTime"), symbol("finalTime")
+
+
+class Assertion(NamedTuple):
+    condition: Expr
+    message: str
+    span: Span | None = None
+    fatal: bool = True
+    initial: bool = False
+
+
+class EventAction(NamedTuple):
+    """`reinit`, `terminate` and the like: no part of the structure, but refused in solving."""
+
+    construct: str
+    span: Span | None = None
+
+
+class Experiment(NamedTuple):
+    start: float | None = None
+    stop: float | None = None
+    tolerance: float | None = None
+
+
+class Definition(NamedTuple):
+    """How to compute a symbol that a pass removed."""
+
+    symbol: Expr
+    value: Expr
+    equation: Equation | None
+    removed_by: str
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    name: str
+    variables: Mapping[str, Variable]
+    equations: tuple[Equation, ...] = ()
+    initial_equations: tuple[Equation, ...] = ()
+    optimization: Optimization | None = None
+    assertions: tuple[Assertion, ...] = ()
+    event_actions: tuple[EventAction, ...] = ()
+    experiment: Experiment = field(default_factory=Experiment)
+    definitions: tuple[Definition, ...] = ()
+    """Removed symbols. Each uses only the model's symbols and *later* definitions."""
+    diagnostics: tuple[Diagnostic, ...] = ()
+    span: Span | None = None
+
+    def of_kind(self, *kinds: str) -> list[Variable]:
+        return [v for v in self.variables.values() if v.kind in kinds]
+
+    @cached_property
+    def orders(self) -> dict[str, int]:
+        """For each unknown, the highest derivative that the equations contain."""
+        orders = {v.name: 0 for v in self.of_kind("unknown")}
+        for equation in self.equations:
+            for s in equation.residual.symbols:
+                name, order = s.value
+                if order and order > orders.get(name, order):
+                    orders[name] = order
+        return orders
+
+    @property
+    def states(self) -> list[Expr]:
+        return [symbol(name) for name, order in self.orders.items() if order]
+
+    @property
+    def unknowns(self) -> list[Expr]:
+        """What the equations determine at one instant: each unknown's highest derivative."""
+        return [symbol(name, order) for name, order in self.orders.items()]
+
+    def expressions(self) -> Iterator[tuple[Expr, Span | None]]:
+        """Everything that a solver evaluates, attributes and assertions aside."""
+        for equation in (*self.equations, *self.initial_equations):
+            yield equation.residual, equation.span
+        if problem := self.optimization:
+            yield problem.objective, problem.span
+            yield problem.integrand, problem.span
+            yield from ((c.residual, c.span) for c in problem.constraints)
+
+    def mapped(self, rewrite: Rewrite) -> Model:
+        """Rewrite the equations, the initial equations and the optimization problem."""
+        return replace(
+            self,
+            equations=tuple(e.mapped(rewrite) for e in self.equations),
+            initial_equations=tuple(e.mapped(rewrite) for e in self.initial_equations),
+            optimization=self.optimization and self.optimization.mapped(rewrite),
+        )

@@ -1,0 +1,93 @@
+"""Expressions as Modelica text, with the parentheses that make it parse back to the same DAG."""
+
+import re
+from collections.abc import Callable, Mapping
+
+from modelc.ir.expr import Expr, postorder
+
+_IF, _OR, _AND, _NOT, _RELATION, _SUM, _PRODUCT, _POWER, _PRIMARY = range(9)
+_INFIX = {
+    "or": (" or ", _OR),
+    "and": (" and ", _AND),
+    "lt": (" < ", _RELATION),
+    "le": (" <= ", _RELATION),
+    "gt": (" > ", _RELATION),
+    "ge": (" >= ", _RELATION),
+    "eq": (" == ", _RELATION),
+    "ne": (" <> ", _RELATION),
+    "add": (" + ", _SUM),
+    "sub": (" - ", _SUM),
+    "mul": ("*", _PRODUCT),
+    "div": ("/", _PRODUCT),
+    "pow": ("^", _POWER),
+}
+_LONGEST_SHOWN = 400
+
+
+def number_text(value: float) -> str:
+    return str(int(value)) if value.is_integer() and abs(value) < 1e9 else repr(value)
+
+
+def string_text(text: str) -> str:
+    return '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
+
+
+def show(expression: Expr) -> str:
+    """For people: names without quotes, and very long parts cut short."""
+    return to_text(expression, str, longest=_LONGEST_SHOWN)
+
+
+def to_text(
+    expression: Expr,
+    spell: Callable[[str], str],
+    named: Mapping[Expr, str] | None = None,
+    longest: int | None = None,
+) -> str:
+    """`spell` writes a name, and nodes in `named` are written as the text given there."""
+    named = named or {}
+    done: dict[Expr, tuple[str, int]] = {}
+
+    def operand(node: Expr, level: int) -> str:
+        text, own_level = done.get(node) or (named[node], _PRIMARY)
+        return text if own_level >= level else f"({text})"
+
+    for node in postorder([expression], named):
+        text, level = _node_text(node, operand, spell)
+        if longest and len(text) > longest:
+            text = f"{text[: longest // 2]} ... {text[-longest // 4 :]}"
+        done[node] = text, level
+    return operand(expression, _IF)
+
+
+def _node_text(
+    node: Expr, operand: Callable[[Expr, int], str], spell: Callable[[str], str]
+) -> tuple[str, int]:
+    op, args = node.op, node.args
+    if op in _INFIX:
+        sign, level = _INFIX[op]
+        left = level + 1 if level in (_RELATION, _POWER) else level
+        return operand(args[0], left) + sign + operand(args[1], level + 1), level
+    match op:
+        case "const":
+            return number_text(node.value), _SUM if node.value < 0 else _PRIMARY
+        case "neg":
+            return "-" + operand(args[0], _PRODUCT), _SUM
+        case "not":
+            return "not " + operand(args[0], _RELATION), _NOT
+        case "if":
+            condition, then = operand(args[0], _OR), operand(args[1], _OR)
+            return f"if {condition} then {then} else {operand(args[2], _IF)}", _IF
+        case "bool":
+            text = "true" if node.value else "false"
+        case "string":
+            text = string_text(node.value)
+        case "enum":
+            text = f"{spell(node.value.type_name)}.{spell(node.value.name)}"
+        case "symbol":
+            text = "der(" * node.order + spell(node.name) + ")" * node.order
+        case "at":
+            text = f"{operand(args[0], _PRIMARY)}({operand(args[1], _IF)})"
+        case _:
+            name = spell(node.value) if op == "opaque" else op
+            text = f"{name}({', '.join(operand(arg, _IF) for arg in args)})"
+    return text, _PRIMARY

@@ -1,0 +1,1 @@
+"""IR to IR, a file or subpackage for each pass."""
