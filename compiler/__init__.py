@@ -7,12 +7,49 @@ from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularE
 from modelc.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    pass
+    from modelc.analysis import Analysis, analyze
+    from modelc.checking import check
+    from modelc.problem import Problem, compile
+    from modelc.result import Result, Simulation
+    from modelc.simulating import simulate
+    from modelc.solver import Solver
+    from modelc.steady_states import roots
+    from modelc.tear_pattern import tear
 
 # Imported on first use, so that `modelc check` never pays for CasADi.
-_HOMES: dict[str, str] = {}
+_HOMES = {
+    "Analysis": "analysis",
+    "Problem": "problem",
+    "Result": "result",
+    "Simulation": "result",
+    "Solver": "solver",
+    "analyze": "analysis",
+    "check": "checking",
+    "compile": "problem",
+    "roots": "steady_states",
+    "simulate": "simulating",
+    "tear": "tear_pattern",
+}
 
-__all__ = ["Diagnostic", "InputError", "ModelcError", "SingularError", "SolveError", "__version__"]
+__all__ = [
+    "Analysis",
+    "Diagnostic",
+    "InputError",
+    "ModelcError",
+    "Problem",
+    "Result",
+    "Simulation",
+    "SingularError",
+    "SolveError",
+    "Solver",
+    "__version__",
+    "analyze",
+    "check",
+    "compile",
+    "roots",
+    "simulate",
+    "tear",
+]
 
 
 def __getattr__(name: str) -> Any:

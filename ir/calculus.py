@@ -32,6 +32,21 @@ STEPS = frozenset({*RELATIONS, "and", "or", "not", "sign", "floor", "ceil"})
 _HELD_BETWEEN_EVENTS = ("when", "pre")
 
 
+def smooth_symbols(expression: Expr) -> list[Expr]:
+    """The symbols that occur outside conditions and step functions, from left to right."""
+    found = []
+    seen: set[Expr] = set()
+    stack = [expression]
+    while stack:
+        node = stack.pop()
+        if node not in seen and node.op not in STEPS:
+            seen.add(node)
+            if node.op == "symbol":
+                found.append(node)
+            stack.extend(node.args[:0:-1] if node.op == "if" else node.args[::-1])
+    return found
+
+
 def _square(x: Expr) -> Expr:
     return power(x, TWO)
 

@@ -1,6 +1,6 @@
 """Numerical evaluation with NumPy, at one point or at many at once.
 
-Booleans are 0 and 1. A domain error gives NaN, never an exception.
+Booleans are 0 and 1. A domain error or an opaque value gives NaN, never an exception.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -70,8 +70,9 @@ class Tape:
         self.outputs = list(outputs)
         nodes = postorder(self.outputs)
         self._constants = {n: n.number for n in nodes if n.number is not None}
+        self._constants.update((n, np.nan) for n in nodes if n.op in ("opaque", "string"))
         self.inputs = [n for n in nodes if n.op in ("symbol", "at")]
-        self.steps = [n for n in nodes if n.args and n.op != "at"]
+        self.steps = [n for n in nodes if n.args and n.op not in ("at", "opaque")]
 
     def trace(self, values: Mapping[Expr, Any]) -> Values:
         """The value of every node."""

@@ -1,0 +1,248 @@
+"""Solves sorted equations block by block, at one point or along a whole trajectory."""
+
+from collections.abc import Callable, Container, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from modelc.backends.newton import BlockSystem, Mask, at_points, newton
+from modelc.ir.evaluate import Array, Tape, Values, stacked
+from modelc.ir.expr import Expr
+from modelc.ir.linearity import split_affine
+from modelc.ir.model import Model
+from modelc.ir.parameters import attribute
+from modelc.passes.blocks import Block, incidence
+from modelc.passes.bounds import limits, nominal
+from modelc.passes.graph.tearing import tear
+
+_Method = Callable[[Array, Values], tuple[Array, Mask]]
+
+_RESTARTS = 12
+_MOST_SWEEPS = 30
+_LARGEST_FOR_DENSE_METHODS = 600
+
+
+def start_values(
+    model: Model, symbols: Sequence[Expr], parameters: Values
+) -> tuple[Values, set[Expr]]:
+    """`initialGuess`, else `start`, else 0, within the bounds; and which of them were given."""
+    values, given = {}, set()
+    for s in symbols:
+        variable = model.variables[s.name]
+        if s.order:
+            values[s] = 0.0
+            continue
+        if expression := variable.initial_guess or variable.start:
+            given.add(s)
+        low, high = limits(variable, parameters)
+        values[s] = min(max(attribute(expression, parameters, 0.0), low), high)
+    return values, given
+
+
+class BlockSolver:
+    """Prepares each block once, so that solving again is cheap."""
+
+    def __init__(self, model: Model, blocks: Sequence[Block]) -> None:
+        self._solvers = [_explicit(block) or _Loop(model, block) for block in blocks]
+
+    def solve(
+        self, values: Values, points: int, given: Container[Expr], persist: bool = True
+    ) -> list[Block]:
+        """Update `values`, which holds a start for each unknown. Returns the unsolved blocks.
+
+        Starts that are `given` are iterated from as they are; the others are first computed from
+        them. Where a block is not solved its variables keep their starts, so all stay finite.
+        Without `persist`, only the cheap attempts are made.
+        """
+        failed: list[Block] = []
+        for solver in self._solvers:
+            if not solver.solve(values, points, given, persist and len(failed) < 3):
+                failed.append(solver.block)
+        return failed
+
+    def singular(self, values: Values, points: int) -> Iterator[Block]:
+        """The linear blocks that leave a variable undetermined at all of these points."""
+        return (s.block for s in self._solvers if s.is_singular(values, points))
+
+
+class _Explicit:
+    def __init__(self, block: Block, coefficient: Expr, rest: Expr) -> None:
+        self.block = block
+        self._parts = Tape([coefficient, rest])
+
+    def solve(self, values: Values, points: int, given: Container[Expr], persist: bool) -> bool:
+        (variable,), (coefficient, rest) = self.block.variables, self._parts(values)
+        with np.errstate(all="ignore"):
+            value = np.divide(0.0 - rest, coefficient)
+        finite = np.isfinite(value)
+        if finite.all():
+            values[variable] = value
+            return True
+        values[variable] = np.where(finite, value, values[variable])[()]
+        return bool((finite | ((rest == 0) & (coefficient == 0))).all())
+
+    def is_singular(self, values: Values, points: int) -> bool:
+        return self._parts.outputs[0].number is None and not np.any(self._parts(values)[0])
+
+
+def _explicit(block: Block) -> _Explicit | None:
+    if len(block.variables) > 1:
+        return None
+    parts = split_affine(block.equations[0].residual, block.variables[0])
+    return _Explicit(block, *parts) if parts else None
+
+
+class _Loop:
+    def __init__(self, model: Model, block: Block) -> None:
+        self.block = block
+        self._model = model
+        self._chains: dict[tuple[bool, ...], list[tuple[int, Tape]]] = {}
+
+    @cached_property
+    def _system(self) -> BlockSystem:
+        return BlockSystem(self.block)
+
+    def _attributes(self, values: Values) -> tuple[Array, Array, Array]:
+        """Columns of nominal values and of lower and upper bounds."""
+        rows = []
+        for s in self.block.variables:
+            variable = self._model.variables[s.name]
+            free = s.order or self.block.linear  # a linear block has but one solution
+            bounds = (-np.inf, np.inf) if free else limits(variable, values)
+            rows.append((nominal(variable, values), *bounds))
+        scale, low, high = np.array(rows).T[:, :, None]
+        return scale, low, high
+
+    def solve(self, values: Values, points: int, given: Container[Expr], persist: bool) -> bool:
+        variables = self.block.variables
+        known = {s: values[s] for s in self._system.known}
+        start = stacked((values[s] for s in variables), points)
+        attempts = self._attempts(values, tuple(s in given for s in variables), persist)
+        x, solved = start.copy(), np.zeros(points, dtype=bool)
+
+        def attempt(method: _Method, at: Any, x0: Array) -> None:
+            found, good = method(x0, at_points(known, at))
+            x[:, at[good]], solved[at[good]] = found[:, good], True
+
+        if self.block.linear or any(s in given and np.ndim(values[s]) for s in variables):
+            attempt(attempts[0], np.arange(points), start)
+        for method in attempts:
+            if solved.any():
+                break
+            attempt(method, np.arange(1), start[:, :1])
+        # The solution nearest in time is the best start for a point that has none yet.
+        for _ in range(_MOST_SWEEPS):
+            done, todo = np.flatnonzero(solved), np.flatnonzero(~solved)
+            if not len(done) or not len(todo):
+                break
+            nearest = done[np.rint(np.interp(todo, done, np.arange(len(done)))).astype(int)]
+            for method in attempts[:3]:
+                if (left := ~solved[todo]).any():
+                    attempt(method, todo[left], x[:, nearest[left]])
+            if solved.sum() == len(done):
+                break
+        values.update(zip(variables, x if points > 1 else x[:, 0], strict=True))
+        return bool(solved.all())
+
+    def _attempts(self, values: Values, given: tuple[bool, ...], persist: bool) -> list[_Method]:
+        """From the fastest to the sturdiest; the last leaves the bounds to find anything at all."""
+        system, (scale, low, high) = self._system, self._attributes(values)
+
+        def clip(x: Array, known: Values) -> Array:
+            return np.clip(x, low, high)
+
+        def bounded(x: Array, known: Values) -> tuple[Array, Mask]:
+            return newton(system, x, known, scale, clip)
+
+        if self.block.linear:
+            return [bounded]
+
+        def substitute(x: Array, known: Values) -> Array:
+            x = clip(x, known)
+            point = known | dict(zip(self.block.variables, x, strict=True))
+            for column, tape in self._chain(given):
+                coefficient, rest = tape(point)
+                value = np.divide(-rest, coefficient)
+                value = np.minimum(np.maximum(value, low[column]), high[column])
+                np.copyto(x[column], value, where=np.isfinite(value))
+            return x
+
+        def torn(x: Array, known: Values) -> tuple[Array, Mask]:
+            return newton(system, x, known, scale, substitute)
+
+        def filled(x: Array, known: Values) -> tuple[Array, Mask]:
+            with np.errstate(all="ignore"):
+                return bounded(substitute(x, known), known)
+
+        def scattered(x: Array, known: Values) -> tuple[Array, Mask]:
+            """Ever farther from the start; the nearest start that converges wins."""
+            spread = np.logspace(-2, 1.5, _RESTARTS)
+            noise = np.random.default_rng(0).standard_normal((len(x), _RESTARTS))
+            noise[:, 0] = np.abs(noise[:, 0])
+            starts = x + (np.abs(x) + scale) * spread * noise
+            starts = np.where(starts < low, 2 * low - starts, starts)
+            found, good = torn(starts, at_points(known, np.zeros(_RESTARTS, dtype=int)))
+            return found[:, [np.argmax(good)]], good[[np.argmax(good)]]
+
+        def least_squares(x: Array, known: Values) -> tuple[Array, Mask]:
+            with np.errstate(all="ignore"):
+                x = _descend(system, substitute(x, known), known, scale, low, high)
+            return bounded(x, known)
+
+        def unbounded(x: Array, known: Values) -> tuple[Array, Mask]:
+            return newton(system, x, known, scale, lambda x, known: x)
+
+        return [torn, filled, bounded, *([least_squares, scattered] if persist else []), unbounded]
+
+    def _chain(self, given: tuple[bool, ...]) -> list[tuple[int, Tape]]:
+        """Linear assignments that yield the variables which have no start of their own."""
+        if given not in self._chains:
+            equations, variables = self.block.equations, self.block.variables
+            rows, among = incidence(equations, variables), set(variables)
+            parts = {
+                (r, c): split
+                for r, row in enumerate(rows)
+                for c in row
+                if not given[c]
+                and (split := split_affine(equations[r].residual, variables[c]))
+                and among.isdisjoint(split[0].symbols)
+            }
+            solvable = [[c for c in row if (r, c) in parts] for r, row in enumerate(rows)]
+            order = tear(rows, solvable, len(variables)).assignments if parts else []
+            self._chains[given] = [(c, Tape(parts[r, c])) for r, c in order]
+        return self._chains[given]
+
+    def is_singular(self, values: Values, points: int) -> bool:
+        size = len(self.block.variables)
+        if not self.block.linear or size > _LARGEST_FOR_DENSE_METHODS:
+            return False
+        some = np.unique(np.linspace(0, points - 1, 3).astype(int))
+        known = at_points({s: values[s] for s in self._system.known}, some)
+        matrices = self._system.dense(self._system.slopes(np.zeros((size, len(some))), known))
+        for axis in (2, 1, 2, 1):
+            largest = np.abs(matrices).max(axis=axis, keepdims=True)
+            matrices /= np.where(largest > 0, largest, 1)
+        return bool((np.linalg.matrix_rank(matrices) < size).all())
+
+
+def _descend(
+    system: BlockSystem, x: Array, known: Values, scale: Array, low: Array, high: Array
+) -> Array:
+    """Levenberg-Marquardt at one point: it crosses the singular places where Newton stalls."""
+    if len(x) > _LARGEST_FOR_DENSE_METHODS:
+        return x
+    _, rows, columns = system.equilibrated(x, known, scale)
+    residuals, damping = system.residuals(x, known) / rows, 1e-2
+    for _ in range(200):
+        if not 1e-13 < np.abs(residuals).max() < np.inf or damping > 1e8:
+            break
+        matrix = system.dense(system.slopes(x, known))[0] * columns.T / rows
+        normal = matrix.T @ matrix + damping * np.eye(len(x))
+        trial = np.clip(x - columns * np.linalg.solve(normal, matrix.T @ residuals), low, high)
+        new = system.residuals(trial, known) / rows
+        if np.linalg.norm(new) < np.linalg.norm(residuals):
+            x, residuals, damping = trial, new, max(damping / 5, 1e-12)
+        else:
+            damping *= 4
+    return x

@@ -1,0 +1,278 @@
+"""Transcribes a reduced optimization problem into an NLP.
+
+The NLP's parameters are the model's, followed by the scales of the variables, of the residuals
+and of the cost. So neither new parameter values nor a new guess need a rebuild.
+"""
+
+from collections.abc import Container, Mapping, Sequence
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from scipy.sparse import csr_array, eye_array, vstack
+
+from modelc.backends.assembly import Site, assemble
+from modelc.backends.layout import Layout
+from modelc.backends.mesh import Mesh
+from modelc.backends.recovery import Assigner
+from modelc.backends.symbolic import Translator
+from modelc.ir.build import TIME, ZERO, symbol
+from modelc.ir.diagnostics import InputError
+from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
+from modelc.ir.expr import Expr
+from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Optimization
+from modelc.passes.bounds import limits
+from modelc.passes.elimination import Reduction
+from modelc.passes.initial import initial_conditions, sort_conditions
+from modelc.passes.timed import varies_along_path
+
+MOST_VARIABLES = 20_000_000
+_SHORTEST_HORIZON = 1e-9
+
+Relation = Equation | Constraint
+
+
+class Scaling(NamedTuple):
+    variables: Array
+    """One for each of `Collocation.decided`. A derivative's is its state's."""
+    rows: Array
+    cost: float
+
+
+class Collocation:
+    def __init__(
+        self,
+        reduction: Reduction,
+        mesh: Mesh,
+        timed: Mapping[Expr, float],
+        holds: Mapping[Expr, int],
+        recorded: Container[Expr],
+    ) -> None:
+        """`timed` places each timed value in [0, 1]. `recorded` inputs are fixed to the guess."""
+        self.reduction, self.mesh, self.timed = reduction, mesh, timed
+        self.model = model = reduction.model
+        self._problem = model.optimization or Optimization()
+        inputs = [v.symbol for v in model.of_kind("input")]
+        derivatives = [symbol(s.name, 1) for s in model.states]
+        self.varying = [*derivatives, *model.states, *reduction.algebraic, *inputs]
+        self.free = [v.symbol for v in model.of_kind("parameter") if v.solved_for]
+        self.decided = [*self.varying, *self.free]
+        self._recorded = [s for s in inputs if s in recorded]
+        if len(self.varying) * mesh.size > MOST_VARIABLES:
+            message = f"the NLP would have more than {MOST_VARIABLES:,} variables"
+            raise InputError.at(None, "limit", message)
+        self._sort_relations()
+        self.assign = Assigner((p.variable, p.assignment.value) for p in reduction.assignments)
+        extrapolated = [s for s in inputs if s not in holds and s not in recorded]
+        self._build(holds, extrapolated)
+
+    def _sort_relations(self) -> None:
+        """Into those at every point, those that hold once, and those that the NLP cannot move."""
+        model, reduction = self.model, self.reduction
+        movable = set(self.decided).difference(self._recorded)
+        if not movable.isdisjoint((START_TIME, FINAL_TIME)):
+            movable.add(TIME)
+        for pivot in reduction.assignments:
+            if not movable.isdisjoint(pivot.assignment.value.symbols):
+                movable.add(pivot.variable)
+        unknowns = [
+            s
+            for s in (*self.decided, *(p.variable for p in reduction.assignments))
+            if s not in self._recorded
+        ]
+        equations = [*reduction.residuals, *(p.equation for p in reduction.assignments)]
+        conditions = sort_conditions(equations, initial_conditions(model), unknowns, ())
+        self.along: list[Relation] = list(reduction.residuals)
+        self.once: list[Relation] = []
+        self.pinned: dict[Expr, Equation] = {}
+        """Initial conditions that give a variable a number: its bounds at the start meet."""
+        for condition in conditions.needed:
+            target, known = condition.lhs, movable.isdisjoint(condition.rhs.symbols)
+            plain = known and all(
+                s.name in model.variables and not model.variables[s.name].varies
+                for s in condition.rhs.symbols
+            )
+            if (
+                plain
+                and target in self.varying
+                and not target.order
+                and model.variables[target.name].kind == "unknown"
+            ):
+                self.pinned[target] = condition
+            else:
+                self.once.append(condition)
+        self.unmoved_initial: list[Relation] = list(conditions.redundant)
+        self.unmoved: list[Relation] = []
+        for constraint in self._problem.constraints:
+            if movable.isdisjoint(constraint.residual.symbols):
+                self.unmoved.append(constraint)
+            else:
+                path = varies_along_path(constraint.residual, model)
+                (self.along if path else self.once).append(constraint)
+
+    def _build(self, holds: Mapping[Expr, int], extrapolated: Sequence[Expr]) -> None:
+        mesh, problem = self.mesh, self._problem
+        used = [r.residual for r in (*self.along, *self.once)] + [
+            problem.objective,
+            problem.integrand,
+        ]
+        used += [p.assignment.value for p in self.reduction.assignments] + [START_TIME, FINAL_TIME]
+        known = {v.symbol for v in self.model.of_kind("parameter") if not v.solved_for}
+        self.parameters = [s for s in Tape(used).inputs if s in known]
+        self._p = {
+            "parameters": ca.SX.sym("p", len(self.parameters)),
+            "variables": ca.SX.sym("scale", len(self.decided)),
+            "rows": ca.SX.sym("row_scale", len(self.along) + len(self.once)),
+            "cost": ca.SX.sym("cost_scale"),
+        }
+        point, boundary = self._functions(along=True), self._functions(along=False)
+        substituted = self._cheap_to_substitute(point)
+        self.layout = layout = Layout(
+            mesh, self.varying, self.free, substituted, holds, extrapolated
+        )
+        timed = (layout.value_at(node.args[0], place) for node, place in self.timed.items())
+        rows = csr_array(vstack([layout.selection, eye_array(len(self.free), layout.size), *timed]))
+        sites = []
+        for site, extras in (point, boundary):
+            own = np.arange(site.data.shape[1] * len(self.varying)).reshape(site.data.shape[1], -1)
+            shared = np.tile(layout.columns.size + np.array(extras, dtype=int), (len(own), 1))
+            sites.append(site._replace(selection=rows[np.hstack([own, shared]).ravel()]))
+        self.nlp = assemble(sites, ca.vcat(list(self._p.values())), layout.linear)
+        self.row_relations = np.concatenate(
+            [
+                np.tile(np.arange(len(self.along)), mesh.size),
+                len(self.along) + np.arange(len(self.once)),
+            ]
+        )
+        """For each row of g but the linear ones, its place in `along + once`."""
+
+    def _functions(self, along: bool) -> tuple[Site, list[int]]:
+        """One point's cost and constraints, and which free parameters and timed values it takes."""
+        relations = self.along if along else self.once
+        term = self._problem.integrand if along else self._problem.objective
+        wanted = set(Tape([term, *(r.residual for r in relations)]).inputs)
+        timed = [(k, node) for k, node in enumerate(self.timed) if node in wanted]
+        slots = [*self.decided, *(node.args[0] for _, node in timed)]
+        place = {s: k for k, s in enumerate(self.decided)}
+        variables, constants = ca.SX.sym("v", len(slots)), ca.SX.sym("point", 2)
+        position, weight = ca.vertsplit(constants)
+        unscaled = variables * self._p["variables"][[place[s] for s in slots], 0]
+
+        translate = Translator()
+        translate.bind(self.parameters, self._p["parameters"])
+        translate.bind(self.free, unscaled[len(self.varying) : len(self.decided), 0])
+        horizon = translate(FINAL_TIME) - translate(START_TIME)
+        if rates := [k for k, s in enumerate(slots) if s.order]:
+            unscaled[rates, 0] *= self.mesh.elements / horizon
+        translate.bind([*self.decided, *(node for _, node in timed)], unscaled)
+        translate.bind([TIME], translate(START_TIME) + position * horizon)
+        needed = []
+        for pivot in reversed(self.reduction.assignments):
+            if pivot.variable in wanted:
+                wanted.update(pivot.assignment.value.symbols)
+                needed.append(pivot)
+        for pivot in reversed(needed):
+            translate.define(pivot.variable, pivot.assignment.value)
+
+        cost = self._p["cost"] * translate(term)
+        if along:  # the start has no weight, and the integrand need not have a value there
+            cost = ca.if_else(weight > 0, weight * horizon * cost, 0) if term is not ZERO else cost
+        first = 0 if along else len(self.along)
+        row_scales = self._p["rows"][first : first + len(relations), 0]
+        constraints = row_scales * translate.vector(r.residual for r in relations)
+        data = np.vstack([self.mesh.positions, self.mesh.weights])[:, : None if along else 1]
+        extras = [*range(len(self.free)), *(len(self.free) + k for k, _ in timed)]
+        return Site(variables, constants, cost, constraints, csr_array((0, 0)), data), extras
+
+    def _cheap_to_substitute(self, point: tuple[Site, list[int]]) -> set[Expr]:
+        """The derivatives that occur in one or two equations, and linearly.
+
+        Writing the collocation polynomial's slope for any other would couple the points of an
+        element in the Hessian, or copy a long row into many equations.
+        """
+        site, derivatives = point[0], [s for s in self.varying if s.order]
+        if not derivatives:
+            return set()
+        slopes = ca.jacobian(
+            ca.vertcat(site.constraints, site.cost), site.variables[: len(derivatives)]
+        )
+        starts = slopes.sparsity().colind()
+        varying = site.variables[: len(self.varying)]
+        nonlinear = ca.which_depends(slopes.nz[:], varying, 1, True) if slopes.nnz() else []
+        return {
+            s
+            for k, s in enumerate(derivatives)
+            if starts[k + 1] - starts[k] <= 2 and not any(nonlinear[starts[k] : starts[k + 1]])
+        }
+
+    def p(self, values: Values, scaling: Scaling) -> Array:
+        parameters = [values[s] for s in self.parameters]
+        return np.concatenate([parameters, scaling.variables, scaling.rows, [scaling.cost]])
+
+    def _units(self, values: Values, scales: Array) -> Array:
+        """What one unit of each decision variable is in the model's terms."""
+        rate = self.mesh.elements / (values[FINAL_TIME] - values[START_TIME])
+        return np.asarray(scales * [rate if s.order else 1.0 for s in self.decided])
+
+    def _scatter(self, matrix: Array, free: Array) -> Array:
+        vector = np.empty(self.layout.size)
+        vector[: len(self.free)] = free
+        present = self.layout.columns >= 0
+        vector[self.layout.columns[present]] = matrix.T[present]
+        return vector
+
+    def pack(self, values: Values, scales: Array) -> Array:
+        matrix = stacked((values[s] for s in self.decided), self.mesh.size)
+        matrix /= self._units(values, scales)[:, None]
+        return self._scatter(matrix[: len(self.varying)], matrix[len(self.varying) :, 0])
+
+    def unpack(self, vector: Array, parameters: Values, scales: Array) -> Values:
+        """The decided and the eliminated variables at the mesh points, with time and parameters."""
+        count = len(self.varying)
+        free = vector[: len(self.free)] * scales[count:]
+        values = parameters | dict(zip(self.free, free.tolist(), strict=True))
+        matrix = (self.layout.selection @ vector).reshape(self.mesh.size, count).T
+        values.update(
+            zip(self.varying, matrix * self._units(values, scales)[:count, None], strict=True)
+        )
+        start, end = values[START_TIME], values[FINAL_TIME]
+        values[TIME] = start + self.mesh.positions * (end - start)
+        self.assign(values)
+        return values
+
+    def bounds(self, values: Values, scales: Array) -> dict[str, Array]:
+        """lbx, ubx, lbg and ubg. `values` holds the parameters and the recorded inputs."""
+        variables, count = self.model.variables, len(self.varying)
+        pairs = [
+            (-np.inf, np.inf) if s.order else limits(variables[s.name], values)
+            for s in self.decided
+        ]
+        if FINAL_TIME in self.free and START_TIME not in self.free:
+            low, high = pairs[k := self.decided.index(FINAL_TIME)]
+            pairs[k] = max(low, values[START_TIME] + _SHORTEST_HORIZON * scales[k]), high
+        found = {}
+        for name, column in zip(("lbx", "ubx"), np.array(pairs).reshape(-1, 2).T, strict=True):
+            matrix = np.repeat(column[:, None], self.mesh.size, axis=1)
+            for s in self._recorded:
+                matrix[self.layout.slot[s]] = values[s]
+            for s, condition in self.pinned.items():
+                matrix[self.layout.slot[s], 0] = evaluate(condition.rhs, values)
+            matrix /= scales[:, None]
+            found[name] = self._scatter(matrix[:count], matrix[count:, 0])
+        lower = [
+            -np.inf if getattr(r, "relation", "=") != "=" else 0 for r in (*self.along, *self.once)
+        ]
+        found["lbg"] = np.append(
+            np.array(lower)[self.row_relations], np.zeros(self.layout.linear.shape[0])
+        )
+        found["ubg"] = np.zeros(len(found["lbg"]))
+        return found
+
+    def names(self) -> list[str]:
+        """`name@point` for each entry of the decision vector; a free parameter by its name."""
+        names = [s.label for s in self.free] + [""] * (self.layout.size - len(self.free))
+        for point in reversed(range(self.mesh.size)):
+            for s, column in zip(self.varying, self.layout.columns[point], strict=True):
+                if column >= 0:
+                    names[column] = f"{s.label}@{point}"
+        return names

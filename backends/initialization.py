@@ -1,0 +1,102 @@
+"""A consistent point at the start time.
+
+It is found on the differentiated equations, before any states are chosen, so that initial
+conditions mean the same whichever variables become states.
+"""
+
+from typing import NamedTuple
+
+from modelc.backends.algebraic import BlockSolver, start_values
+from modelc.backends.nan_trace import trace_nan
+from modelc.backends.verification import scaled_residuals
+from modelc.ir.build import const, symbol
+from modelc.ir.diagnostics import Diagnostic, SingularError, error, listing, note
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr
+from modelc.ir.model import Equation, Model
+from modelc.passes.blocks import Block, sort_blocks
+from modelc.passes.differentiation import Differentiated
+from modelc.passes.dummy_derivatives import state_claim
+from modelc.passes.initial import initial_conditions, sort_conditions
+
+_AGREEMENT = 1e-7
+
+
+class InitialPoint(NamedTuple):
+    values: Values
+    """Finite for every symbol, even where there are faults."""
+    faults: list[Diagnostic]
+    open: list[Expr]
+    """The states that no condition determines, and that took their start values."""
+
+
+def initialize(system: Differentiated, known: Values, starts: Values | None = None) -> InitialPoint:
+    """`known` holds time, inputs and parameters. `starts` overrides the model's start values."""
+    model = system.model
+    parameters = [v.symbol for v in model.of_kind("parameter") if v.solved_for and not v.free]
+    values, given = start_values(model, system.symbols, known)
+    values = known | values | (starts or {})
+    given.update(parameters, starts or ())
+    unknowns = [*system.symbols, *parameters]
+    candidates = [symbol(name, k) for name, order in system.orders.items() for k in range(order)]
+    candidates.sort(key=lambda s: (s in (starts or ()), state_claim(system, s)), reverse=True)
+    conditions = sort_conditions(
+        system.equations, initial_conditions(model), unknowns, [*candidates, *parameters]
+    )
+    held = [Equation(s, const(values[s]), model.variables[s.name].span) for s in conditions.open]
+    stated = {*conditions.needed, *held}
+    try:
+        blocks = sort_blocks([*system.equations, *conditions.needed, *held], unknowns, model)
+    except SingularError as failure:
+        return InitialPoint(values, failure.diagnostics, conditions.open)
+    failed = BlockSolver(model, blocks).solve(values, 1, given)
+    if failed:
+        faults = explain_unsolved(failed[0], values, "at the start")
+        faults += _sources(failed[0].equations[0], blocks, stated, "it follows from")
+        return InitialPoint(values, faults, conditions.open)
+    faults = []
+    errors = scaled_residuals(conditions.redundant, model, values, 1)[:, 0]
+    for condition, size in zip(conditions.redundant, errors, strict=True):
+        if not size <= _AGREEMENT:
+            others = _conditions_behind(condition, blocks, stated)
+            against = listing(e.text for e in others) or "the model's equations"
+            message = f"the initial condition {condition.text} contradicts {against}"
+            faults.append(error("initial-conflict", message, condition.span))
+            faults += _sources(condition, blocks, stated, "it contradicts")
+    return InitialPoint(values, faults, conditions.open)
+
+
+def explain_unsolved(block: Block, values: Values, when: str) -> list[Diagnostic]:
+    names = listing(s.label for s in block.variables)
+    first = block.equations[0]
+    advice = "the equations are singular there" if block.linear else "check their start values"
+    message = f"no solution was found for {names} {when}: {advice}"
+    found = [error("no-solution", message, first.span)]
+    found += trace_nan([(e.residual, e.span) for e in block.equations], values)
+    return found + [note("no-solution", f"unsolved: {e.text}", e.span) for e in block.equations[:5]]
+
+
+def explain_singular_block(block: Block, model: Model) -> list[Diagnostic]:
+    names = listing(s.label for s in block.variables)
+    message = f"the linear equations for {names} are numerically singular, so do not determine them"
+    notes = [note("singular-block", f"singular: {e.text}", e.span) for e in block.equations[:5]]
+    return [error("singular-block", message, block.equations[0].span or model.span), *notes]
+
+
+def _conditions_behind(
+    equation: Equation, blocks: list[Block], stated: set[Equation]
+) -> list[Equation]:
+    """The initial conditions that gave an equation's variables their values."""
+    wanted, found = set(equation.residual.symbols), []
+    for block in reversed(blocks):
+        if not wanted.isdisjoint(block.variables):
+            found += [e for e in block.equations if e in stated]
+            wanted.update(s for e in block.equations for s in e.residual.symbols)
+    return found[::-1]
+
+
+def _sources(
+    equation: Equation, blocks: list[Block], stated: set[Equation], role: str
+) -> list[Diagnostic]:
+    behind = _conditions_behind(equation, blocks, stated)[:5]
+    return [note("initial-condition", f"{role} {e.text}", e.span) for e in behind]

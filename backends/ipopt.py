@@ -1,0 +1,156 @@
+"""Runs IPOPT on an assembled NLP."""
+
+import contextlib
+import io
+import re
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from modelc.backends.assembly import Nlp
+from modelc.ir.diagnostics import InputError
+from modelc.ir.evaluate import Array
+
+_DEFAULTS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "nlp_scaling_method": "none",  # the NLP is scaled already
+    "mu_strategy": "adaptive",
+    "honor_original_bounds": "yes",
+    "check_derivatives_for_naninf": "yes",
+    "mumps_permuting_scaling": 0,
+}
+_WARM: dict[str, Any] = {
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-6,
+    "warm_start_bound_frac": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_slack_bound_frac": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+}
+_CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+
+Progress = Callable[[int, float], None]
+"""Told the iteration and the scaled cost."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Where IPOPT ended, and why."""
+
+    x: Array
+    multipliers: dict[str, Array]
+    cost: float
+    status: str
+    iterations: int
+    seconds: float
+    history: dict[str, list[float]]
+    """obj, inf_pr and inf_du at each iteration."""
+
+    @property
+    def converged(self) -> bool:
+        return self.status in _CONVERGED
+
+    @property
+    def stopped(self) -> bool:
+        """By the user or by a limit on time or iterations, rather than by a difficulty."""
+        return self.status == "User_Requested_Stop" or self.status.startswith("Maximum_")
+
+
+class _Watcher(ca.Callback):  # type: ignore[misc]
+    """Reports progress, and asks IPOPT to stop after Ctrl-C so that the iterate is kept."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.progress: Progress | None = None
+        self.interrupted, self.iteration = False, 0
+        self.construct("watcher", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, k: int) -> ca.Sparsity:
+        return ca.Sparsity.dense(1) if ca.nlpsol_out(k) == "f" else ca.Sparsity(0, 0)
+
+    def eval(self, arguments: list[ca.DM]) -> list[int]:
+        if self.progress:
+            self.progress(self.iteration, float(arguments[ca.nlpsol_out().index("f")]))
+        self.iteration += 1
+        return [int(self.interrupted)]
+
+
+class Ipopt:
+    def __init__(self, nlp: Nlp, options: Mapping[str, Any]) -> None:
+        self._nlp, self._options = nlp, dict(options)
+        self._watcher = _Watcher()
+        self._solvers = {False: self._construct(warm=False)}
+
+    def _construct(self, warm: bool) -> ca.Function:
+        options = {
+            **self._nlp.derivatives,
+            "ipopt": _DEFAULTS | (_WARM if warm else {}) | self._options,
+            "iteration_callback": self._watcher,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
+            "inputs_check": False,
+        }
+        try:
+            with contextlib.redirect_stdout(io.StringIO()):
+                return ca.nlpsol("ipopt", "ipopt", self._nlp.problem, options)
+        except RuntimeError as failure:
+            if not self._options:
+                raise
+            raise self._bad_options(str(failure)) from None
+
+    def _bad_options(self, reason: str) -> InputError:
+        unknown = re.search(r"No such IPOPT option: (\S+)", reason)
+        given = ", ".join(f"{name}={value}" for name, value in self._options.items())
+        message = (
+            f"IPOPT has no option {unknown[1]}" if unknown else f"IPOPT does not accept {given}"
+        )
+        return InputError.at(None, "usage", message)
+
+    def run(self, arguments: Mapping[str, Array], progress: Progress | None = None) -> Run:
+        """With multipliers among the arguments, it is a warm start."""
+        warm = "lam_g0" in arguments
+        if warm not in self._solvers:
+            self._solvers[warm] = self._construct(warm)
+        solver, watcher = self._solvers[warm], self._watcher
+        watcher.progress, watcher.interrupted, watcher.iteration = progress, False, 0
+        started = time.perf_counter()
+        with self._catching_interrupt():
+            found = solver(**arguments)
+        seconds, stats = time.perf_counter() - started, solver.stats()
+        if stats["return_status"] == "Invalid_Option":
+            raise self._bad_options("")
+        x, lam_x, lam_g = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
+        history = stats.get("iterations", {})
+        return Run(
+            x if np.isfinite(x).all() and history else arguments["x0"],
+            {"lam_x0": lam_x, "lam_g0": lam_g},
+            float(found["f"]),
+            stats["return_status"],
+            stats["iter_count"] if history else 0,
+            seconds,
+            {name: history.get(name, []) for name in ("obj", "inf_pr", "inf_du")},
+        )
+
+    @contextlib.contextmanager
+    def _catching_interrupt(self) -> Iterator[None]:
+        ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if not ours or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: setattr(self._watcher, "interrupted", True))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

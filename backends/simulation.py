@@ -1,0 +1,229 @@
+"""Integration over a horizon: stopping at switches, and choosing states again when they degrade."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from modelc.backends.initialization import explain_singular_block, explain_unsolved
+from modelc.backends.inputs import Inputs
+from modelc.backends.integrator import IntegrationFailure, Integrator
+from modelc.backends.newton import at_points
+from modelc.backends.recovery import removed_variables
+from modelc.backends.switches import switch_times
+from modelc.ir.build import TIME, symbol
+from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
+from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.model import Model
+from modelc.passes.dummy_derivatives import Selection, StateChooser
+
+_DEGRADED = 0.25
+"""States are chosen again when a pivot has shrunk to this share of its best value."""
+_WATCHED_INTERVALS = 400
+_SHORTEST_SHARE = 1e-9
+
+
+class Simulator:
+    """One run from a consistent point. `vet` sees each reduced model before it is integrated."""
+
+    def __init__(
+        self,
+        chooser: StateChooser,
+        inputs: Inputs,
+        tolerance: float,
+        most_steps: int = 100_000,
+        vet: Callable[[Model], None] = lambda model: None,
+    ) -> None:
+        self._chooser, self._inputs, self._vet = chooser, inputs, vet
+        self._settings = inputs, tolerance, most_steps
+        self._integrators: dict[Selection, Integrator] = {}
+        self._watching = chooser.can_degrade
+        self._written = [symbol(n) for n, order in chooser.system.model.orders.items() if order]
+        self.warnings: list[Diagnostic] = []
+        self.reselections = 0
+        self._best: Array = np.empty((0, 1))
+
+    def run(self, start: Values, times: Array, rough: bool = False) -> Values:
+        """Every symbol at equally spaced `times`, of which the first is that of `start`.
+
+        A `rough` run, as for a guess, looks less often for trouble and gives up sooner.
+        """
+        self._patience = 2 if rough else 40
+        self._point = dict(start)
+        self._select(self._chooser.choose(start))
+        self.reduction = self._integrator.reduction
+        for block in self._integrator.solver.singular(self._point, 1):
+            raise SingularError(*explain_singular_block(block, self._integrator.model))
+        refinement = 1 if rough else -(-_WATCHED_INTERVALS // (len(times) - 1))
+        grid = np.linspace(times[0], times[-1], (len(times) - 1) * refinement + 1)
+        grid[::refinement] = times
+        self._tiny = _SHORTEST_SHARE * (grid[-1] - grid[0])
+        self._pieces: list[tuple[Integrator, Values]] = []
+        self._record(self._point | {TIME: grid[:1]})
+        jumps = switch_times(self._integrator.switches, start, grid[0], grid[-1])
+        stops = np.union1d(jumps, self._inputs.knots)
+        for stop in [*stops[(stops > grid[0]) & (stops < grid[-1])], grid[-1]]:
+            self._cross(grid, stop)
+        return self._assemble(start, grid, refinement)
+
+    def _cross(self, grid: Array, stop: float) -> None:
+        """Integrate up to the next stop, with an output at every grid time on the way."""
+        longest = (
+            max(1, len(grid) // (8 if self._patience < 40 else 64)) if self._watching else len(grid)
+        )
+        span = longest
+        self._restart(stop)
+        while (now := self._point[TIME]) < stop:
+            first = int(np.searchsorted(grid, now, "right"))
+            aligned = now - grid[first - 1] <= self._tiny
+            count = (
+                min(span, int(np.searchsorted(grid, stop + self._tiny)) - first) if aligned else 0
+            )
+            ends = grid[first : first + count] if count > 0 else np.array([min(grid[first], stop)])
+            try:
+                self._advance(ends, stop)
+                span = min(4 * span, longest)
+            except IntegrationFailure as failure:
+                if len(ends) > 1:
+                    span = max(1, len(ends) // 4)
+                else:
+                    self._creep(float(ends[0]), stop, failure)
+
+    def _restart(self, stop: float) -> None:
+        """Make the point consistent with what holds from now until the stop."""
+        before, now = self._point, self._point[TIME]
+        inputs = self._inputs.at_instant(now)
+        jumped = any(inputs[s] != before[s] for s in inputs)
+        if not (jumped or self._integrator.switches):
+            return
+        point = before | inputs | {TIME: now + min(self._tiny, stop - now) / 1024}
+        self._integrator.settle(point, 1)
+        self._point = point | inputs
+        if self._chooser.system.high_index and not self.warnings and len(self._pieces) > 1:
+            earlier = before | {TIME: now - self._tiny / 1024}
+            self._integrator.settle(earlier, 1)
+            moved = [
+                s.name for s in self._written if not np.isclose(earlier[s], point[s], 1e-4, 1e-4)
+            ]
+            if moved:
+                message = (
+                    f"{listing(moved)} is differentiated but jumps at time {now:.6g}; "
+                    "the impulse that this takes is not part of the result"
+                )
+                self.warnings.append(warning("impulse", message))
+
+    def _advance(self, ends: Array, stop: float) -> None:
+        """Go to the last of the equally spaced `ends`, or as far as the states stay good."""
+        if ends[-1] - self._point[TIME] > self._tiny:
+            found = self._integrator.advance(self._point, min(ends[-1], stop), len(ends))
+        else:
+            found = {}
+        values = self._point | self._inputs.at(ends, after=False) | found
+        good, degraded = len(ends), False
+        if self._watching:
+            # Without states nothing was integrated, and the equations alone give the point.
+            self._complete(values, len(ends), exactly=not found)
+            pivots = self._chooser.pivots(self._selection, values, len(ends)) * np.sign(self._best)
+            best = np.maximum.accumulate(np.hstack([np.abs(self._best), pivots]), axis=1)[:, 1:]
+            poor = (pivots < _DEGRADED * best).any(axis=0)
+            if degraded := bool(poor.any()):
+                good = int(np.argmax(poor)) + 1
+                if (pivots[:, good - 1] < _DEGRADED**2 * best[:, good - 1]).any() and found:
+                    good -= 1
+                if not good:
+                    raise IntegrationFailure("the chosen states become singular")
+            self._best = np.sign(self._best) * best[:, good - 1 : good]
+        self._record(at_points(values, slice(good)))
+        self._point = at_points(values, good - 1)
+        if degraded:
+            self._choose_again()
+
+    def _complete(self, values: Values, points: int, exactly: bool) -> None:
+        if exactly:
+            self._integrator.settle(values, points)
+        else:
+            self._integrator.estimate(values)
+            self._integrator.solver.solve(values, points, values, persist=False)
+            self._integrator.recover(values)
+
+    def _creep(self, end: float, stop: float, failure: IntegrationFailure) -> None:
+        """Cross one interval in ever shorter steps, from points made consistent afresh."""
+        step, failures = end - self._point[TIME], 0
+        while (now := self._point[TIME]) < end:
+            self._restart_here()
+            try:
+                self._advance(np.array([min(now + step, end)]), stop)
+                step *= 2
+            except IntegrationFailure as again:
+                step, failures, failure = step / 8, failures + 1, again
+            if step < self._tiny or failures > (
+                2 if "TOO_MUCH" in str(failure) else self._patience
+            ):
+                message = (
+                    f"the integration stopped at time {now:.6g} ({failure}): the solution may "
+                    "grow without bound, leave a function's domain or chatter there"
+                )
+                raise SolveError.at(self._integrator.model.span, "integration", message)
+
+    def _restart_here(self) -> None:
+        point = dict(self._point)
+        if not self._integrator.settle(point, 1):
+            self._point = point
+
+    def _choose_again(self) -> None:
+        """The modeller's preference if it is clearly better now, else the best conditioned."""
+        self._restart_here()
+        current = np.abs(self._chooser.pivots(self._selection, self._point, 1)).prod()
+        choice = self._chooser.choose(self._point)
+        if np.abs(self._chooser.pivots(choice, self._point, 1)).prod() < 2 * current:
+            choice = self._chooser.choose(self._point, by_preference=False)
+        self.reselections += choice != self._selection
+        self._select(choice)
+
+    def _select(self, selection: Selection) -> None:
+        point, chooser = self._point, self._chooser
+        known = self._integrators.get(selection)
+        model = known.model if known else chooser.reduce(selection)
+        point |= chooser.in_reduced_names(model, point)
+        if known is None:
+            self._vet(model)
+            removed_variables(model)(point)
+            self._integrators[selection] = Integrator(model, point, *self._settings)
+        self._selection, self._integrator = selection, self._integrators[selection]
+        self._best = chooser.pivots(selection, point, 1)
+
+    def _record(self, values: Values) -> None:
+        model = self._integrator.model
+        wanted = (
+            TIME,
+            *model.states,
+            *(model.unknowns if self._watching else self._integrator.iterated),
+        )
+        self._pieces.append((self._integrator, {s: values[s] for s in wanted}))
+
+    def _assemble(self, start: Values, grid: Array, refinement: int) -> Values:
+        """Solve all equations at the output times, once for each choice of states."""
+        times = grid[::refinement]
+        parameters = [
+            v.symbol for v in self.reduction.model.of_kind("parameter") if v.symbol in start
+        ]
+        system = self._chooser.system
+        wanted = [*system.symbols, *(d.symbol for d in system.model.definitions)]
+        result: Values = {s: np.empty(len(times)) for s in wanted}
+        for integrator in self._integrators.values():
+            pieces = [values for owner, values in self._pieces if owner is integrator]
+            if not pieces:
+                continue
+            symbols = list(pieces[0])
+            rows = np.hstack([stacked(piece.values(), len(piece[TIME])) for piece in pieces])
+            rows = rows[:, np.isin(rows[0], times)]
+            if not (points := rows.shape[1]):
+                continue
+            values = start | self._chooser.in_reduced_names(integrator.model, start)
+            values |= dict(zip(symbols, rows if points > 1 else rows[:, 0], strict=True))
+            values |= self._inputs.at(rows[0])
+            if failed := integrator.settle(values, points):
+                raise SolveError(*explain_unsolved(failed[0], values, "along the solution"))
+            places = np.searchsorted(times, rows[0])
+            for s, signal in result.items():
+                signal[places] = values[s]
+        return result | self._inputs.at(times) | {s: start[s] for s in parameters}

@@ -1,0 +1,142 @@
+"""The options that solve, analyze, emit and sweep have in common."""
+
+import argparse
+from typing import Any
+
+from modelc.cli.common import add_assignments, positive_integer, positive_number
+from modelc.ir.diagnostics import InputError
+from modelc.ir.files import check_output
+
+
+def add_elimination_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("elimination").add_argument
+    add(
+        "--scheme",
+        type=int,
+        choices=range(5),
+        default=4,
+        help="0 eliminates nothing; 2 and 4 tear loops; 3 and 4 preserve sparsity (default 4)",
+    )
+    add("--mu", default="15", metavar="NUMBER", help="density tolerance, inf or auto (default 15)")
+    add(
+        "--measure",
+        choices=["local-fill", "markowitz", "kkt"],
+        default="local-fill",
+        help="density measure (default local-fill)",
+    )
+    add(
+        "--keep",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="never eliminate it; repeatable; * is a wildcard",
+    )
+    add(
+        "--tearing",
+        choices=["heuristic", "ilp", "bnb"],
+        default="heuristic",
+        help="how loops are torn (default heuristic)",
+    )
+    add(
+        "--tear",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="force a tearing variable; repeatable",
+    )
+    add(
+        "--pivots",
+        choices=["guess", "proven"],
+        default="guess",
+        help="allow divisions that are safe along the guess (default), or only proven ones",
+    )
+    add(
+        "--time-limit",
+        type=positive_number,
+        default=10.0,
+        metavar="S",
+        help="for the exact tearing of each loop (default 10)",
+    )
+
+
+def elimination_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("scheme", "mu", "measure", "keep", "tearing", "tear", "pivots", "time_limit")
+    return {name: getattr(arguments, name) for name in names}
+
+
+def add_transcription_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--elements",
+        type=positive_integer,
+        default=50,
+        metavar="N",
+        help="collocation elements (default 50)",
+    )
+    add(
+        "--points",
+        type=positive_integer,
+        default=3,
+        metavar="N",
+        help="Radau points in each element (default 3)",
+    )
+    add(
+        "--guess",
+        metavar="FILE",
+        help="initial trajectories: CSV or a Dymola result (default: simulate)",
+    )
+    add("--input", metavar="FILE", help="fix inputs to the columns of this table")
+    add("--fit", metavar="FILE", help="add the squared deviations from this table to the cost")
+    add_assignments(parser, "--hold", "NAME=K", "keep an input constant over K elements")
+    add_assignments(parser, "--ipopt", "NAME=VALUE", "an IPOPT option; repeatable")
+
+
+def transcription_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "elements": arguments.elements,
+        "points": arguments.points,
+        "guess": arguments.guess,
+        "inputs": arguments.input,
+        "hold": {name: _typed(count) for name, count in arguments.hold},
+        "ipopt": {name: _typed(value) for name, value in arguments.ipopt},
+    }
+
+
+def _typed(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            number: int | float = kind(text)
+        except ValueError:
+            continue
+        return number
+    return text
+
+
+def add_start_argument(parser: argparse.ArgumentParser) -> None:
+    purpose = "take start values from solution N (default 1) in a file from `modelc roots`"
+    parser.add_argument("--start", metavar="FILE[:N]", help=purpose)
+
+
+def start_values(arguments: argparse.Namespace) -> dict[str, float]:
+    if arguments.start is None:
+        return {}
+    from modelc.backends.roots.files import read_root
+
+    file, _, number = arguments.start.rpartition(":")
+    if not (file and number.isdecimal()):
+        file, number = arguments.start, "1"
+    return read_root(file, int(number))
+
+
+def check_outputs(arguments: argparse.Namespace, **suffixes: tuple[str, ...]) -> None:
+    """Before any work: each named option's file has a known suffix, and is no input."""
+    start = (getattr(arguments, "start", None) or "").rpartition(":")
+    inputs = [*arguments.files, start[0] or None, "".join(start) or None]
+    inputs += [getattr(arguments, name, None) for name in ("guess", "input", "fit")]
+    for option, allowed in suffixes.items():
+        if (path := getattr(arguments, option)) is None:
+            continue
+        if allowed and not path.lower().endswith(allowed):
+            message = f"--{option} {path}: the name must end in {' or '.join(allowed)}"
+            raise InputError.at(None, "usage", message)
+        check_output(path, inputs)

@@ -1,0 +1,76 @@
+"""`modelc simulate`."""
+
+import argparse
+
+from modelc.backends.tables import WRITABLE
+from modelc.cli import compiling
+from modelc.cli.common import Outcome, add_model_arguments, positive_integer, positive_number
+from modelc.ir.diagnostics import SolveError
+from modelc.result import Simulation
+from modelc.simulating import simulate
+
+EXAMPLES = """\
+  modelc simulate plant.mo --stop 10 --output plant.csv
+  modelc simulate plant.mo --input recorded.csv --set k=2"""
+_MOST_SHOWN = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_arguments(parser)
+    add = parser.add_argument
+    add("--stop", type=float, metavar="T", help="end time (default: the experiment's, else 1)")
+    add(
+        "--samples",
+        type=positive_integer,
+        default=501,
+        metavar="N",
+        help="output rows (default 501)",
+    )
+    add(
+        "--tolerance",
+        type=positive_number,
+        default=1e-6,
+        metavar="X",
+        help="relative tolerance (default 1e-6)",
+    )
+    add("--input", metavar="FILE", help="a table of inputs (default: held at their start values)")
+    compiling.add_start_argument(parser)
+    add("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    compiling.check_outputs(arguments, output=WRITABLE)
+    try:
+        result = simulate(
+            arguments.files,
+            arguments.model,
+            parameters=dict(arguments.set),
+            stop=arguments.stop,
+            samples=arguments.samples,
+            tolerance=arguments.tolerance,
+            inputs=arguments.input,
+            start=compiling.start_values(arguments),
+        )
+    except SolveError as failure:
+        if failure.result is None:
+            raise
+        result = failure.result
+    if arguments.output:
+        result.save(arguments.output)
+    failed = result.status != "ok"
+    return Outcome(
+        result.status, summary(result), result.to_json(), result.diagnostics, int(failed)
+    )
+
+
+def summary(result: Simulation) -> str:
+    """The first and last values; of a large model, only of the variables nearest the top level."""
+    names = sorted(result, key=lambda name: (name.startswith("der("), name.count(".")))
+    shown = names[:_MOST_SHOWN]
+    width = max(map(len, ["time", *shown]))
+    lines = [
+        f"{n:<{width}}  {result[n][0]:>14.7g}  {result[n][-1]:>14.7g}" for n in ("time", *shown)
+    ]
+    if len(names) > len(shown):
+        lines.append(f"and {len(names) - len(shown)} more variables; --output writes them all")
+    return "\n".join(lines)

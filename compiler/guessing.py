@@ -1,0 +1,251 @@
+"""Initial trajectories for a solve: from a table, from a simulation, or constant."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from modelc.backends.algebraic import start_values
+from modelc.backends.initialization import InitialPoint, initialize
+from modelc.backends.inputs import Inputs
+from modelc.backends.mesh import Mesh
+from modelc.backends.newton import at_points
+from modelc.backends.recovery import removed_variables, representative, resolve
+from modelc.backends.trajectories import Trajectories
+from modelc.backends.verification import bound_violations, bounded, scaled_residuals
+from modelc.ir.build import symbol
+from modelc.ir.diagnostics import InputError, ModelcError, SingularError
+from modelc.ir.evaluate import Array, Tape, Values
+from modelc.ir.expr import Expr
+from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.ir.parameters import parameter_values
+from modelc.passes.bounds import limits
+from modelc.passes.dummy_derivatives import Selection
+from modelc.pipeline import Dae, Structure
+
+_TOLERANCE = 1e-5
+_MOST_STEPS = 500
+_LARGEST_GROWTH = 1e4
+_POOR_PIVOT = 0.05
+
+Column = tuple[Trajectories, str, float]
+"""A table, one of its columns, and the sign to take it with."""
+
+
+def columns_for(table: Trajectories, flat: Model, resolved: dict[Expr, Expr]) -> dict[Expr, Column]:
+    """The column for each symbol that the table has under its own or an alias's name."""
+    found: dict[Expr, Column] = {}
+    for name in table.signals:
+        variable = flat.variables.get(name)
+        if variable and variable.varies and (stands := representative(symbol(name), resolved)):
+            s, sign = stands
+            if s not in found or s.name == name:
+                found[s] = table, name, sign
+    return found
+
+
+def guessed_parameters(
+    model: Model, overrides: Mapping[str, float], table: Trajectories | None
+) -> Values:
+    """Every parameter; a free one from the table if that has it, and within its bounds."""
+    free = [v for v in model.of_kind("parameter") if v.free]
+    guesses = {}
+    for v in free if table else ():
+        assert table is not None
+        if v.name in table.parameters:
+            guesses[v.name] = table.parameters[v.name]
+        elif v.name in table.signals:
+            guesses[v.name] = float(table.signals[v.name][0])
+        elif v.symbol in (START_TIME, FINAL_TIME) and table.time[-1] > table.time[0]:
+            guesses[v.name] = float(table.time[0 if v.symbol is START_TIME else -1])
+    values = parameter_values(model, guesses | dict(overrides))
+    if not free:
+        return values
+    guesses = {v.name: float(np.clip(values[v.symbol], *limits(v, values))) for v in free}
+    if FINAL_TIME.name in guesses and guesses[FINAL_TIME.name] <= values[START_TIME]:
+        guesses[FINAL_TIME.name] = values[START_TIME] + 1
+    return parameter_values(model, dict(overrides) | guesses)
+
+
+def horizon(values: Values, model: Model) -> tuple[float, float]:
+    if model.optimization is None:
+        start = model.experiment.start or 0.0
+        return start, start + 1
+    start, end = values[START_TIME], values[FINAL_TIME]
+    if not start < end:
+        message = f"finalTime ({end:g}) must be later than startTime ({start:g})"
+        raise InputError.at(model.optimization.span, "horizon", message)
+    return start, end
+
+
+@dataclass(frozen=True, eq=False)
+class Guesser:
+    structure: Structure
+    parameters: Values
+    mesh: Mesh
+    table: Trajectories | None = None
+    recorded: Mapping[Expr, Column] = field(default_factory=dict)
+
+    @cached_property
+    def _times(self) -> Array:
+        start, end = horizon(self.parameters, self.structure.flat)
+        return start + (end - start) * self.mesh.positions
+
+    @cached_property
+    def _columns(self) -> dict[Expr, Column]:
+        structure = self.structure
+        found = (
+            columns_for(self.table, structure.flat, resolve(structure.system.model))
+            if self.table
+            else {}
+        )
+        if self.table and not found and not any(v.free for v in structure.flat.variables.values()):
+            message = f"no column of the guess names a variable of {structure.flat.name}"
+            raise InputError.at(None, "guess", message)
+        return found | dict(self.recorded)
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        model = self.structure.system.model
+        held = start_values(model, [v.symbol for v in model.of_kind("input")], self.parameters)[0]
+        return Inputs.of(held, ((s, *c) for s, c in self._columns.items() if s in held))
+
+    def _sample(self, column: Column) -> Array:
+        table, name, sign = column
+        values = table.sample(name, self._times, "left")
+        values[0] = table.sample(name, self._times[:1])[0]
+        return sign * values
+
+    def recorded_values(self) -> Values:
+        return {s: self._sample(column) for s, column in self.recorded.items()}
+
+    @cached_property
+    def initial(self) -> InitialPoint:
+        system = self.structure.system
+        starts = {
+            s: float(self._sample(c)[0])
+            for s, c in self._columns.items()
+            if s.name in system.orders
+        }
+        return initialize(system, self.parameters | self._inputs.at_instant(self._times[0]), starts)
+
+    def first_dae(self) -> Dae:
+        """With the states that are best at the initial point or, if it is singular, near it."""
+        chooser, point = self.structure.chooser, self.initial.values
+        try:
+            return Dae.of(self.structure, chooser.choose(point))
+        except SingularError:
+            random = np.random.default_rng(0)
+            moved = {s: point[s] + random.uniform(0.1, 0.2) for s in self.structure.system.symbols}
+            moved |= {s: 1.0 for s, value in point.items() if not np.isfinite(value)}
+            return Dae.of(self.structure, chooser.choose(point | moved))
+
+    def at_start(self, dae: Dae) -> Values:
+        point = self.initial.values
+        return point | self.structure.chooser.in_reduced_names(dae.model, point)
+
+    def candidates(self, dae: Dae) -> Iterator[tuple[str, Values]]:
+        """Guesses with their origins, the most promising first. Each is made when asked for."""
+        states = dae.model.states
+        columns = self._reduced_columns(dae)
+        if any(s in columns for s in states):
+            yield "the table", self._completed(dae, {})
+        asked = {s: dae.model.variables[s.name].initial_guess for s in states}
+        guessed = {s: Tape([e])(self.parameters)[0] for s, e in asked.items() if e}
+        constant = "constants", self._completed(dae, guessed, with_states=False)
+        if guessed:
+            yield constant
+        simulated = self._simulated(dae) if states else None
+        if simulated is None:
+            yield from [] if guessed else [constant]
+        elif guessed:
+            yield "a simulation", simulated
+        elif _is_worse(simulated, constant[1], dae.model, self.mesh.size):
+            yield from (constant, ("a simulation", simulated))
+        else:
+            yield from (("a simulation", simulated), constant)
+
+    def _reduced_columns(self, dae: Dae) -> dict[Expr, Column]:
+        found = {}
+        for s, (table, name, sign) in self._columns.items():
+            if stands := representative(s, dae.resolved):
+                found[stands[0]] = table, name, sign * stands[1]
+        return found
+
+    def _completed(self, dae: Dae, known: Values, with_states: bool = True) -> Values:
+        """The table's columns, the initial point for the rest, and the equations solved."""
+        variables = dae.model.variables
+        values = self.at_start(dae) | known | self._inputs.at(self._times, after=False)
+        for s, column in self._reduced_columns(dae).items():
+            if s.name in variables and (
+                variables[s.name].kind == "input" or (with_states and variables[s.name].varies)
+            ):
+                values[s] = self._sample(column)
+        given = start_values(dae.model, dae.model.unknowns, self.parameters)[1]
+        given.update(s for s in dae.model.unknowns if np.ndim(values[s]))
+        dae.solver.solve(values, self.mesh.size, given, persist=False)
+        return values
+
+    def _simulated(self, dae: Dae) -> Values | None:
+        if self.initial.faults:
+            return None
+        from modelc.backends.simulation import Simulator  # late: `analyze` needs no CasADi
+
+        simulator = Simulator(self.structure.chooser, self._inputs, _TOLERANCE, _MOST_STEPS)
+        times = np.linspace(self._times[0], self._times[-1], min(self.mesh.size, 2001))
+        try:
+            run = simulator.run(self.initial.values, times, rough=True)
+        except ModelcError:
+            return None
+        run |= self.structure.chooser.in_reduced_names(dae.model, run)
+        wanted = (*dae.model.states, *dae.model.unknowns)
+        sampled = {s: np.interp(self._times, times, run[s]) for s in wanted}
+        return self._completed(dae, sampled, with_states=False)
+
+    def better_states(self, dae: Dae, guess: Values) -> Selection | None:
+        """Another static choice, if a pivot of this one nearly vanishes along the guess."""
+        chooser, points = self.structure.chooser, self.mesh.size
+        if not chooser.can_degrade:
+            return None
+        values = dict(guess)
+        removed_variables(dae.model)(values)
+
+        def margins(selection: Selection) -> Array:
+            pivots = chooser.pivots(selection, values, points)
+            largest = pivots[np.arange(len(pivots)), np.abs(pivots).argmax(axis=1)]
+            found: Array = (pivots / np.where(largest, largest, np.inf)[:, None]).min(axis=0)
+            return found
+
+        current = margins(dae.selection)
+        if current.min() > _POOR_PIVOT:
+            return None
+        try:
+            other = chooser.choose(
+                at_points(values, int(np.abs(current).argmin())), by_preference=False
+            )
+        except SingularError:
+            return None
+        return other if margins(other).min() > max(2 * current.min(), _POOR_PIVOT / 10) else None
+
+
+def _is_worse(simulated: Values, constant: Values, model: Model, points: int) -> bool:
+    """Whether the simulation runs away, or breaks the bounds and path constraints far more."""
+    for s in model.states:
+        if np.max(np.abs(simulated[s])) > _LARGEST_GROWTH * max(np.max(np.abs(constant[s])), 1e3):
+            return True
+    assert model.optimization is not None
+    path = [
+        c
+        for c in model.optimization.constraints
+        if all(n.op != "at" for n in Tape([c.residual]).inputs)
+    ]
+
+    def violation(values: Values) -> float:
+        parts = (
+            bound_violations(bounded(model), values, points),
+            scaled_residuals(path, model, values, points),
+        )
+        return float(np.minimum(np.vstack(parts), 1).mean(axis=1).max(initial=0))
+
+    return violation(simulated) > violation(constant) + 0.25

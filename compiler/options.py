@@ -1,0 +1,97 @@
+"""Checks the choices that a user makes, and maps the names in them to the model's symbols."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from modelc.ir.diagnostics import InputError, listing
+from modelc.ir.model import Model
+from modelc.passes.density import MEASURES
+from modelc.passes.elimination import EliminationOptions
+from modelc.passes.graph.tearing import METHODS
+
+PIVOTS = ("guess", "proven")
+
+
+def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if value not in choices:
+        message = f"{name} cannot be {value!r}; the choices are {listing(map(str, choices))}"
+        raise InputError.at(None, "usage", message)
+
+
+def elimination_options(
+    scheme: int, mu: float | str, measure: str, tearing: str, pivots: str, time_limit: float
+) -> EliminationOptions:
+    require_choice("scheme", scheme, range(5))
+    require_choice("measure", measure, MEASURES)
+    require_choice("tearing", tearing, METHODS)
+    require_choice("pivots", pivots, PIVOTS)
+    try:
+        tolerance = None if mu == "auto" else float(mu)
+    except (TypeError, ValueError):
+        tolerance = math.nan
+    if tolerance is not None and math.isnan(tolerance):
+        raise InputError.at(None, "usage", f"mu must be a number, inf or auto, not {mu!r}")
+    return EliminationOptions(
+        int(scheme), tolerance, measure, tearing, pivots == "proven", time_limit
+    )
+
+
+def unknown_name(name: str, kind: str, known: Iterable[str]) -> InputError:
+    near = get_close_matches(name, list(known), n=1)
+    hint = f"; did you mean {near[0]}?" if near else ""
+    return InputError.at(None, "unknown-name", f"the model has no {kind} {name}{hint}")
+
+
+def flat_name(name: str) -> str:
+    """As results spell it: `'a.x'` and `x[1, 2]` become `a.x` and `x[1,2]`."""
+    return re.sub(r",\s+", ",", name.strip().replace("'", ""))
+
+
+def matching_names(pattern: str, names: Sequence[str], kind: str) -> list[str]:
+    """`*` stands for any text, and an array's name for its elements."""
+    if pattern in names:
+        return [pattern]
+    wanted = re.compile(".*".join(map(re.escape, flat_name(pattern).split("*"))) + r"(\[[\d,]+\])?")
+    found = [name for name in names if wanted.fullmatch(name)]
+    if not found:
+        raise unknown_name(pattern, kind, names)
+    return found
+
+
+def tunable_values(flat: Model, parameters: Mapping[str, Any]) -> dict[str, float]:
+    """New values for a compiled model's parameters, with arrays taken apart."""
+    found = {}
+    for name, given in parameters.items():
+        try:
+            array = np.asarray(given, dtype=float)
+        except (TypeError, ValueError):
+            array = np.array(np.nan)
+        if not np.isfinite(array).all():
+            raise InputError.at(None, "usage", f"{name} needs a finite number, not {given!r}")
+        for index in np.ndindex(array.shape):
+            suffix = f"[{','.join(str(k + 1) for k in index)}]" if index else ""
+            element = (name if name in flat.variables else flat_name(name)) + suffix
+            found[element] = _tunable(flat, element, float(array[index]))
+    return found
+
+
+def _tunable(flat: Model, name: str, value: float) -> float:
+    variable = flat.variables.get(name)
+    if variable is None or variable.varies:
+        raise unknown_name(name, "parameter", (v.name for v in flat.of_kind("parameter")))
+    if variable.structural:
+        reason = "is structural: give it to `compile` instead"
+    elif variable.kind == "constant" or variable.final:
+        reason = "is final" if variable.final else "is a constant"
+    elif variable.solved_for and not variable.free:
+        reason = "is determined by the initial equations"
+    elif variable.type != "Real" and not value.is_integer():
+        reason = f"is of type {variable.type}, so cannot be {value:g}"
+    else:
+        return value
+    raise InputError.at(variable.span, "not-tunable", f"{name} {reason}")

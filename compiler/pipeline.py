@@ -1,0 +1,142 @@
+"""The order of the passes, from the flat model to a sorted DAE of index at most one."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from modelc.backends.algebraic import BlockSolver
+from modelc.backends.recovery import resolve
+from modelc.ir.diagnostics import InputError, ModelcError, SingularError
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr
+from modelc.ir.model import Equation, Model
+from modelc.passes.blocks import Block, incidence, sort_blocks
+from modelc.passes.branches import require_one_reduction
+from modelc.passes.differentiation import Differentiated, differentiate, require_nonsingular
+from modelc.passes.discrete import inline_discrete
+from modelc.passes.dummy_derivatives import Selection, StateChooser
+from modelc.passes.graph.matching import UNMATCHED, maximum_matching
+from modelc.passes.parameters import (
+    fold_parameters,
+    known_parameters,
+    mark_dependent_parameters,
+    structure_deciding_parameters,
+)
+from modelc.passes.simplify import simplify
+from modelc.passes.solvable import require_computable, require_finite_parameters
+from modelc.passes.timed import split_timed_values
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What holds for any guess: the simplified model with its differentiated equations."""
+
+    flat: Model
+    system: Differentiated
+    frozen: Values
+    """The parameters whose values were written into the equations."""
+
+    @cached_property
+    def chooser(self) -> StateChooser:
+        return StateChooser(self.system)
+
+    @cached_property
+    def _deciding(self) -> Model:
+        return replace(self.system.model, equations=tuple(c[-1] for c in self.system.chains))
+
+    def holds_for(self, values: Values) -> bool:
+        """Whether, for these parameter values, the equations still determine the same unknowns."""
+        if any(values[s] != value for s, value in self.frozen.items()):
+            return False
+        deciding = structure_deciding_parameters(self._deciding, values)
+        if not deciding:
+            return True
+        unknowns = self._deciding.unknowns
+        rows = incidence(fold_parameters(self._deciding, values, deciding).equations, unknowns)
+        return UNMATCHED not in maximum_matching(rows, len(unknowns))
+
+
+@dataclass(frozen=True, eq=False)
+class Dae:
+    """One choice of states, sorted into blocks."""
+
+    structure: Structure
+    selection: Selection
+    model: Model
+
+    @classmethod
+    def of(cls, structure: Structure, selection: Selection) -> "Dae":
+        return cls(structure, selection, split_timed_values(structure.chooser.reduce(selection)))
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return sort_blocks(self.model.equations, self.model.unknowns, self.model)
+
+    @cached_property
+    def solver(self) -> BlockSolver:
+        return BlockSolver(self.model, self.blocks)
+
+    @cached_property
+    def resolved(self) -> dict[Expr, Expr]:
+        return resolve(self.model)
+
+    def vet(self, values: Values) -> None:
+        deciding = structure_deciding_parameters(self.model, values)
+        require_one_reduction(fold_parameters(self.model, values, deciding))
+
+
+def structure_of(flat: Model, values: Values, computable: bool = True) -> Structure:
+    """Parameters stay symbolic, unless their values take variables out of the equations."""
+    deciding = structure_deciding_parameters(flat, values)
+    try:
+        structure = _structure(flat, values, [], computable)
+        if structure.holds_for(values):
+            return structure
+    except ModelcError:
+        if not deciding:
+            raise
+    return _structure(flat, values, deciding, computable)
+
+
+def structure_for_one_run(flat: Model, values: Values) -> Structure:
+    """With the values of all known parameters written in."""
+    marked = mark_dependent_parameters(flat)
+    return _structure(flat, values, known_parameters(marked, values), computable=True)
+
+
+def _structure(flat: Model, values: Values, folded: list[Expr], computable: bool) -> Structure:
+    model = mark_dependent_parameters(flat)
+    known = set(known_parameters(model, values))
+    folded = [s for s in folded if s in known]
+    model = simplify(fold_parameters(model, values, folded) if folded else model)
+    if computable:
+        require_computable(model)
+        require_finite_parameters(model, values)
+    try:
+        if (continuous := inline_discrete(model)) is not model:
+            model = simplify(continuous)
+    except InputError:
+        if computable:
+            _require_nonsingular_source(flat, model)
+            raise
+    try:
+        system = differentiate(model)
+    except SingularError:
+        _require_nonsingular_source(flat, model)
+        raise
+    return Structure(flat, system, {s: values[s] for s in folded})
+
+
+def _require_nonsingular_source(flat: Model, simplified: Model) -> None:
+    """A fault is best explained with the user's own variables, if it shows in them."""
+    used: list[Equation | None] = [
+        *simplified.equations,
+        *(d.equation for d in simplified.definitions),
+    ]
+    sources = {e.source or e for e in used if e}
+    try:
+        require_nonsingular(
+            replace(flat, equations=tuple(e for e in flat.equations if e in sources))
+        )
+    except SingularError as failure:
+        absorbed = [d for d in simplified.diagnostics if d.code == "repeated-alias"]
+        raise SingularError(*failure.diagnostics, *absorbed) from None

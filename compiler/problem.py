@@ -1,0 +1,168 @@
+"""`compile`, and the compiled problem that it returns."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from modelc.backends.recovery import representative
+from modelc.backends.tables import read_trajectories
+from modelc.backends.trajectories import Trajectories
+from modelc.grammar.load import load_model
+from modelc.guessing import guessed_parameters, horizon
+from modelc.ir.build import symbol
+from modelc.ir.collector import paused_collector
+from modelc.ir.diagnostics import Diagnostic, InputError, listing, warning
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr
+from modelc.ir.files import FilePath
+from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.options import elimination_options, matching_names
+from modelc.passes.elimination import EliminationOptions, Reduction, eliminate
+from modelc.passes.initial import with_start_values
+from modelc.passes.timed import timed_values, with_least_squares
+from modelc.pipeline import Dae, Structure, structure_of
+from modelc.result import Simulation
+
+if TYPE_CHECKING:
+    from modelc.solver import Solver
+
+Paths: TypeAlias = FilePath | Sequence[FilePath]
+Table: TypeAlias = FilePath | Simulation | Trajectories
+
+
+def as_trajectories(table: Table) -> Trajectories:
+    if isinstance(table, Simulation):
+        return table.trajectories
+    return table if isinstance(table, Trajectories) else read_trajectories(table)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """How to eliminate, and which variables the user wants kept or torn."""
+
+    options: EliminationOptions
+    keep: Mapping[str, str]
+    """Names, with the reasons."""
+
+    @classmethod
+    def of(
+        cls,
+        flat: Model,
+        scheme: int = 4,
+        mu: float | str = 15,
+        measure: str = "local-fill",
+        keep: Iterable[str] = (),
+        tearing: str = "heuristic",
+        tear: Iterable[str] = (),
+        pivots: str = "guess",
+        time_limit: float = 10.0,
+    ) -> Choices:
+        names = [v.name for v in flat.variables.values() if v.varies]
+        reasons = {}
+        for patterns, reason in ((keep, "kept on request"), (tear, "torn on request")):
+            for pattern in [patterns] if isinstance(patterns, str) else patterns:
+                reasons.update(dict.fromkeys(matching_names(pattern, names, "variable"), reason))
+        return cls(elimination_options(scheme, mu, measure, tearing, pivots, time_limit), reasons)
+
+    def reduce(self, dae: Dae, guess: Values, also: Mapping[Expr, str] | None = None) -> Reduction:
+        keep = {node.args[0]: "its value at a time is used" for node in timed_values(dae.model)}
+        for name, reason in self.keep.items():
+            if stands := representative(symbol(name), dae.resolved):
+                keep[stands[0]] = reason
+        return eliminate(dae.model, dae.blocks, guess, self.options, {**(also or {}), **keep})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """An optimization problem that is read, simplified and differentiated, but not discretized."""
+
+    structure: Structure
+    choices: Choices
+    diagnostics: list[Diagnostic]
+    seconds: float
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.structure.flat.name}>"
+
+    def transcribe(
+        self,
+        elements: int = 50,
+        points: int = 3,
+        *,
+        guess: Table | None = None,
+        hold: Mapping[str, int] | None = None,
+        inputs: Table | None = None,
+        ipopt: Mapping[str, Any] | None = None,
+    ) -> Solver:
+        """Build the NLP on a Radau mesh. The guess becomes the default of every solve.
+
+        `hold` keeps inputs constant over so many elements; `inputs` fixes inputs to a table.
+        """
+        from modelc.solver import Solver  # late: it imports CasADi
+
+        return Solver(self, elements, points, guess, hold or {}, inputs, ipopt or {})
+
+
+def compile(
+    paths: Paths,
+    model: str | None = None,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    scheme: int = 4,
+    mu: float | str = 15,
+    measure: str = "local-fill",
+    keep: Iterable[str] = (),
+    tearing: str = "heuristic",
+    tear: Iterable[str] = (),
+    pivots: str = "guess",
+    time_limit: float = 10.0,
+    fit: Table | None = None,
+    start: Mapping[str, float] | None = None,
+) -> Problem:
+    """Read an optimization class. The keywords are the command line's options of the same names.
+
+    `parameters` is `--set`, and `start` maps variables to new start values.
+    """
+    began = time.perf_counter()
+    with paused_collector():
+        flat = with_start_values(load_model(paths, model, parameters), start or {})
+        if flat.optimization is None:
+            message = (
+                f"{flat.name} is not an optimization class, so there is nothing to solve; "
+                "`modelc simulate`, `roots`, `check` and `analyze` take plain models"
+            )
+            raise InputError.at(flat.span, "no-problem", message)
+        choices = Choices.of(flat, scheme, mu, measure, keep, tearing, tear, pivots, time_limit)
+        values = guessed_parameters(flat, {}, None)
+        horizon(values, flat)
+        if fit is not None:
+            flat = _fitted(flat, as_trajectories(fit), values)
+        structure = structure_of(flat, values)
+    diagnostics = list(structure.system.model.diagnostics)
+    return Problem(structure, choices, diagnostics, time.perf_counter() - began)
+
+
+def _fitted(flat: Model, data: Trajectories, values: Values) -> Model:
+    varying = {v.name for v in flat.variables.values() if v.varies}
+    measured = [
+        name for name in data.signals if name in varying and flat.variables[name].kind == "unknown"
+    ]
+    slack = 1e-9 * (values[FINAL_TIME] - values[START_TIME])
+    inside = (data.time >= values[START_TIME] - slack) & (data.time <= values[FINAL_TIME] + slack)
+    if not measured or not inside.any():
+        what = (
+            "no row lies within the horizon"
+            if measured
+            else "no column names a variable other than an input"
+        )
+        raise InputError.at(None, "fit", f"there is nothing to fit: {what}")
+    left_out = [f"the column {name}" for name in data.signals if name not in varying]
+    left_out += [f"{(~inside).sum()} rows outside the horizon"] * (not inside.all())
+    notes = [warning("fit", f"the fit leaves out {listing(left_out)}")] if left_out else []
+    fitted = with_least_squares(
+        flat, data.time[inside], {n: data.signals[n][inside] for n in measured}
+    )
+    return replace(fitted, diagnostics=(*flat.diagnostics, *notes))

@@ -1,0 +1,89 @@
+"""What a solve or a simulation returns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from modelc.backends.tables import write_trajectories
+from modelc.backends.trajectories import Trajectories
+from modelc.ir.diagnostics import Diagnostic
+from modelc.ir.evaluate import Array
+from modelc.ir.files import FilePath
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation:
+    """Trajectories by name: `result["car.X"]` is an array that goes with `result.time`."""
+
+    status: str
+    diagnostics: list[Diagnostic]
+    dae: dict[str, int]
+    seconds: dict[str, float]
+    residual: float
+    """The largest scaled violation of the model as it was written."""
+    trajectories: Trajectories
+
+    @property
+    def time(self) -> Array:
+        return self.trajectories.time
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        return self.trajectories.parameters
+
+    @property
+    def initial(self) -> dict[str, float]:
+        return {name: float(signal[0]) for name, signal in self.trajectories.signals.items()}
+
+    @property
+    def final(self) -> dict[str, float]:
+        return {name: float(signal[-1]) for name, signal in self.trajectories.signals.items()}
+
+    def __getitem__(self, name: str) -> Array:
+        """A parameter comes as a constant array."""
+        if name == "time":
+            return self.time
+        if name in self.parameters:
+            return np.full(len(self.time), self.parameters[name])
+        return self.trajectories.signals[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.trajectories.signals)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.trajectories.signals or name in self.parameters
+
+    def __repr__(self) -> str:
+        size = f"{len(self.trajectories.signals)} variables at {len(self.time)} times"
+        return f"<{type(self).__name__}: {self.status}, {size}>"
+
+    def save(self, path: FilePath) -> None:
+        """As CSV or as a `.mat` result, by the suffix."""
+        write_trajectories(path, self.trajectories)
+
+    def to_json(self) -> dict[str, Any]:
+        names = ("residual", "initial", "final", "dae", "seconds")
+        return {"parameters": dict(self.parameters)} | {n: getattr(self, n) for n in names}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Simulation):
+    """`status` is optimal, infeasible or failed."""
+
+    objective: float
+    iterations: int
+    nlp: dict[str, int]
+    history: dict[str, list[float]]
+    """IPOPT's scaled cost (obj) and infeasibilities (inf_pr, inf_du) at each iteration."""
+    warm_start: Any = field(default=None)
+    """For the solver that made this result; not part of the interface."""
+
+    @property
+    def final_time(self) -> float:
+        return float(self.time[-1])
+
+    def to_json(self) -> dict[str, Any]:
+        names = ("objective", "final_time", "iterations", "nlp")
+        return {name: getattr(self, name) for name in names} | super().to_json()

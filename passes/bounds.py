@@ -1,0 +1,50 @@
+"""`min` and `max` as constraints, and as the box that interval proofs work on."""
+
+import math
+
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr
+from modelc.ir.model import Constraint, Model, Variable
+from modelc.ir.parameters import attribute
+from modelc.passes.intervals import Interval
+
+INFINITE = 1e19
+"""Libraries write "no bound" as 1e60, and IPOPT takes anything from here on as infinite."""
+
+
+def bound_constraints(variable: Variable) -> list[Constraint]:
+    found = []
+    if variable.min:
+        found.append(Constraint(variable.symbol, ">=", variable.min, variable.span))
+    if variable.max:
+        found.append(Constraint(variable.symbol, "<=", variable.max, variable.span))
+    return found
+
+
+def limits(variable: Variable, values: Values) -> tuple[float, float]:
+    low = attribute(variable.min, values, -math.inf)
+    high = attribute(variable.max, values, math.inf)
+    return (-math.inf if low <= -INFINITE else low), (math.inf if high >= INFINITE else high)
+
+
+def nominal(variable: Variable, values: Values) -> float:
+    return abs(attribute(variable.nominal, values, 1.0)) or 1.0
+
+
+def box(model: Model, values: Values | None = None) -> dict[Expr, Interval]:
+    """Where each variable can be: for these parameter values or, without them, for any."""
+    found = {}
+    for v in model.variables.values():
+        if values is not None and v.kind == "parameter" and not v.solved_for:
+            if v.symbol in values:
+                found[v.symbol] = Interval(values[v.symbol], values[v.symbol])
+        elif v.kind != "constant" and (v.min or v.max):
+            if values is None:
+                low, high = (b.number if b else None for b in (v.min, v.max))
+                low = -math.inf if low is None or low <= -INFINITE else low
+                high = math.inf if high is None or high >= INFINITE else high
+            else:
+                low, high = limits(v, values)
+            if low <= high:
+                found[v.symbol] = Interval(low, high)
+    return found

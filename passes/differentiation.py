@@ -1,0 +1,131 @@
+"""Index reduction, first half: differentiate until the highest derivatives are determined."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from modelc.ir.build import Substitution, symbol
+from modelc.ir.calculus import smooth_symbols, time_derivative
+from modelc.ir.diagnostics import InputError, SingularError
+from modelc.ir.expr import Expr
+from modelc.ir.model import Equation, Model, Variable
+from modelc.passes.blocks import explain_singular
+from modelc.passes.dependencies import expose_hidden_constraints
+from modelc.passes.graph.matching import UNMATCHED, maximum_matching
+from modelc.passes.graph.offsets import leading_pattern, offsets
+from modelc.passes.removal import cancelled
+
+
+@dataclass(frozen=True, eq=False)
+class Differentiated:
+    """A model with the derivatives of its equations. It does not yet say which are the states."""
+
+    model: Model
+    chains: list[list[Equation]]
+    """Each equation, followed by its derivatives."""
+    orders: dict[str, int]
+    """The highest derivative of each unknown in the chains."""
+
+    @cached_property
+    def equations(self) -> list[Equation]:
+        return [equation for chain in self.chains for equation in chain]
+
+    @cached_property
+    def symbols(self) -> list[Expr]:
+        return [symbol(name, k) for name, order in self.orders.items() for k in range(order + 1)]
+
+    @property
+    def high_index(self) -> bool:
+        return len(self.equations) > len(self.chains)
+
+    @property
+    def index(self) -> int:
+        """The structural index: 0 for an ODE."""
+        most = max((len(chain) - 1 for chain in self.chains), default=0)
+        return most + (0 in self.orders.values())
+
+
+def differentiate(model: Model) -> Differentiated:
+    """Raises SingularError, before any differentiation, if no number of them could help."""
+    model = _with_needed_derivatives(model)
+    derivative = time_derivative(
+        {v.name for v in model.variables.values() if v.continuous}.__contains__
+    )
+    names = list(model.orders)
+    # Each exposed constraint takes a degree of freedom away, so this ends.
+    while True:
+        signature = require_nonsingular(model)
+        c, d = offsets(signature, len(names))
+        chains = [[equation] for equation in model.equations]
+        for chain, count in zip(chains, c, strict=True):
+            for _ in range(count):
+                last = chain[-1]
+                chain.append(
+                    cancelled(last.rewritten(derivative(last.lhs), derivative(last.rhs), 1))
+                )
+        leading = [symbol(name, order) for name, order in zip(names, d, strict=True)]
+        exposed = expose_hidden_constraints(chains, leading, leading_pattern(signature, c, d))
+        if not exposed:
+            break
+        equations = tuple(exposed.get(row, e) for row, e in enumerate(model.equations))
+        model = replace(model, equations=equations)
+    result = Differentiated(model, chains, dict(zip(names, d, strict=True)))
+    _refuse_input_derivatives(result)
+    return result
+
+
+def require_nonsingular(model: Model) -> list[dict[int, int]]:
+    """The signature matrix. A variable that only switches a branch does not count in it."""
+    column = {name: k for k, name in enumerate(model.orders)}
+    signature = []
+    for equation in model.equations:
+        row: dict[int, int] = {}
+        for s in smooth_symbols(equation.residual):
+            name, order = s.value
+            if (k := column.get(name)) is not None and order >= row.get(k, 0):
+                row[k] = order
+        signature.append(row)
+    rows = [list(row) for row in signature]
+    matching = maximum_matching(rows, len(column))
+    if len(rows) != len(column) or UNMATCHED in matching:
+        raise SingularError(*explain_singular(model.equations, list(column), rows, matching, model))
+    return signature
+
+
+def _with_needed_derivatives(model: Model) -> Model:
+    """A derivative that only conditions, initial equations or the problem use gets an equation."""
+    provided: dict[str, int] = {}
+    for equation in model.equations:
+        if any(s.value[1] for s in equation.residual.symbols):
+            for s in smooth_symbols(equation.residual):
+                provided[s.name] = max(provided.get(s.name, 0), s.order)
+    missing = {
+        s: span
+        for expression, span in model.expressions()
+        for s in expression.symbols
+        if s.value[1] > provided.get(s.value[0], 0)
+    }
+    if not missing:
+        return model
+    helpers = {s: Variable(f"${s.label}", "unknown", span) for s, span in missing.items()}
+    model = model.mapped(Substitution((s, v.symbol) for s, v in helpers.items()))
+    return replace(
+        model,
+        variables={**model.variables, **{v.name: v for v in helpers.values()}},
+        equations=model.equations
+        + tuple(Equation(v.symbol, s, v.span) for s, v in helpers.items()),
+    )
+
+
+def _refuse_input_derivatives(system: Differentiated) -> None:
+    inputs = {v.name for v in system.model.of_kind("input")}
+    for equation in system.equations if inputs else ():
+        for s in equation.residual.symbols:
+            if s.order and s.name in inputs:
+                message = (
+                    f"{s.label} is needed in {equation.text}, and an input has no derivative: "
+                    f"make {s.name} a variable, and add an input {s.name}_rate with the equation "
+                    f"der({s.name}) = {s.name}_rate"
+                )
+                raise InputError.at(equation.span, "input-derivative", message)

@@ -1,0 +1,241 @@
+"""Index reduction, second half: the method of Mattsson and Söderlind.
+
+For each differentiated equation one derivative becomes an algebraic variable, a dummy, so the
+constraints stay in the model and cannot drift. What is still integrated are the states.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.sparse import block_array
+from scipy.sparse.csgraph import connected_components
+
+from modelc.ir.build import Substitution, symbol
+from modelc.ir.calculus import gradient
+from modelc.ir.diagnostics import SingularError, listing
+from modelc.ir.evaluate import Array, Tape, Values, stacked
+from modelc.ir.expr import Expr
+from modelc.ir.model import Definition, Equation, Model, StateSelect, Variable
+from modelc.passes.bounds import nominal
+from modelc.passes.differentiation import Differentiated
+from modelc.passes.graph.matching import to_sparse
+from modelc.passes.simplify import simplify
+
+Selection: TypeAlias = tuple[tuple[tuple[int, ...], ...], ...]
+"""For each group of constraints and each level of differentiation, the dummy columns."""
+
+_SINGULAR = 1e-10
+_WELL_AWAY = 1e-4
+
+
+def state_claim(system: Differentiated, candidate: Expr) -> tuple[int, bool, bool]:
+    """How much a symbol is wanted as a state: by `stateSelect`, then `fixed`, then `start`."""
+    variable = system.model.variables[candidate.name]
+    written = system.model.orders[candidate.name] > candidate.order
+    if candidate.order:
+        return 1 + written, False, False
+    rank = 2 * variable.state_select
+    if variable.state_select == StateSelect.never:
+        rank = 0
+    elif not written and variable.state_select < StateSelect.prefer:
+        rank = 3
+    return rank, bool(variable.fixed), variable.start is not None
+
+
+class _Group(NamedTuple):
+    """Differentiated equations that share variables, with their Jacobian."""
+
+    chains: list[list[Equation]]
+    columns: list[Expr]
+    entries: tuple[list[int], list[int]]
+    slopes: Tape
+
+    def rows_at(self, level: int) -> list[int]:
+        return [k for k, chain in enumerate(self.chains) if len(chain) > level + 1]
+
+    def candidate(self, column: int, level: int) -> Expr:
+        """The variable that is a state unless this column is a dummy at this level."""
+        return symbol(self.columns[column].name, self.columns[column].order - level - 1)
+
+
+class StateChooser:
+    """Chooses dummies by numerical pivoting, and tells how good a choice still is."""
+
+    def __init__(self, system: Differentiated) -> None:
+        self.system = system
+        self._groups = list(_groups(system))
+
+    @property
+    def can_degrade(self) -> bool:
+        """Whether any pivot changes with time."""
+        variables = self.system.model.variables
+        inputs = (s for group in self._groups for s in group.slopes.inputs)
+        return any(s.name not in variables or variables[s.name].varies for s in inputs)
+
+    def choose(self, point: Values, by_preference: bool = True) -> Selection:
+        """A regular choice at a consistent point. Without preferences, the best conditioned."""
+
+        def claim(candidate: Expr) -> tuple[int, ...]:
+            if by_preference:
+                return state_claim(self.system, candidate)[:2]
+            return (state_claim(self.system, candidate)[0] > 0,)
+
+        return tuple(self._choose_in(group, point, claim) for group in self._groups)
+
+    def _choose_in(
+        self, group: _Group, point: Values, claim: Callable[[Expr], tuple[int, ...]]
+    ) -> tuple[tuple[int, ...], ...]:
+        matrix = np.nan_to_num(self._jacobian(group, point, 1)[0], posinf=0, neginf=0)
+        levels: list[tuple[int, ...]] = []
+        columns: Sequence[int] = range(len(group.columns))
+        while rows := group.rows_at(level := len(levels)):
+            claims = {
+                c: claim(group.candidate(c, level))
+                for c in columns
+                if group.columns[c].order > level
+            }
+            ranked = groupby(sorted(claims, key=claims.__getitem__), claims.__getitem__)
+            columns = _pivot_columns(matrix[rows], [list(tier) for _, tier in ranked])
+            if len(columns) < len(rows):
+                first = group.chains[rows[0]][0]
+                names = listing(group.columns[c].name for c in claims)
+                message = (
+                    f"the constraints on {names}, among them {first.text}, are numerically "
+                    "singular at the initial point, so no states can be chosen"
+                )
+                raise SingularError.at(first.span, "singular-constraints", message)
+            levels.append(tuple(sorted(columns)))
+        return tuple(levels)
+
+    def pivots(self, selection: Selection, values: Values, points: int) -> Array:
+        """Signed volumes in [-1, 1], a row for each level of each group: 0 is singular."""
+        found = []
+        for group, levels in zip(self._groups, selection, strict=True):
+            matrix = np.nan_to_num(self._jacobian(group, values, points), posinf=0, neginf=0)
+            for level, columns in enumerate(levels):
+                rows = matrix[:, group.rows_at(level)]
+                sign, chosen = np.linalg.slogdet(rows[:, :, list(columns)])
+                whole = np.linalg.slogdet(rows @ rows.transpose(0, 2, 1))[1]
+                with np.errstate(invalid="ignore"):
+                    found.append(np.nan_to_num(sign * np.exp(chosen - whole / 2)))
+        return stacked(found, points)
+
+    def constraint_of(self, row: int, selection: Selection) -> Equation:
+        """An equation behind a row of `pivots`."""
+        levels = zip(self._groups, selection, strict=True)
+        return [g.chains[g.rows_at(k)[0]][0] for g, own in levels for k in range(len(own))][row]
+
+    def _jacobian(self, group: _Group, values: Values, points: int) -> Array:
+        matrix = np.zeros((points, len(group.chains), len(group.columns)))
+        matrix[:, *group.entries] = stacked(group.slopes(values), points).T
+        matrix *= [nominal(self.system.model.variables[s.name], values) for s in group.columns]
+        size = np.abs(matrix).max(axis=2, keepdims=True, initial=0)
+        scaled: Array = matrix / np.where(size > 0, size, 1)
+        return scaled
+
+    def reduce(self, selection: Selection) -> Model:
+        """The model of index at most one, with the aliases that differentiation revealed merged."""
+        dummies = {
+            symbol(group.columns[c].name, group.columns[c].order - level)
+            for group, levels in zip(self._groups, selection, strict=True)
+            for level, columns in enumerate(levels)
+            for c in columns
+        }
+        return _first_order_model(self.system, dummies)
+
+    def in_reduced_names(self, reduced: Model, values: Values) -> Values:
+        """The values of the differentiated system's symbols, for those that `reduce` renamed."""
+        new = reduced.definitions[len(self.system.model.definitions) :]
+        renamed = {d.value: values[d.symbol] for d in new if d.removed_by == "index"}
+        # A state's derivative may occur in no equation until an alias is merged into the state.
+        for d in new:
+            alias, sign = (d.value.args[0], -1) if d.value.op == "neg" else (d.value, 1)
+            if d.removed_by == "alias" and alias not in values and alias not in renamed:
+                renamed[alias] = sign * (renamed if d.symbol in renamed else values)[d.symbol]
+        return renamed
+
+
+def _groups(system: Differentiated) -> Iterator[_Group]:
+    chains = [chain for chain in system.chains if len(chain) > 1]
+    if not chains:
+        return
+    leading = [symbol(name, order) for name, order in system.orders.items()]
+    column = {s: k for k, s in enumerate(leading)}
+    rows = []
+    for chain in chains:
+        # The slope by the highest derivative is the same as in the undifferentiated equation.
+        raised = {s: symbol(s.name, s.order + len(chain) - 1) for s in chain[0].residual.symbols}
+        among = {s for s, high in raised.items() if high in column}
+        rows.append({column[raised[s]]: g for s, g in gradient(chain[0].residual, among).items()})
+    pattern = to_sparse([list(row) for row in rows], len(leading))
+    graph = block_array([[None, pattern], [pattern.T, None]])
+    members: dict[int, list[int]] = {}
+    for row, label in enumerate(connected_components(graph)[1][: len(rows)].tolist()):
+        members.setdefault(label, []).append(row)
+    for group in members.values():
+        place = {c: k for k, c in enumerate(sorted({c for row in group for c in rows[row]}))}
+        yield _Group(
+            [chains[row] for row in group],
+            [leading[c] for c in place],
+            (
+                [k for k, row in enumerate(group) for _ in rows[row]],
+                [place[c] for row in group for c in rows[row]],
+            ),
+            Tape(slope for row in group for slope in rows[row].values()),
+        )
+
+
+def _pivot_columns(matrix: Array, tiers: list[list[int]]) -> list[int]:
+    """Independent columns, from the earliest tiers that have them: Gram-Schmidt with pivoting."""
+    rest = matrix.copy()
+    chosen: list[int] = []
+    for threshold in (_WELL_AWAY, _SINGULAR):
+        for tier in tiers:
+            while len(chosen) < len(matrix):
+                # Rounding makes ties independent of the last bits; the last declared gives way.
+                sizes = np.linalg.norm(rest[:, tier], axis=0).astype(np.float32)[::-1]
+                best = tier[::-1][int(np.argmax(sizes))]
+                if sizes.max() <= threshold:
+                    break
+                chosen.append(best)
+                direction = rest[:, best] / np.linalg.norm(rest[:, best])
+                rest -= np.outer(direction, direction @ rest)
+    return chosen
+
+
+def _first_order_model(system: Differentiated, dummies: set[Expr]) -> Model:
+    """Dummies, and derivatives that are states themselves, become variables named `der(x)`."""
+    model = system.model
+    variables = dict(model.variables)
+    renamed: dict[Expr, Expr] = {}
+    links = []
+    for name, order in system.orders.items():
+        base = model.variables[name]
+        for s in (symbol(name, k) for k in range(1, order + 1)):
+            below = symbol(name, s.order - 1)
+            as_derivative = symbol(renamed.get(below, below).name, 1)
+            if s in dummies or (s.order < order and symbol(name, s.order + 1) not in dummies):
+                label = s.label
+                while label in variables:
+                    label += "'"
+                variables[label] = Variable(label, "unknown", base.span)
+                renamed[s] = symbol(label)
+                if s not in dummies:
+                    links.append(Equation(as_derivative, renamed[s], base.span))
+            elif s.order > 1:
+                renamed[s] = as_derivative
+    if not renamed:
+        return model
+    whole = replace(model, equations=tuple(system.equations)).mapped(Substitution(renamed))
+    definitions = tuple(Definition(s, new, None, "index") for s, new in renamed.items())
+    return simplify(
+        replace(
+            whole,
+            variables=variables,
+            equations=whole.equations + tuple(links),
+            definitions=model.definitions + definitions,
+        )
+    )

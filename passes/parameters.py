@@ -1,0 +1,79 @@
+"""Passes on parameters: folding known ones, and marking those that follow from unknown ones."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+from modelc.ir.build import Substitution, boolean, const
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr, postorder
+from modelc.ir.model import Equation, Model
+from modelc.ir.parameters import ordered_parameters
+from modelc.passes.bounds import bound_constraints
+
+
+def mark_dependent_parameters(model: Model) -> Model:
+    """A parameter that is bound to a free or unfixed one is solved for too.
+
+    Its binding becomes an initial equation. Bounds that use such parameters become constraints.
+    """
+    variables = dict(model.variables)
+    unknown: set[Expr] = set()
+    initial = []
+    for v in ordered_parameters(model):
+        if not v.solved_for and v.binding and not unknown.isdisjoint(v.binding.symbols):
+            variables[v.name] = replace(v, fixed=False, initial_guess=None)
+            initial.append(Equation(v.symbol, v.binding, v.span))
+        if variables[v.name].solved_for:
+            unknown.add(v.symbol)
+    if not unknown:
+        return model
+    if problem := model.optimization:
+        for v in list(variables.values()):
+            if any(b and not unknown.isdisjoint(b.symbols) for b in (v.min, v.max)):
+                constraints = (*problem.constraints, *bound_constraints(v))
+                problem = replace(problem, constraints=constraints)
+                variables[v.name] = replace(v, min=None, max=None)
+    equations = (*initial, *model.initial_equations)
+    return replace(model, variables=variables, initial_equations=equations, optimization=problem)
+
+
+def fold_parameters(model: Model, values: Values, which: Iterable[Expr]) -> Model:
+    """Write the values of these parameters into the equations and the initial equations."""
+    substitution = Substitution(
+        (s, boolean(values[s]) if model.variables[s.name].type == "Boolean" else const(values[s]))
+        for s in which
+        if math.isfinite(values[s])
+    )
+    folded = replace(model, optimization=None).mapped(substitution)
+    return replace(folded, optimization=model.optimization)
+
+
+def known_parameters(model: Model, values: Values) -> list[Expr]:
+    known = (v for v in model.of_kind("parameter") if not v.solved_for)
+    return [v.symbol for v in known if v.symbol in values]
+
+
+def structure_deciding_parameters(model: Model, values: Values) -> list[Expr]:
+    """Those whose values can take a variable out of an equation: zeros, and tests of ifs."""
+    known = dict.fromkeys(known_parameters(model, values))
+    found: dict[Expr, None] = {}
+    for node in postorder(e.residual for e in model.equations):
+        if node in known and values[node] == 0:
+            found[node] = None
+        elif node.op == "if":
+            found.update((s, None) for s in node.args[0].symbols if s in known)
+    return list(found)
+
+
+def for_simulation(model: Model) -> Model:
+    """Without the optimization problem: free parameters stay at their given values."""
+    variables = {
+        name: replace(v, free=False, fixed=None, binding=v.binding or v.initial_guess)
+        if v.free and v.kind == "parameter"
+        else replace(v, initial_guess=None)
+        if v.initial_guess
+        else v
+        for name, v in model.variables.items()
+    }
+    return replace(model, variables=variables, optimization=None)

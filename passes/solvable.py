@@ -1,0 +1,66 @@
+"""Refuses, by name, what has structure but cannot be computed."""
+
+import math
+from collections.abc import Iterable
+
+from modelc.ir.diagnostics import InputError, Span
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr, postorder
+from modelc.ir.model import Model
+from modelc.ir.parameters import ordered_parameters, value_expression
+from modelc.ir.printing import show
+
+_EVENT_OPERATORS = ("when", "pre", "initial", "sample", "edge", "change", "terminal", "delay")
+_STILL_WORKS = "`modelc check` and `modelc analyze` accept the model"
+
+
+def require_computable(model: Model) -> None:
+    """Call it on a simplified model, so that calls in dead branches do not count."""
+    defined = ((d.value, d.equation.span if d.equation else None) for d in model.definitions)
+    _refuse_opaque([*model.expressions(), *defined])
+    for action in model.event_actions:
+        message = f"solving does not support {action.construct}; {_STILL_WORKS}"
+        raise InputError.at(action.span, "unsupported", message)
+    for v in model.of_kind("unknown"):
+        if v.discrete:
+            message = f"solving does not support the discrete variable {v.name}; {_STILL_WORKS}"
+            raise InputError.at(v.span, "unsupported", message)
+    for v in model.variables.values() if model.optimization else ():
+        if v.type != "Real" and (v.kind == "input" or (v.kind == "parameter" and v.free)):
+            message = f"optimizing over the {v.type} {v.name} is not supported: make it a Real"
+            raise InputError.at(v.span, "unsupported", message)
+
+
+def require_finite_parameters(model: Model, values: Values) -> None:
+    """A parameter that the model uses must have a value. Blames the first cause."""
+    broken = {s for s, value in values.items() if not math.isfinite(value)}
+    if not broken:
+        return
+    used = [e for e, _ in model.expressions()] + [d.value for d in model.definitions]
+    used += [v.start for v in model.variables.values() if v.varies and v.start]
+    needed = {s for expression in used for s in expression.symbols if s in broken}
+    parameters = ordered_parameters(model)
+    for v in reversed(parameters):
+        if v.symbol in needed:
+            needed.update(broken.intersection(value_expression(v).symbols))
+    for v in parameters:
+        if v.symbol in needed:
+            _refuse_opaque([(value_expression(v), v.span)])
+            message = f"the parameter {v.name} = {show(value_expression(v))} has no finite value"
+            raise InputError.at(v.span, "not-a-number", message)
+
+
+def _refuse_opaque(expressions: Iterable[tuple[Expr, Span | None]]) -> None:
+    seen: set[Expr] = set()
+    for expression, span in expressions:
+        nodes = postorder([expression], seen)
+        seen.update(nodes)
+        for node in reversed(nodes):
+            if node.op == "opaque":
+                what = (
+                    f"`{node.value}`"
+                    if node.value in _EVENT_OPERATORS
+                    else f"the function {node.value}, which is external or has no body to inline"
+                )
+                message = f"solving does not support {what}; {_STILL_WORKS}"
+                raise InputError.at(span, "unsupported", message)
