@@ -1,0 +1,27 @@
+"""How large a model may be. Each limit is far above real use, and stops a runaway early."""
+
+from modelc.ir.diagnostics import InputError, Span
+
+BRACKET_DEPTH = 1_000
+"""Parentheses, brackets and braces inside one another."""
+CLASS_DEPTH = 200
+"""Components inside components, and base classes of base classes."""
+CALL_DEPTH = 200
+ARRAY_SIZE = 1_000_000
+COMPONENTS = 1_000_000
+"""Scalars and structured components in one model."""
+ITERATIONS = 1_000_000
+"""Of one nest of for-loops or comprehensions."""
+WHILE_ITERATIONS = 100_000
+UNDECIDED_ITERATIONS = 256
+"""Of a while-loop whose end depends on variables. A longer one is not inlined."""
+WORK = 5_000_000
+"""Loop iterations, calls and computed array elements in one model."""
+STRING_LENGTH = 1_000_000
+PYTHON_FRAMES = 12_000
+"""Stops whatever nesting the other limits let through."""
+
+
+def check(count: float, limit: int, what: str, span: Span | None = None) -> None:
+    if count > limit:
+        raise InputError.at(span, "limit", f"more than {limit:,} {what}, which is the limit")

@@ -1,0 +1,273 @@
+"""The syntax tree. Names have lost their quotes; nodes that differ only in place are equal."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from modelc.ir.diagnostics import Span
+from modelc.ir.expr import Expr
+
+Name: TypeAlias = list[str]
+"""The parts of a dotted name. The first is empty if the name starts with a dot."""
+
+
+@dataclass(slots=True)
+class Node:
+    span: Span = field(compare=False)
+
+
+# Expressions
+
+Part: TypeAlias = tuple[str, list[Node] | None]
+"""A name and its subscripts."""
+
+
+@dataclass(slots=True)
+class Literal(Node):
+    value: Expr
+
+
+@dataclass(slots=True)
+class Reference(Node):
+    parts: list[Part]
+
+    @property
+    def text(self) -> str:
+        return ".".join(name for name, _ in self.parts)
+
+
+@dataclass(slots=True)
+class Chain(Node):
+    """Binary operations, applied from left to right. A long sum is one flat node."""
+
+    first: Node
+    rest: list[tuple[str, Node]]
+
+
+@dataclass(slots=True)
+class Unary(Node):
+    operator: str
+    operand: Node
+
+
+@dataclass(slots=True)
+class Conditional(Node):
+    choices: deque[tuple[Node, Node]]
+    otherwise: Node
+
+
+@dataclass(slots=True)
+class Range(Node):
+    start: Node
+    step: Node | None
+    stop: Node
+
+
+@dataclass(slots=True)
+class Call(Node):
+    function: Reference
+    arguments: list[Node]
+    named: dict[str, Node]
+
+
+@dataclass(slots=True)
+class Timed(Node):
+    operand: Node
+    time: Node
+
+
+@dataclass(slots=True)
+class Selection(Node):
+    """Subscripts or a member name after something that is not a reference."""
+
+    operand: Node
+    selector: list[Node] | str
+
+
+@dataclass(slots=True)
+class Vector(Node):
+    items: list[Node]
+
+
+@dataclass(slots=True)
+class Matrix(Node):
+    rows: list[list[Node]]
+
+
+@dataclass(slots=True)
+class Comprehension(Node):
+    item: Node
+    iterators: list[tuple[str, Node]]
+
+
+@dataclass(slots=True)
+class Outputs(Node):
+    targets: list[Node | None]
+
+
+@dataclass(slots=True)
+class Mark(Node):
+    """`end` or `:` in a subscript; `break` or `return` in an algorithm."""
+
+    word: str
+
+
+@dataclass(slots=True)
+class Unsupported(Node):
+    """Valid Modelica that is refused if it is ever instantiated."""
+
+    construct: str
+
+
+# Equations and statements
+
+Clause: TypeAlias = tuple[Node, list[Node]]
+
+
+@dataclass(slots=True)
+class Equality(Node):
+    """An equation, or in an algorithm an assignment."""
+
+    lhs: Node
+    rhs: Node
+
+
+@dataclass(slots=True)
+class Bare(Node):
+    """A call that stands alone, or an inequality constraint."""
+
+    expression: Node
+
+
+@dataclass(slots=True)
+class If(Node):
+    clauses: list[Clause]
+    otherwise: list[Node]
+
+
+@dataclass(slots=True)
+class When(Node):
+    clauses: list[Clause]
+
+
+@dataclass(slots=True)
+class For(Node):
+    iterators: list[tuple[str, Node]]
+    body: list[Node]
+
+
+@dataclass(slots=True)
+class While(Node):
+    condition: Node
+    body: list[Node]
+
+
+# Classes
+
+
+class Modification(NamedTuple):
+    arguments: list[Argument | Unsupported]
+    value: Node | None = None
+
+    def find(self, name: str) -> Modification | None:
+        for argument in self.arguments:
+            if isinstance(argument, Argument) and argument.name == [name]:
+                return argument.modification
+        return None
+
+
+@dataclass(slots=True)
+class Argument(Node):
+    prefixes: frozenset[str]
+    name: Name
+    modification: Modification
+
+
+@dataclass(slots=True)
+class Declaration(Node):
+    name: str
+    dimensions: list[Node]
+    modification: Modification | None = None
+    condition: Node | None = None
+    description: str = field(default="", compare=False)
+    annotation: Modification | None = field(default=None, compare=False)
+    prefixes: frozenset[str] = frozenset()
+    type: Name | tuple[str, ...] = field(default_factory=list)
+    """A tuple holds the literals of an enumeration that stands inline."""
+    type_dimensions: list[Node] = field(default_factory=list)
+    type_span: Span | None = field(default=None, compare=False)
+    dotted: bool = False
+    protected: bool = False
+
+
+@dataclass(slots=True)
+class Extends(Node):
+    name: Name
+    modification: Modification | None
+    position: int = 0
+    """How many components are declared before it."""
+
+
+@dataclass(slots=True)
+class Import(Node):
+    package: Name
+    names: dict[str, str] | None
+    """Local names to the names in the package; None imports everything."""
+
+
+class Section(NamedTuple):
+    kind: str
+    """The keywords that open it."""
+    items: list[Node]
+    span: Span
+
+
+@dataclass(slots=True, eq=False)
+class Definition:
+    """A class. A short one, `type A = input B[3](...)`, has B as its only base."""
+
+    span: Span
+    name: str
+    kind: str
+    prefixes: frozenset[str] = frozenset()
+    components: dict[str, Declaration] = field(default_factory=dict)
+    classes: dict[str, Definition] = field(default_factory=dict)
+    unread: dict[str, Callable[[], Definition]] = field(default_factory=dict)
+    """Classes in files of their own, which are parsed on first use."""
+    bases: list[Extends] = field(default_factory=list)
+    imports: list[Import] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+    annotation: Modification = field(default_factory=lambda: Modification([]))
+    attributes: Modification | None = None
+    """What stands in parentheses after the name of an optimization class."""
+    short: bool = False
+    dimensions: list[Node] = field(default_factory=list)
+    literals: tuple[str, ...] | None = None
+    external: bool = False
+    exported: bool = False
+    """Written by a tool, which may have left out declarations."""
+    fault: tuple[Span, str, str] | None = None
+    """The place, code and message of an error that matters only if the class is used."""
+
+    def nested(self, name: str) -> Definition | None:
+        if name in self.unread:
+            self.classes[name] = self.unread[name]()
+            del self.unread[name]
+        return self.classes.get(name)
+
+
+class SourceFile(NamedTuple):
+    within: Name
+    classes: list[Definition]
+
+
+def subscript_text(subscripts: list[Node]) -> str:
+    """Literal subscripts as they stand in a flat name."""
+    texts = [
+        repr(each.value) if isinstance(each, Literal) else getattr(each, "text", ":")
+        for each in subscripts
+    ]
+    return f"[{','.join(texts)}]" if texts else ""
