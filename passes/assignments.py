@@ -13,6 +13,7 @@ from modelc.ir.linearity import split_affine
 from modelc.passes.coefficients import divide, is_nonzero, is_rounding_error, vanishes
 from modelc.passes.intervals import Box, enclose
 from modelc.passes.inverses import Inverse, invert
+from modelc.passes.rational_equations import solve_rational
 
 LARGEST_SAFE_VALUE = 1e15
 _SUSPICIOUSLY_SMALL = 1e-3
@@ -64,7 +65,7 @@ def solve_for(
 
 def is_proven(assignment: Assignment, box: Box) -> bool:
     """The paper's rule: over the box the value has no domain error and stays within 1e15."""
-    if assignment.linear and assignment.grade is Grade.UNPROVEN:
+    if assignment.linear and not all(is_nonzero(divisor, box) for divisor in assignment.divisors):
         return False  # the value of `a*x = 0` folds to 0, which hides the division
     reach = enclose(assignment.value, box)
     return reach is not None and max(-reach.lo, reach.hi) <= LARGEST_SAFE_VALUE
@@ -87,7 +88,7 @@ def _solve_nonlinear(residual: Expr, variable: Expr, box: Box) -> Assignment | N
             step = _isolate(side, value, dependent, box)
         else:
             step = invert(side, value, dependent, box)
-        if step is None:
+        if (step := step or solve_rational(side, value, dependent, box)) is None:
             return None
         side, value = step.argument, step.value
         divisors.update((d, None) for d in step.divisors if d.number is None)

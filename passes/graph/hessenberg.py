@@ -38,13 +38,19 @@ def busiest_columns(graph: TearingGraph) -> list[int]:
     return _greedy(graph, rank, TearingGraph.discard, shrink=True)
 
 
-def busiest_rows(graph: TearingGraph) -> list[int]:
-    """Make a residual of the row that waits for most columns."""
+def sweep(graph: TearingGraph, backwards: bool = False) -> list[int]:
+    """Algorithm 2 on a connected graph, with ties going to one of its two far ends.
+
+    A cascade that is entered in the middle must be torn twice, once for each direction.
+    """
+    distance = graph.distances(next(iter(graph.edges)))
+    for _ in range(1 + backwards):
+        distance = graph.distances(next(reversed(distance)))
 
     def rank(g: TearingGraph, v: int) -> tuple[int, ...] | None:
-        return (-len(g.edges[v]), g.choices[v]) if v < 0 else None
+        return (len(g.edges[v]), distance[v]) if v < 0 else None
 
-    return _greedy(graph, rank, TearingGraph.discard, shrink=True)
+    return _greedy(graph, rank, TearingGraph.eliminate, shrink=True)
 
 
 def _shortest(graph: TearingGraph, v: int) -> tuple[int, ...]:

@@ -1,15 +1,21 @@
 """Tearing: guess few columns, so that the rows yield all others one at a time."""
 
-import heapq
+import time
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
-from modelc.passes.graph import hessenberg
-from modelc.passes.graph.dulmage_mendelsohn import transpose
 from modelc.passes.graph.matching import Pattern
+from modelc.passes.graph.propagation import assign
+from modelc.passes.graph.tearing_bnb import branch_and_bound
+from modelc.passes.graph.tearing_bounds import fort_bound, slice_bound
 from modelc.passes.graph.tearing_graph import TearingGraph
+from modelc.passes.graph.tearing_heuristic import best_heuristic, follow_preference
+from modelc.passes.graph.tearing_kernel import kernels
 
 METHODS = ("heuristic", "ilp", "bnb")
+_THOROUGH = 20_000
+"""So many entries, after shrinking, get every heuristic; the rest get the two fastest."""
 
 
 class Tearing(NamedTuple):
@@ -37,43 +43,52 @@ def tear(
     time_limit: float = 10.0,
     preference: Sequence[float] | None = None,
 ) -> Tearing:
-    graph = TearingGraph.of(rows, solvable, columns)
-    graph.shrink()
-    torn = list(graph.torn)
-    bound = len(torn)
-    for part in graph.components():
-        greedy = (
-            hessenberg.one_sided,
-            hessenberg.two_sided,
-            hessenberg.busiest_columns,
-            hessenberg.busiest_rows,
-        )
-        torn += min((order(part) for order in greedy), key=len)
-        bound += 1
-    assignments = _assign(rows, solvable, columns, torn)
+    """Tear a pattern of any shape. Row r may be solved only for the columns in `solvable[r]`.
+
+    "ilp" and "bnb" start from the heuristic, which always runs to its end, and stop after
+    `time_limit` seconds with the best tearing and bound so far. The result is the same on every
+    run, unless that limit is reached. A column of higher `preference` is torn in place of another
+    where the width allows it. Of the rows that could be solved next, the earliest is.
+    """
+    if method not in METHODS:
+        raise ValueError(f"unknown tearing method {method!r}")
+    deadline = time.monotonic() + time_limit
+    whole = TearingGraph.of(rows, solvable, columns)
+    graph = whole.copy()
+    graph.pending = list(graph.edges)
+    parts = sorted(kernels(graph), key=lambda part: len(part.edges))
+    totals = accumulate(part.entries for part in parts)
+    results = [best_heuristic(p, n <= _THOROUGH) for p, n in zip(parts, totals, strict=True)]
+    if method != "heuristic":
+        _improve(parts, results, method, deadline)
+    torn = graph.torn + [column for found, _ in results for column in found]
+    if preference is not None:
+        torn = follow_preference(whole, torn, preference)
+    assignments = [(~row, column) for row, column in assign(whole, torn)]
+    assert len(assignments) + len(torn) == columns, "the torn columns do not determine the others"
     used = {row for row, _ in assignments}
-    return Tearing(assignments, sorted(torn), [r for r in range(len(rows)) if r not in used], bound)
+    residuals = [row for row in range(len(rows)) if row not in used]
+    bound = len(graph.torn) + sum(bound for _, bound in results)
+    return Tearing(assignments, sorted(torn), residuals, bound)
 
 
-def _assign(
-    rows: Pattern, solvable: Pattern, columns: int, torn: list[int]
-) -> list[tuple[int, int]]:
-    """Solve the earliest row that has one unknown left, again and again."""
-    users = transpose(rows, columns)
-    known = set(torn)
-    waiting = [sum(c not in known for c in row) for row in rows]
-    ready = [r for r, count in enumerate(waiting) if count == 1]
-    assignments = []
-    while ready:
-        row = heapq.heappop(ready)
-        column = next((c for c in solvable[row] if c not in known), None)
-        if column is None:
-            continue
-        known.add(column)
-        assignments.append((row, column))
-        for user in users[column]:
-            waiting[user] -= 1
-            if waiting[user] == 1:
-                heapq.heappush(ready, user)
-    assert len(known) == columns, "the torn columns do not determine the others"
-    return assignments
+def _improve(
+    parts: list[TearingGraph], results: list[tuple[list[int], int]], method: str, deadline: float
+) -> None:
+    """Small parts go first, and each may take half of the time left, so none starves the rest."""
+    unproven = [k for k, (torn, bound) in enumerate(results) if bound < len(torn)]
+    for k in unproven:
+        now = time.monotonic()
+        if now >= deadline:
+            return
+        part, (torn, bound) = parts[k], results[k]
+        bound = max(bound, slice_bound(part, torn), fort_bound(part, len(torn)))
+        stop = deadline if k == unproven[-1] else now + (deadline - now) / 2
+        if bound == len(torn):
+            results[k] = torn, bound
+        elif method == "bnb":
+            results[k] = branch_and_bound(part, torn, bound, stop)
+        else:
+            from modelc.passes.graph.tearing_ilp import lazy_cycles  # late: it loads HiGHS
+
+            results[k] = lazy_cycles(part, torn, bound, stop)

@@ -47,12 +47,19 @@ class TearingGraph:
         """What is left, as a new problem with nothing torn."""
         return type(self)({v: near.copy() for v, near in self.edges.items()})
 
-    def induced(self, vertices: Iterable[int]) -> Self:
-        inside = dict.fromkeys(vertices)
-        edges = self.edges
-        graph = type(self)({v: {u: s for u, s in edges[v].items() if u in inside} for v in inside})
-        graph.pending = [v for v in inside if len(graph.edges[v]) < len(edges[v])]
+    def column_slice(self, columns: Iterable[int]) -> Self:
+        """These columns with all their rows: the problem if every other column were known."""
+        edges = {c: self.edges[c].copy() for c in columns}
+        for c, near in list(edges.items()):
+            for r, allowed in near.items():
+                edges.setdefault(r, {})[c] = allowed
+        graph = type(self)(edges)
+        graph.pending = list(edges)
         return graph
+
+    def transposed(self) -> Self:
+        """Its torn columns are the residual rows of this graph."""
+        return type(self)({~v: {~u: s for u, s in near.items()} for v, near in self.edges.items()})
 
     @property
     def rows(self) -> list[int]:
@@ -63,22 +70,36 @@ class TearingGraph:
         return [v for v in self.edges if v >= 0]
 
     @property
+    def surplus(self) -> int:
+        """Columns minus rows, which in every tearing equals torn columns minus residuals."""
+        return 2 * len(self.columns) - len(self.edges)
+
+    @property
     def entries(self) -> int:
         return sum(map(len, self.edges.values())) // 2
+
+    def remove(self, v: int) -> None:
+        edges, choices = self.edges, self.choices
+        near = edges.pop(v)
+        del choices[v]
+        for u, allowed in near.items():
+            del edges[u][v]
+            choices[u] -= allowed
+        self.pending += near
 
     def discard(self, v: int) -> None:
         """Leave a vertex unmatched: tear a column, or make a row a residual."""
         if v >= 0:
             self.torn.append(v)
-        self._remove(v)
+        self.remove(v)
 
     def eliminate(self, v: int) -> None:
         """Match a vertex, and discard its other neighbours: a row goes first, a column last."""
         partner = next(u for u, allowed in self.edges[v].items() if allowed)
         for u in [u for u in self.edges[v] if u != partner]:
             self.discard(u)
-        self._remove(v)
-        self._remove(partner)
+        self.remove(v)
+        self.remove(partner)
 
     def forbid(self, v: int, u: int) -> None:
         if self.edges[v][u]:
@@ -103,31 +124,26 @@ class TearingGraph:
         seen, self.pending = self.pending, []
         return seen
 
+    def distances(self, root: int) -> dict[int, int]:
+        """How far from the root each vertex connected to it is, the nearest first."""
+        distance, queue = {root: 0}, [root]
+        for v in queue:  # grows as it goes
+            for u in self.edges[v]:
+                if u not in distance:
+                    distance[u] = distance[v] + 1
+                    queue.append(u)
+        return distance
+
     def components(self) -> list[Self]:
         """The connected parts. They share their storage with this graph."""
         edges, parts = self.edges, []
         seen: set[int] = set()
         for root in edges:
-            if root in seen:
-                continue
-            seen.add(root)
-            part = [root]
-            for v in part:
-                for u in edges[v]:
-                    if u not in seen:
-                        seen.add(u)
-                        part.append(u)
-            parts.append(type(self)({v: edges[v] for v in sorted(part, key=_original_order)}))
+            if root not in seen:
+                part = sorted(self.distances(root), key=_original_order)
+                seen.update(part)
+                parts.append(type(self)({v: edges[v] for v in part}))
         return parts
-
-    def _remove(self, v: int) -> None:
-        edges, choices = self.edges, self.choices
-        near = edges.pop(v)
-        del choices[v]
-        for u, allowed in near.items():
-            del edges[u][v]
-            choices[u] -= allowed
-        self.pending += near
 
     def _contract(self, v: int) -> None:
         """A vertex with two neighbours can tie them together, as an alias equation does."""
@@ -142,9 +158,9 @@ class TearingGraph:
             # One way only: `goes` must have no other use than to follow from `stays`.
             if self.choices[goes] > 1 or len(edges[goes]) > len(edges[stays]) + _MOST_MOVED:
                 return
-        self._remove(v)
+        self.remove(v)
         moved = edges[goes]
-        self._remove(goes)
+        self.remove(goes)
         for u, allowed in moved.items():
             if u in edges[stays]:
                 self.forbid(stays, u)  # solving for one of the pair would need the other
