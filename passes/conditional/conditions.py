@@ -1,0 +1,134 @@
+"""A model's conditions as Boolean formulas, and the facts that say which states are possible."""
+
+from fractions import Fraction
+from functools import cached_property
+
+from modelc.ir.build import RELATIONS, const, sub
+from modelc.ir.expr import Expr
+from modelc.ir.model import Model
+from modelc.passes.conditional.aliases import Aliases
+from modelc.passes.conditional.definitions import Definitions
+from modelc.passes.conditional.thresholds import Threshold, Thresholds
+from modelc.passes.graph.logic import ALWAYS, NEVER, Logic
+
+_CONNECTIVES = ("not", "and", "or", "if")
+_AT_LEAST_ZERO, _ABOVE_ZERO = Threshold(Fraction(0), False), Threshold(Fraction(0), True)
+# Each definition that a threshold is traced through can double the thresholds.
+_MOST_TRACED = 50_000
+
+
+class Conditions:
+    """Each Boolean variable, comparison or Boolean call is one atom, wherever it occurs."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.logic = Logic()
+        """Knows nothing of how the atoms depend on each other until `constrain` is called."""
+        self.atoms: dict[int, Expr] = {}
+        self._literals: dict[Expr, int] = {}
+        self._unconstrained: list[int] = []
+        self._strings: dict[Expr, Expr] = {}
+        self._traced = 0
+
+    @cached_property
+    def aliases(self) -> Aliases:
+        return Aliases(self._model)
+
+    @cached_property
+    def _definitions(self) -> Definitions:
+        return Definitions(self._model, self.aliases)
+
+    @cached_property
+    def _thresholds(self) -> Thresholds:
+        definitions = self._definitions
+        return Thresholds(self.logic, self._model.variables, lambda s: bool(definitions.of(s)))
+
+    def literal(self, condition: Expr) -> int:
+        done = self._literals
+        stack = [condition]
+        while stack:
+            node = stack.pop()
+            if node in done:
+                continue
+            if node.number is not None:
+                done[node] = ALWAYS if node.number else NEVER
+            elif node.op not in _CONNECTIVES:
+                done[node] = atom = self.logic.atom()
+                self.atoms[atom] = node
+                self._unconstrained.append(atom)
+            elif waiting := [arg for arg in node.args if arg not in done]:
+                stack += [node, *reversed(waiting)]
+            else:
+                done[node] = self._connect(node.op, [done[arg] for arg in node.args])
+        return done[condition]
+
+    def constrain(self) -> Logic:
+        """The logic, with the facts about all atoms made so far. Some state always meets them."""
+        while self._unconstrained:
+            atom = self._unconstrained.pop()
+            meaning = self._meaning(self.atoms[atom])
+            if meaning is not None and meaning != atom:
+                self.logic.equate(atom, meaning)
+            while self._thresholds.fresh:
+                self._trace(*self._thresholds.fresh.pop())
+        return self.logic
+
+    def _connect(self, op: str, literals: list[int]) -> int:
+        if op == "not":
+            return -literals[0]
+        if op == "if":
+            return self.logic.choose(*literals)
+        return self.logic.all(literals) if op == "and" else self.logic.any(literals)
+
+    def _meaning(self, condition: Expr) -> int | None:
+        resolved = self._definitions.resolve(condition)
+        if resolved is not condition:
+            return self.literal(resolved)
+        if condition.op == "symbol":
+            value = self._definitions.of(condition)
+            return self.literal(value) if value else None
+        return (
+            self._comparison(condition.op, *condition.args) if condition.op in RELATIONS else None
+        )
+
+    def _comparison(self, op: str, a: Expr, b: Expr) -> int | None:
+        if "string" in (a.op, b.op):
+            if op not in ("eq", "ne"):
+                return None
+            a, b = (self._numbered(side) if side.op == "string" else side for side in (a, b))
+        if self._is_boolean(a) or self._is_boolean(b):
+            left, right = self.literal(a), self.literal(b)
+            at_least, above = self.logic.either(left, -right), self.logic.both(left, -right)
+        else:
+            reaches, difference = self._thresholds.reaches, sub(a, b)
+            at_least = NEVER if op in ("gt", "le") else reaches(difference, _AT_LEAST_ZERO)
+            above = NEVER if op in ("ge", "lt") else reaches(difference, _ABOVE_ZERO)
+        if op in ("eq", "ne"):
+            return self.logic.both(at_least, -above) * (1 if op == "eq" else -1)
+        return {"ge": at_least, "lt": -at_least, "gt": above, "le": -above}[op]
+
+    def _numbered(self, text: Expr) -> Expr:
+        return self._strings.setdefault(text, const(len(self._strings)))
+
+    def _is_boolean(self, node: Expr) -> bool:
+        while node.op == "if" or (node.op == "opaque" and node.value == "pre"):
+            node = node.args[-1]
+        if node.op == "symbol":
+            v = self._model.variables.get(node.name)
+            return v is not None and v.type == "Boolean"
+        return node.op in ("bool", "not", "and", "or") or node.op in RELATIONS
+
+    def _trace(self, term: Expr, threshold: Threshold, atom: int) -> None:
+        """Tie a threshold on a term to the same threshold on what the term is defined as."""
+        value = self._definitions.of(term) if term.op == "symbol" else term
+        if value is None or (value is term and term.op != "if") or self._traced > _MOST_TRACED:
+            return
+        self._traced += 1
+        sides = value.args[1:] if value.op == "if" else (value,)
+        reached = [
+            self._thresholds.reaches(self._numbered(s) if s.op == "string" else s, threshold)
+            for s in sides
+        ]
+        if value.op == "if":
+            reached = [self.logic.choose(self.literal(value.args[0]), *reached)]
+        self.logic.equate(atom, reached[0])

@@ -1,0 +1,110 @@
+"""What a model says about the variables in its conditions.
+
+Each variable gets at most one definition, and none is circular. So definitions never
+contradict each other, and can hide no state that the free variables reach.
+"""
+
+from collections.abc import Iterator
+
+from modelc.ir.build import Substitution, if_, neg, not_, opaque, string
+from modelc.ir.expr import Expr, postorder
+from modelc.ir.linearity import linear_terms
+from modelc.ir.model import Equation, Model, Variable
+from modelc.passes.conditional.aliases import Aliases
+
+
+def tied_value(v: Variable) -> Expr | None:
+    """The binding of a parameter that cannot be tuned: a final one, or one that follows others."""
+    if v.kind == "constant" or (v.kind == "parameter" and not v.solved_for):
+        tunable = v.kind == "parameter" and not v.final and not (v.binding and v.binding.symbols)
+        return None if tunable else v.binding
+    return None
+
+
+class _Opaque:
+    """As a container: the nodes of whose value nothing is known."""
+
+    def __contains__(self, node: object) -> bool:
+        return isinstance(node, Expr) and node.op == "opaque"
+
+
+class Definitions:
+    def __init__(self, model: Model, aliases: Aliases) -> None:
+        self._variables = model.variables
+        self._aliases = aliases
+        self._values: dict[Expr, Expr] = {}
+        self._acyclic: set[Expr] = set()
+        self.resolve = Substitution({})
+        """Writes an expression with one symbol for all aliases, and numbers for fixed values."""
+        for s in aliases.members():
+            root, sign = aliases.find(s)
+            self.resolve.define(s, root if sign > 0 else neg(root))
+        for v in model.variables.values():
+            if (value := tied_value(v)) and value.number is not None:
+                self.resolve.define(v.symbol, value)
+            elif value:
+                self._values[v.symbol] = value
+        for removed in model.definitions:
+            self._values.setdefault(removed.symbol, removed.value)
+        for equation in model.equations:
+            if equation not in aliases.equations and not self._offer(equation.lhs, equation.rhs):
+                self._offer(equation.rhs, equation.lhs)
+        self._add_branchwise(model.equations)
+
+    def of(self, s: Expr) -> Expr | None:
+        """The resolved expression that a resolved symbol equals in every state, if any."""
+        if s in self._values and s not in self._acyclic:
+            self._break_cycles(s)
+        return self.resolve(self._values[s]) if s in self._values else None
+
+    def _offer(self, s: Expr, value: Expr) -> bool:
+        if s.op == "not":
+            s, value = s.args[0], not_(value)
+        v = self._variables.get(s.name) if s.op == "symbol" else None
+        if v is None or v.kind != "unknown" or value.op == "opaque":
+            return False
+        if v.type == "Real" and value.op != "if":
+            terms = [term for term in linear_terms(value) if term.number is None]
+            if len(terms) > 1:
+                return False
+        root, sign = self._aliases.find(s)
+        if root in self._values or self._variables[root.name].kind != "unknown":
+            return False
+        self._values[root] = value if sign > 0 else neg(value)
+        return True
+
+    def _add_branchwise(self, equations: tuple[Equation, ...]) -> None:
+        """Gather variables that the branches of an if-equation assign in different orders."""
+        values: dict[Expr, Expr] = {}
+        for equation in equations:
+            for guard, branch in equation.branches if equation.lhs.op == "if" else ():
+                if branch.lhs.op == "symbol":
+                    free = opaque("elsewhere", string(branch.lhs.label))
+                    values[branch.lhs] = if_(guard, branch.rhs, values.get(branch.lhs, free))
+        for s, value in values.items():
+            self._offer(s, value)
+
+    def _uses(self, s: Expr) -> Iterator[Expr]:
+        nodes = postorder([self.resolve(self._values[s])], _Opaque())
+        return iter([node for node in nodes if node in self._values])
+
+    def _break_cycles(self, root: Expr) -> None:
+        """Drop a definition from each cycle that `root` reaches, sparing those of Booleans."""
+        stack = {root: self._uses(root)}
+        while stack:
+            top = next(reversed(stack))
+            used = next(stack[top], None)
+            if used is None:
+                self._acyclic.add(stack.popitem()[0])
+            elif used in stack:
+                path = list(stack)
+                cycle = path[path.index(used) :]
+                dropped = next((s for s in reversed(cycle) if not self._is_boolean(s)), top)
+                del self._values[dropped]
+                while dropped in stack:
+                    stack.popitem()
+            elif used in self._values and used not in self._acyclic:
+                stack[used] = self._uses(used)
+
+    def _is_boolean(self, s: Expr) -> bool:
+        return s.name in self._variables and self._variables[s.name].type == "Boolean"
