@@ -62,4 +62,11 @@ package Modelica
       end Interfaces;
     end HeatTransfer;
   end Thermal;
+
+  package Utilities
+    package Streams
+      function print input String string = "", fileName = ""; external; end print;
+      function error input String string; algorithm assert(false, string); end error;
+    end Streams;
+  end Utilities;
 end Modelica;

@@ -28,10 +28,10 @@ if TYPE_CHECKING:
     from modelc.grammar.evaluator import Evaluator
 
 
-def _of_rank(value: Value, *ranks: int) -> Array:
-    if isinstance(value, Array) and len(value.shape) in ranks:
+def _of_rank(value: Value, rank: int) -> Array:
+    if isinstance(value, Array) and len(value.shape) == rank:
         return value
-    wanted = {(1,): "a vector", (2,): "a matrix"}.get(ranks, "a matrix")
+    wanted = "a vector" if rank == 1 else "a matrix"
     raise misshapen(f"expected {wanted}, but this is {describe(value)}")
 
 
@@ -84,6 +84,18 @@ def _fill(ev: Evaluator, value: Value, size: Value, *more: Value) -> Value:
     shape = outer + shape_of(value)
     ev.spend(size_of(shape) // 100)
     return Array(shape, items_of(value) * size_of(outer))
+
+
+def _filled_with(value: Expr) -> Callable[..., Value]:
+    def filled(ev: Evaluator, size: Value, *more: Value) -> Value:
+        return _fill(ev, value, size, *more)
+
+    return filled
+
+
+def _array(ev: Evaluator, *items: Value) -> Value:
+    result: Value = stacked(items)
+    return result
 
 
 def _linspace(ev: Evaluator, first: Value, last: Value, count: Value) -> Value:
@@ -182,7 +194,7 @@ def _extreme(name: str) -> Callable[..., Value]:
 
 
 FUNCTIONS: dict[str, Callable[..., Value]] = {
-    "array": lambda ev, *items: stacked(items),
+    "array": _array,
     "cat": _cat,
     "cross": _cross,
     "diagonal": lambda ev, v: diagonal_matrix(_numbers(ev, v)),
@@ -193,7 +205,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "max": _extreme("max"),
     "min": _extreme("min"),
     "ndims": lambda ev, a: build.const(len(shape_of(a))),
-    "ones": lambda ev, n, *more: _fill(ev, build.ONE, n, *more),
+    "ones": _filled_with(build.ONE),
     "outerProduct": _outer_product,
     "product": _product,
     "promote": lambda ev, a, n: _promoted(a, min(_sizes(ev, [n])[0], 100)),
@@ -203,5 +215,5 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "symmetric": _symmetric,
     "transpose": _transpose,
     "vector": _vector,
-    "zeros": lambda ev, n, *more: _fill(ev, build.ZERO, n, *more),
+    "zeros": _filled_with(build.ZERO),
 }

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from modelc.grammar.evaluator import Env, Evaluator
 
 _BUILT_IN = arrays.FUNCTIONS | elementary.OPERATORS
-_NAMES = (*_BUILT_IN, *elementary.NUMERIC, "size", "getInstanceName")
+_NAMES = dict.fromkeys([*_BUILT_IN, *elementary.NUMERIC, "size", "getInstanceName"])
 _CLOCKED = (
     "Clock previous hold subSample superSample shiftSample backSample noClock interval firstTick "
     "transition initialState activeState ticksInState timeInState"
@@ -64,8 +64,8 @@ def outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
 
 
 def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
-    name = node.function.text
-    callee = _callee(ev, node.function, env)
+    name = node.function.text.removeprefix(".")
+    callee = _callee(ev, node, env)
     if callee is None and name == "size":
         return [_size(ev, node, env)]
     if callee is None and name in ("sum", "product", "min", "max"):
@@ -79,6 +79,8 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     positional = [ev.value(each, env) for each in node.arguments]
     named = {key: ev.value(each, env) for key, each in node.named.items()}
     if isinstance(callee, Class):
+        if not wanted and callee.definition.external:
+            ev.note_skipped_call(callee.name, node.span)
         return _class_call(ev, callee, positional, named)
     if name in elementary.NUMERIC:
         return [_numeric(ev, name, positional, named)]
@@ -92,6 +94,8 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
         except TypeError:
             raise mistyped(f"these are not the arguments that {name} takes") from None
         return [_BUILT_IN[name](ev, *positional, **named)]
+    if not wanted:
+        ev.note_skipped_call(name, node.span)
     arguments = tuple(x for each in (*positional, *named.values()) for x in scalars(each))
     return [Unshaped(f"{name}#{k + 1}" if k else name, arguments) for k in range(wanted)]
 
@@ -101,15 +105,17 @@ def _signature(function: Callable[..., Value]) -> inspect.Signature:
     return inspect.signature(function)
 
 
-def _callee(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Reference | None:
+def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | s.Reference | None:
     """A class, a variable, or None for a built-in function or one that an export left out."""
+    function = node.function
     scope, name, first = env.scope, function.text, function.parts[0][0]
-    if name in ("der", "String", "Integer") or name.removeprefix(".") in _NAMES:
+    if name.removeprefix(".") in _NAMES:
         own = scope.lookup(name, classes_only=True) if name[0] != "." else None
         if isinstance(own, Class) and own.definition.kind == "function":
             return own
-        if not (env.timed and isinstance(scope.member(name), Component)):
-            function.parts[:] = function.parts[-1:]
+        if not (
+            env.timed and len(node.arguments) == 1 and isinstance(scope.member(name), Component)
+        ):
             return None
     try:
         return scope.find_class([part for part, _ in function.parts], function.span)
@@ -133,7 +139,7 @@ def _callee(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Referen
     if scope.definition.exported:
         return None
     if len(function.parts) == 1 and code_of(missing) == "unknown-name":
-        raise scope.not_found(name, function.span, "function", _NAMES)
+        raise scope.not_found(name, function.span, "function", tuple(_NAMES))
     raise missing
 
 

@@ -204,6 +204,8 @@ def _lay_out(ev: Evaluator, component: Component, sizes: list[int]) -> Layout:
     count = size_of(shape) if shape else 1
     ev.components += count
     limits.check(max(ev.components, count * instance.copies), limits.COMPONENTS, "components")
+    if kind.enumeration:
+        ev.enumerations[kind.enumeration.name] = kind.enumeration
     if kind.primitive:
         _check_attributes(change, kind)
     else:

@@ -12,17 +12,18 @@ from modelc.grammar import syntax as s
 from modelc.grammar.components import Leaf
 from modelc.grammar.constants import Constants
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unsupported
+from modelc.grammar.flat_names import Group
 from modelc.grammar.kinds import NUMBER, Kinds
 from modelc.grammar.modifiers import Binding
 from modelc.grammar.operators import Operators
 from modelc.grammar.overrides import Overrides
-from modelc.grammar.scopes import Scope
+from modelc.grammar.scopes import Instance, Scope
 from modelc.grammar.values import Array, Value, chosen, describe, paired, scalar, size_of, stacked
 from modelc.ir import build
 from modelc.ir.calculus import time_derivative
-from modelc.ir.diagnostics import Diagnostic, InputError
+from modelc.ir.diagnostics import Diagnostic, InputError, Span, note
 from modelc.ir.expr import Expr
-from modelc.ir.model import Assertion, EventAction
+from modelc.ir.model import Assertion, Enumeration, EventAction
 
 _DEAD_BRANCH_FAULTS = ("subscript", "shape", "absent-component")
 
@@ -61,7 +62,8 @@ class Evaluator:
         """What `end` means in the subscripts that are being evaluated."""
         self.call_depth = self.components = 0
         self.inlined: dict[Hashable, tuple[list[Value], list[Assertion]]] = {}
-        self.caches: dict[Hashable, Any] = {}
+        self.enumerations: dict[str, Enumeration] = {}
+        self.groups: dict[Instance, Group] = {}
         self._work = 0
         self._repeats = 1
 
@@ -72,6 +74,10 @@ class Evaluator:
         self._work += steps
         if self._work > limits.WORK:
             limits.check(self._work, limits.WORK, "loop iterations, calls and array elements")
+
+    def note_skipped_call(self, name: str, span: Span) -> None:
+        message = f"{name} is not called: it is not Modelica code, and no result of it is used"
+        self.warnings.append(note("skipped-call", message, span))
 
     def _is_continuous(self, name: str) -> bool:
         leaf = self.leaves[build.symbol(name)]
@@ -238,7 +244,9 @@ class Evaluator:
         first, last, *steps = (self.constants.required(each, "a range") for each in parts)
         self.kinds.match(first, last)
         if first.op == "enum":
-            literals = self.caches.get(("literals", first.value.type_name), [])
+            if first.value.type_name not in self.enumerations:
+                raise unsupported(None, f"a range that starts at {first}")
+            literals = references.literals_of(self, self.enumerations[first.value.type_name])
             items = literals[first.value.ordinal - 1 : last.value.ordinal]
         elif first.op == "bool":
             items = [build.FALSE, build.TRUE][int(first.value) : int(last.value) + 1]

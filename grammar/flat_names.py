@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass, field
 
 from modelc.grammar import syntax
+from modelc.grammar.parser import parse_expression
 from modelc.grammar.scopes import Component, Scope
 from modelc.grammar.values import Array, Index, indices, size_of
 from modelc.ir.build import const
@@ -52,8 +53,14 @@ def split(parts: list[syntax.Part], span: Span) -> list[syntax.Part]:
     """A reference with each quoted name taken apart."""
     found: list[syntax.Part] = []
     for name, subscripts in parts:
-        for step, index in steps(name) or [(name, ())]:
-            found.append((step, [syntax.Literal(span, const(k)) for k in index] or None))
+        plain = steps(name)
+        # OpenModelica also quotes whole references, as in 'a.b[\'i\'].c'.
+        inner = parse_expression(name, span) if "[" in name and not plain else None
+        if isinstance(inner, syntax.Reference):
+            found += inner.parts
+        else:
+            for step, index in plain or [(name, ())]:
+                found.append((step, [syntax.Literal(span, const(k)) for k in index] or None))
         if subscripts:
             found[-1] = found[-1][0], (found[-1][1] or []) + subscripts
     return found

@@ -173,7 +173,7 @@ class _Flattener:
         )
         ordered_parameters(model)  # refuses a cycle
         self._warn_of_idle_overrides(model)
-        return replace(model, diagnostics=tuple(ev.warnings))
+        return replace(model, diagnostics=tuple(dict.fromkeys(ev.warnings)))
 
     def _assertions(self, fold: Rewrite) -> tuple[Assertion, ...]:
         found = (each._replace(condition=fold(each.condition)) for each in self.ev.assertions)

@@ -88,7 +88,7 @@ def _is_input(cls: Class, component: Component) -> bool:
     if cls.definition.kind == "function":
         return "input" in prefixes
     fixed = not prefixes.isdisjoint(("constant", "final")) and component.declaration.modification
-    return not fixed and not component.declaration.protected
+    return cls.definition.exported or not (fixed or component.declaration.protected)
 
 
 def _memoized(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Value]:
@@ -106,7 +106,8 @@ def _memoized(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Va
         except InputError as failure:
             if code_of(failure) != "recursive-function" or ev.call_depth > 1:
                 raise
-            ev.inlined[key] = _results(ev, cls, _with_known_values(ev, arguments)), []
+            ev.guard, ev.assertions = build.TRUE, []
+            ev.inlined[key] = _results(ev, cls, _with_known_values(ev, arguments)), ev.assertions
         finally:
             ev.guard, ev.assertions, ev.ends = saved
             ev.call_depth -= 1
@@ -118,7 +119,6 @@ def _memoized(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Va
 
 def _with_known_values(ev: Evaluator, arguments: dict[str, Value]) -> dict[str, Value]:
     """A recursion can end at compile time only if the parameters that steer it are structural."""
-    ev.guard = build.TRUE
     return {k: mapped(lambda x: ev.constants.known(x) or x, v) for k, v in arguments.items()}
 
 
@@ -144,9 +144,7 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
             raise
         cause = failure.diagnostics[0]
         message = f"{cls.name} cannot be inlined: {cause.message}"
-        if ("not inlined", cls) not in ev.caches:
-            ev.caches["not inlined", cls] = True
-            ev.warnings.append(note("not-inlined", message, cause.span))
+        ev.warnings.append(note("not-inlined", message, cause.span))
         ev.assertions.clear()
         return _opaque(Frame(ev, cls.scope.instance, arguments), cls, outputs)
 

@@ -36,7 +36,7 @@ class Written:
 
 
 class Element(NamedTuple):
-    index: Index
+    place: Index
     shape: Shape
     broadcasts: bool
     """A scalar serves every element, as most tools allow where `each` is forgotten."""
@@ -59,7 +59,7 @@ class Binding(NamedTuple):
     def picked(self, value: Value) -> Value:
         for step in self.path:
             if isinstance(value, Unshaped):
-                value = value.part(f".{step}" if isinstance(step, str) else index_text(step.index))
+                value = value.part(f".{step}" if isinstance(step, str) else index_text(step.place))
             elif isinstance(step, str):
                 if not isinstance(value, Record) or step not in value.fields:
                     message = (
@@ -68,7 +68,7 @@ class Binding(NamedTuple):
                     raise mistyped(message, self.span)
                 value = value.fields[step]
             elif isinstance(value, Array) and value.shape[: len(step.shape)] == step.shape:
-                value = sliced(value, step.index)
+                value = sliced(value, step.place)
             elif isinstance(value, Array) or not step.broadcasts:
                 message = f"expected {describe_shape(step.shape)}, but this is {describe(value)}"
                 raise misshapen(message, self.span)

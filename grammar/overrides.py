@@ -12,14 +12,13 @@ from typing import TYPE_CHECKING
 from modelc.grammar import syntax
 from modelc.grammar.errors import unknown
 from modelc.grammar.modifiers import Binding, Element, Modifier, Written
-from modelc.grammar.parser import parse
+from modelc.grammar.parser import parse_expression
 from modelc.ir.diagnostics import InputError, Span
 
 if TYPE_CHECKING:
     from modelc.grammar.components import Layout
     from modelc.grammar.scopes import Scope
 
-_WRAPPER = "model M Real x = "
 _ELEMENT = re.compile(r"(.*)\[(\d+(?:,\d+)*)\]")
 
 
@@ -99,15 +98,8 @@ def _text(name: str, value: object) -> str:
 
 
 def _parsed(name: str, value: object) -> syntax.Node:
-    text, file = _text(name, value), f"--set {name}"
-    try:
-        classes = parse(f"{_WRAPPER}\n{text}\n; end M;", file).classes
-    except InputError:
-        classes = []
-    declarations = [each for found in classes for each in found.components.values()]
-    if len(classes) == len(declarations) == 1 and not classes[0].sections:
-        only = declarations[0]
-        if only.modification and only.modification.value and not only.condition:
-            return only.modification.value
-    message = f"{text!r} is not a Modelica expression"
-    raise InputError.at(Span(file, 1, 1), "override", message)
+    text, place = _text(name, value), Span(f"--set {name}", 1, 1)
+    expression = parse_expression(text, place)
+    if expression is None:
+        raise InputError.at(place, "override", f"{text!r} is not a Modelica expression")
+    return expression

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from modelc.grammar import actions
 from modelc.grammar.lexer import Source, Token, tokens
-from modelc.grammar.syntax import SourceFile
+from modelc.grammar.syntax import Node, SourceFile
 from modelc.grammar.tables import END_OF_FILE, Tables, load_tables
-from modelc.ir.diagnostics import InputError
+from modelc.ir.diagnostics import InputError, Span
 
 _WORDS = {
     "IDENT": "a name",
@@ -45,9 +45,25 @@ def _machine() -> tuple[Tables, list[_Rule]]:
 
 def parse(text: str, file: str) -> SourceFile:
     """Raises InputError at the first token that cannot continue the text."""
-    (moves, gotos, _, state, accept), rules = _machine()
     source = Source(text.removeprefix("\ufeff"), file)
-    span = source.span
+    return _run(source, source.span)
+
+
+def parse_expression(text: str, place: Span) -> Node | None:
+    """An expression, all of which is said to stand at `place`; None if the text is not one."""
+    try:
+        classes = _run(Source(f"model M Real x = ({text}\n); end M;", ""), lambda _: place).classes
+    except InputError:
+        return None
+    declarations = [each for found in classes for each in found.components.values()]
+    if len(classes) != 1 or len(declarations) != 1 or classes[0].sections:
+        return None
+    only = declarations[0]
+    return only.modification.value if only.modification and not only.condition else None
+
+
+def _run(source: Source, span: Callable[[int], Span]) -> SourceFile:
+    (moves, gotos, _, state, accept), rules = _machine()
     states = [state]
     values: list[Any] = [None]
     offsets = [0]

@@ -88,10 +88,10 @@ def _undeclared(
     if cls is not None and (cls.definition.literals or len(node.parts) == 1):
         return cls, node.parts
     instance = env.scope.instance
-    if ("groups", instance) not in ev.caches:
+    if instance not in ev.groups:
         flat = [scope for scope in instance.scopes if scope.definition.exported]
-        ev.caches["groups", instance] = flat_names.grouped(flat)
-    groups: Group = ev.caches["groups", instance]
+        ev.groups[instance] = flat_names.grouped(flat)
+    groups = ev.groups[instance]
     parts = flat_names.split(node.parts, node.span)
     if parts[0][0] in groups.fields and not env.declare:
         return groups.fields[parts[0][0]], parts
@@ -99,7 +99,7 @@ def _undeclared(
         return literal, [("", None)]
     if cls is not None:
         return cls, node.parts
-    if len(parts) > len(node.parts) and env.scope.definition.exported:
+    if parts[0][0] != node.parts[0][0] and env.scope.definition.exported:
         outside = first_node(parts[0][0], env)  # 'r.x' for the field of a record in a function
         if outside is not None:
             return outside, parts
@@ -168,12 +168,8 @@ def member(ev: Evaluator, node: Any, name: str) -> Any:
 
 
 def literals_of(ev: Evaluator, enumeration: Enumeration) -> list[Expr]:
-    key = "literals", enumeration.name
-    if key not in ev.caches:
-        numbered = enumerate(enumeration.literals, 1)
-        ev.caches[key] = [build.enum(enumeration.name, name, k) for k, name in numbered]
-    found: list[Expr] = ev.caches[key]
-    return found
+    ev.enumerations[enumeration.name] = enumeration
+    return [build.enum(enumeration.name, name, k) for k, name in enumerate(enumeration.literals, 1)]
 
 
 def names_a_type(node: s.Node, env: Env) -> bool:

@@ -39,7 +39,7 @@ class Class:
 
     @cached_property
     def scope(self) -> Scope:
-        """The class seen as a package: for its classes, its constants, or its body as a function."""
+        """The class on its own: for its classes, its constants, or its body as a function."""
         outer = self.parent.instance.prefix if self.parent else ""
         return Instance(self, NO_MODIFIER, f".{outer}{self.definition.name}.", static=True).scope
 
@@ -224,7 +224,9 @@ class Scope:
                 if scope is self or code_of(failure) != "missing-library":
                     raise
                 found = None
-            if found := found or (scope.definition.imports and scope._imported(name, classes_only)):
+            if found is None and scope.definition.imports:
+                found = scope._imported(name, classes_only)
+            if found:
                 return found
             if "encapsulated" in scope.definition.prefixes:
                 return PREDEFINED.get(name)
@@ -283,10 +285,12 @@ class Scope:
         for k, part in enumerate(name[1:], 1):
             try:
                 found = (found.scope if name[k - 1] else self.root).nested_class(part, span)
-            except InputError:
+            except InputError as failure:
                 dotted = self.root.member(".".join(name), classes_only=True)
                 if isinstance(dotted, Class):
                     return dotted
+                if code_of(failure) == "missing-library" and found.scope.is_built_in:
+                    raise found.scope.missing(".".join(name[k:]), span) from None
                 raise
         return found
 
@@ -296,6 +300,12 @@ class Scope:
         yield from self.definition.unread
         for base in self._bases or ():
             yield from base.names()
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether this is a package of modelc's own library."""
+        inside = self.definition.span.file == NOWHERE.file and self.cls.parent is not None
+        return inside and self.definition.kind == "package"
 
     def missing(self, name: str, span: Span | None) -> InputError:
         """The error for a member that this class does not have."""

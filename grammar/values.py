@@ -175,10 +175,10 @@ def stacked(values: Sequence[Any], shape: Shape | None = None) -> Any:
     if model is None:
         return shaped(shape, list(values))
     size_of(shape + model.shape)
-    items = []
+    items: list[Any] = []
     for value in values:
         value = conform(value, model)
-        if shape_of(value) != model.shape:
+        if not isinstance(value, Array) or value.shape != model.shape:
             raise misshapen(f"{describe(value)} and {describe(model)} cannot form one array")
         items += value.items
     return Array(shape + model.shape, items)
