@@ -8,11 +8,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from modelc.ir.diagnostics import Diagnostic, Span, listing, warning
-from modelc.passes.conditional.states import describe, state_text, unmatched_state
+from modelc.passes.conditional.states import describe, state_text
 from modelc.passes.conditional.system import System
+from modelc.passes.graph.dulmage_mendelsohn import transpose
+from modelc.passes.graph.guarded import common_edges, has_perfect_matching
 from modelc.passes.graph.logic import ALWAYS, State
-from modelc.passes.graph.offsets import offsets
+from modelc.passes.graph.matching import Pattern
+from modelc.passes.graph.offsets import leading_pattern, offsets
 from modelc.passes.graph.sat import StateFinder
+from modelc.passes.graph.state_search import search
 
 _MOST_PROBES, _FEWEST_PROBES, _ROWS_PROBED = 64, 4, 50_000
 _MOST_BISECTIONS = 24
@@ -47,10 +51,19 @@ def structure_changes(system: System, deadline: float) -> Iterator[Diagnostic]:
         yield from _Comparison(system, deadline).warnings()
 
 
+def _match_same_columns(a: Pattern, b: Pattern, columns: int) -> bool:
+    """Whether the rows of `a` and the rows of `b` can be matched to one set of columns."""
+    # A column that a row of `a` takes must pass the choice on to a row of `b`.
+    users = transpose(b, columns)
+    passed_on = [[k, *(columns + row for row in users[k])] for k in range(columns)]
+    return has_perfect_matching([*a, *passed_on], columns + len(b))
+
+
 class _Comparison:
     def __init__(self, system: System, deadline: float) -> None:
         self.system, self.deadline = system, deadline
         self.logic = system.conditions.constrain()
+        self.last_variable = len(self.logic.inputs) - 1
         self.finder = StateFinder(self.logic.copy(), deadline)
         state = self.finder.find()
         assert state, "the facts about conditions never contradict each other"
@@ -84,8 +97,8 @@ class _Comparison:
         elif other.freedom != first.freedom:
             b, a = sorted(self._closest(other, lambda m: m.freedom), key=lambda m: m.freedom)
             what = f"their number falls from {a.freedom} to {b.freedom}"
-        elif self._joined(first.signature, other) is None:
-            a, b = self._closest(other, lambda m: (m.c, m.d))
+        elif not self._shares_states(other):
+            a, b = self._closest(other, self._shares_states)
             what = "other variables are constrained"
         else:
             return None
@@ -113,11 +126,12 @@ class _Comparison:
             if joined is None or other.index != first.index:
                 return other
             served = joined
-        # These offsets serve every state, but some states may do with smaller ones.
+        # These offsets serve every state, but some may do with smaller ones, or leave other
+        # variables free. That depends only on the rows that are differentiated.
         differentiated = [row for row, c in zip(self.system.edges, served.c, strict=True) if c]
         guards = sorted({abs(guard) for row in differentiated for _, _, guard in row} - {ALWAYS})
         logic = self.logic.copy()
-        finder, probe = StateFinder(logic, self.deadline), first
+        finder, probe, found = StateFinder(logic, self.deadline), first, None
         for _ in range(min(_MOST_PROBES, max(_FEWEST_PROBES, _ROWS_PROBED // len(first.c)))):
             logic.facts.append([-ALWAYS, *(-g if g in probe.state else g for g in guards)])
             if not guards or not (state := finder.find_any([ALWAYS])):
@@ -125,7 +139,21 @@ class _Comparison:
             probe = self._mode(state)
             if probe.index != first.index:
                 return probe
-        return None
+            if found is None and not self._shares_states(probe):
+                found = probe
+        return found
+
+    def _shares_states(self, other: _Mode) -> bool:
+        """Whether one choice of dummy derivatives suits both the first state and the other."""
+        joined = self._joined(self.first.signature, other)
+        if joined is None:
+            return False
+        a, b = (leading_pattern(m.signature, joined.c, joined.d) for m in (self.first, other))
+        for level in range(1, max(joined.c) + 1):
+            rows = [row for row, c in enumerate(joined.c) if c >= level]
+            if not _match_same_columns([a[r] for r in rows], [b[r] for r in rows], len(a)):
+                return False
+        return True
 
     def _not_served_by(self, mode: _Mode) -> State | None:
         """A state that has a derivative beyond these offsets, or no matching at them."""
@@ -135,8 +163,9 @@ class _Comparison:
             leading.append({k: guard for k, order, guard in edges if order + c == mode.d[k]})
         if state := self.finder.find_any(beyond):
             return state
-        found = unmatched_state(leading, len(leading), self.system.conditions, self.deadline)
-        return found and self.finder.find(*sorted(found))
+        if has_perfect_matching(common_edges(leading), len(leading)):
+            return None
+        return search(leading, len(leading), self.logic, self.deadline)
 
     def _joined(self, signature: list[dict[int, int]], other: _Mode) -> _Mode | None:
         """Offsets that serve both the signature's states and the other one, if there are any."""
@@ -171,4 +200,9 @@ class _Comparison:
         of_b = [atom if atom in b.state else -atom for atom in system.deciding_atoms()]
         changed = describe([each for each in of_b if each not in a.state], system.conditions)
         rows = zip(system.equations, a.signature, b.signature, strict=True)
-        return state_text(changed), next((e.span for e, x, y in rows if x != y), None)
+        equation = next(e for e, x, y in rows if x != y)
+        branches = [(system.conditions.literal(guard), e) for guard, e in equation.branches]
+        state = {ALWAYS, *(literal for literal in b.state if abs(literal) <= self.last_variable)}
+        self.logic.settle(state)
+        shown = next((e for guard, e in branches if guard in state), equation)
+        return state_text(changed), shown.span

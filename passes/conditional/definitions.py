@@ -6,10 +6,10 @@ contradict each other, and can hide no state that the free variables reach.
 
 from collections.abc import Iterator
 
-from modelc.ir.build import Substitution, if_, neg, not_, opaque, string
+from modelc.ir.build import Substitution, neg, not_
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import linear_terms
-from modelc.ir.model import Equation, Model, Variable
+from modelc.ir.model import Model, Variable
 from modelc.passes.conditional.aliases import Aliases
 
 
@@ -49,7 +49,6 @@ class Definitions:
         for equation in model.equations:
             if equation not in aliases.equations and not self._offer(equation.lhs, equation.rhs):
                 self._offer(equation.rhs, equation.lhs)
-        self._add_branchwise(model.equations)
 
     def of(self, s: Expr) -> Expr | None:
         """The resolved expression that a resolved symbol equals in every state, if any."""
@@ -72,17 +71,6 @@ class Definitions:
             return False
         self._values[root] = value if sign > 0 else neg(value)
         return True
-
-    def _add_branchwise(self, equations: tuple[Equation, ...]) -> None:
-        """Gather variables that the branches of an if-equation assign in different orders."""
-        values: dict[Expr, Expr] = {}
-        for equation in equations:
-            for guard, branch in equation.branches if equation.lhs.op == "if" else ():
-                if branch.lhs.op == "symbol":
-                    free = opaque("elsewhere", string(branch.lhs.label))
-                    values[branch.lhs] = if_(guard, branch.rhs, values.get(branch.lhs, free))
-        for s, value in values.items():
-            self._offer(s, value)
 
     def _uses(self, s: Expr) -> Iterator[Expr]:
         nodes = postorder([self.resolve(self._values[s])], _Opaque())

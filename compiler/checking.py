@@ -1,0 +1,157 @@
+"""`modelc.check`: is a model structurally nonsingular in every state?"""
+
+import os
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from modelc.collecting import Candidate, Collection, Loaded, covers, sources_in
+from modelc.grammar.load import Overrides, read_library
+from modelc.grammar.ports import with_open_ports
+from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, error, listing, note, warning
+from modelc.ir.files import FilePath
+from modelc.passes.conditional.states import Fault
+from modelc.passes.conditional.verdict import METHODS, decide
+
+TIME_LIMIT = 60.0
+
+Status = Literal["nonsingular", "unknown", "singular", "error"]
+_BEST_TO_WORST: tuple[Status, ...] = ("nonsingular", "unknown", "singular", "error")
+
+
+@dataclass(frozen=True)
+class Check:
+    """The verdict on one model or, for several, the worst status and each one's in `models`."""
+
+    status: Status
+    """`error` is for a model among several that could not be read."""
+    diagnostics: tuple[Diagnostic, ...] = ()
+    model: str | None = None
+    file: str | None = None
+    state: dict[str, bool] | None = None
+    """If singular, the conditions that matter; none if every state is singular."""
+    overdetermined: Fault | None = None
+    underdetermined: Fault | None = None
+    counts: dict[str, int] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    models: tuple["Check", ...] | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        fields: dict[str, Any] = {"status": self.status}
+        fields["diagnostics"] = [found.to_json() for found in self.diagnostics]
+        if self.model is not None:
+            fields |= {"model": self.model, "file": self.file}
+            fields |= {"counts": self.counts, "seconds": self.seconds}
+        if self.overdetermined and self.underdetermined:
+            fields["state"] = self.state
+            fields["overdetermined"] = self.overdetermined.to_json()
+            fields["underdetermined"] = self.underdetermined.to_json()
+        if self.models is not None:
+            fields["models"] = [each.to_json() for each in self.models]
+        return fields
+
+
+def check(
+    paths: FilePath | Iterable[FilePath],
+    model: str | None = None,
+    *,
+    parameters: Overrides | None = None,
+    all_models: bool = False,
+    method: str = "sat",
+    time_limit: float = TIME_LIMIT,
+) -> Check:
+    """Check the one model in these files and folders, else each file's, or with `all_models` all.
+
+    A singular model is a result, not an exception. Unusable input raises InputError, except
+    among several models, where it becomes that model's result. The limit is for each model.
+    """
+    if method not in METHODS:
+        message = f"there is no method {method!r}; there are {listing(METHODS)}"
+        raise InputError.at(None, "usage", message)
+    if not time_limit >= 0:
+        raise InputError.at(None, "usage", "the time limit must not be negative")
+    if all_models and model is not None:
+        raise InputError.at(None, "usage", "ask either for one model or for all")
+    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    sources = sources_in([Path(path) for path in given])
+    if not sources:
+        raise InputError.at(None, "usage", "there are no files to check")
+    checker = _Checker(parameters, method, time_limit)
+    if not all_models and (alone := checker.only_model(sources, model)):
+        return alone
+    candidates = Collection(sources, parameters).candidates(all_models)
+    return _summary([checker.one_of_several(candidate) for candidate in candidates])
+
+
+def _summary(results: list[Check]) -> Check:
+    if not results:
+        nothing = warning("no-models", "the files hold no model, so nothing was checked")
+        return Check("nonsingular", (nothing,), models=())
+    if len(results) == 1:
+        return replace(results[0], models=tuple(results))
+    status = max((each.status for each in results), key=_BEST_TO_WORST.index)
+    found = dict.fromkeys(diagnostic for each in results for diagnostic in each.diagnostics)
+    return Check(status, tuple(found), models=tuple(results))
+
+
+class _Checker:
+    def __init__(self, parameters: Overrides | None, method: str, time_limit: float) -> None:
+        self.parameters, self.method, self.time_limit = parameters, method, time_limit
+        self.clock = time.perf_counter()
+
+    def only_model(self, sources: list[Path], model: str | None) -> Check | None:
+        """None if several sources do not make up one model."""
+        divisible = model is None and len(sources) > 1
+        library = None
+        try:
+            library = read_library(sources)
+            loaded = Loaded(library.instantiate(model, self.parameters), library)
+        except InputError as failure:
+            if divisible and (library is None or failure.diagnostics[0].code == "which-model"):
+                return None
+            raise
+        return None if divisible and not covers(loaded.model, sources) else self._decided(loaded)
+
+    def one_of_several(self, candidate: Candidate) -> Check:
+        try:
+            return self._decided(candidate.load())
+        except ModelcError as failure:
+            found = failure.diagnostics
+        except Exception as bug:  # not even that may hide the other verdicts
+            what = " ".join(f"{type(bug).__name__}: {bug}".split())[:300]
+            message = f"this is a bug in modelc ({what}); check {candidate.name} alone with --debug"
+            found = [error("internal", message)]
+        seconds = {"read": self._lap()}
+        return Check("error", tuple(found), candidate.name, candidate.file, seconds=seconds)
+
+    def _decided(self, loaded: Loaded) -> Check:
+        model, read = loaded.model, self._lap()
+        verdict = decide(model, self.method, self.time_limit)
+        found = verdict.diagnostics
+        singular = verdict.singular
+        if singular and (component := with_open_ports(loaded.library, model, self.parameters)):
+            left = max(0.0, self.time_limit - (time.perf_counter() - self.clock))
+            verdict = decide(component, self.method, left)
+            singular = verdict.singular
+            message = f"{model.name} is checked as a component, with something at each connector"
+            found = [note("component", message, model.span)]
+            found += [
+                each for each in verdict.diagnostics if each.code != "initial-underdetermined"
+            ]
+        return Check(
+            verdict.status,
+            tuple(found),
+            model.name,
+            model.span.file if model.span else None,
+            singular.state if singular else None,
+            singular.overdetermined if singular else None,
+            singular.underdetermined if singular else None,
+            verdict.counts,
+            {"read": read, "check": self._lap()},
+        )
+
+    def _lap(self) -> float:
+        last, self.clock = self.clock, time.perf_counter()
+        return self.clock - last
