@@ -310,11 +310,7 @@ class Scope:
     def missing(self, name: str, span: Span | None) -> InputError:
         """The error for a member that this class does not have."""
         owner = self.cls.name
-        if (
-            self.definition.span.file == NOWHERE.file
-            and self.definition.kind == "package"
-            and owner
-        ):
+        if self.is_built_in:
             message = f"{owner}.{name} is not in modelc's small built-in library"
             hint = suggestion(name, self.names()) or f"; {EXPORT_ADVICE}"
             return InputError.at(span, "missing-library", message + hint)

@@ -1,0 +1,253 @@
+"""A model as flat Modelica or Optimica text, which the front end reads back as the same model."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+from modelc.ir.build import RELATIONS, ZERO, Substitution, symbol
+from modelc.ir.expr import Expr, postorder
+from modelc.ir.model import Enumeration, Equation, Model, StateSelect, Variable
+from modelc.ir.printing import number_text, string_text, to_text
+
+_HEADER = "//! base 0.1.0"
+"""Marks an export, in which a function that is not declared is opaque."""
+_RESERVED = (
+    "algorithm and annotation block break class connect connector constant constrainedby "
+    "constraint discrete each else elseif elsewhen encapsulated end enumeration equation "
+    "expandable extends external false final flow for function if import impure in initial inner "
+    "input loop model not operator optimization or outer output package parameter partial "
+    "protected public pure record redeclare replaceable return stream then true type when while "
+    "within"
+)
+_KEYWORDS = frozenset(_RESERVED.split())
+_PREDEFINED = ("StateSelect", "AssertionLevel")
+_HORIZON = ("startTime", "finalTime")
+_BOOLEAN = frozenset({"bool", "and", "or", "not", *RELATIONS})
+_BOOLEAN_EVENTS = ("initial", "terminal", "sample", "edge", "change", "anyEdge")
+_CHAINED = {"add": 0, "sub": 0, "if": 2}
+"""The operand by which each operation grows without parentheses."""
+_LARGEST, _DEEPEST = 4000, 200
+"""Nodes and levels in an expression that is written out in full."""
+_LARGEST_REPEATED = 12
+
+
+def quoted(name: str) -> str:
+    if re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) and name not in _KEYWORDS:
+        return name
+    return "'" + re.sub(r"(['\\])", r"\\\1", name).replace("\n", r"\n").replace("\r", r"\r") + "'"
+
+
+def model_text(model: Model) -> str:
+    """Reading it gives the same variables and attributes, and identical sides of every equation.
+
+    What the passes removed comes back as further variables and equations. An expression that is
+    too large to write out becomes a call of a function whose variables name its shared parts.
+    """
+    return _Writer(model).text()
+
+
+class _Writer:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._variables = dict(model.variables)
+        self._functions: list[str] = []
+        self._calls: dict[Expr, str] = {}
+        self._literals: dict[str, dict[int, str]] = {}
+
+    def text(self) -> str:
+        model = self._model
+        removed, defining = self._removed()
+        hidden = _HORIZON if model.optimization else ()
+        lines = [self._heading()]
+        lines += [self._declaration(v) for v in model.variables.values() if v.name not in hidden]
+        lines += _group("  // Removed by the passes", [self._declaration(v) for v in removed])
+        initial = [self._equation(each, events=False) for each in model.initial_equations]
+        lines += _group("initial equation", initial + list(self._assertions(initial=True)))
+        body = [self._equation(each, events=True) for each in model.equations]
+        body += self._assertions(initial=False)
+        body += [
+            f"  when false then {action.construct}(); end when; // only its presence is kept"
+            for action in model.event_actions
+        ]
+        body += _group("  // What the passes removed", [self._equation(e, False) for e in defining])
+        lines += _group("equation", body)
+        constraints = model.optimization.constraints if model.optimization else ()
+        lines += _group(
+            "constraint",
+            [f"  {self._side(c.lhs)} {c.relation} {self._side(c.rhs)};" for c in constraints],
+        )
+        settings = zip(("StartTime", "StopTime", "Tolerance"), model.experiment, strict=True)
+        if given := [f"{k} = {number_text(float(v))}" for k, v in settings if v is not None]:
+            lines.append(f"  annotation(experiment({', '.join(given)}));")
+        lines.append(f"end {quoted(model.name)};")
+        return "\n".join([_HEADER, *self._enumerations(), *self._functions, *lines, ""])
+
+    def _removed(self) -> tuple[list[Variable], list[Equation]]:
+        """A removed derivative cannot be declared, so its value stands in for it."""
+        derivatives = Substitution({})
+        variables, equations = [], []
+        for definition in reversed(self._model.definitions):
+            target, value = definition.symbol, derivatives(definition.value)
+            if target.order and not value.args:
+                derivatives.define(target, value)
+                continue
+            name = target.label
+            while target.order and name in self._variables:
+                name += "'"
+            if target.order:
+                derivatives.define(target, symbol(name))
+            if name not in self._variables:
+                variables.append(self._like(name, value))
+                self._variables[name] = variables[-1]
+            equations.append(Equation(symbol(name), value))
+        return variables[::-1], equations[::-1]
+
+    def _like(self, name: str, value: Expr) -> Variable:
+        """A variable that can hold this value."""
+        while value.op == "if" or (value.op == "opaque" and value.value in ("when", "pre")):
+            value = value.args[value.value != "pre"]
+        plain = Variable(name, "unknown")
+        if value.op == "symbol" and (known := self._variables.get(value.name)) and not value.order:
+            return replace(plain, type=known.type, enumeration=known.enumeration)
+        if value.op == "enum":
+            unlisted = Enumeration(value.value.type_name, ())
+            return replace(plain, type="enumeration", enumeration=unlisted)
+        if value.op in _BOOLEAN or (value.op == "opaque" and value.value in _BOOLEAN_EVENTS):
+            return replace(plain, type="Boolean")
+        if value.op == "string" or value.value in ("String", "joinStrings"):
+            return replace(plain, type="String")
+        return plain
+
+    def _type(self, v: Variable) -> str:
+        if v.enumeration:
+            known = self._literals.setdefault(v.enumeration.name, {})
+            known.update(enumerate(v.enumeration.literals, 1))
+            return quoted(v.enumeration.name)
+        return v.type
+
+    def _enumerations(self) -> Iterator[str]:
+        for name, known in self._literals.items():
+            if name not in _PREDEFINED:
+                literals = (known.get(k, f"unused literal {k}") for k in range(1, max(known) + 1))
+                yield f"type {quoted(name)} = enumeration({', '.join(map(quoted, literals))});"
+
+    def _heading(self) -> str:
+        name, problem = quoted(self._model.name), self._model.optimization
+        if problem is None:
+            return f"model {name}"
+        costs = {"objective": problem.objective, "objectiveIntegrand": problem.integrand}
+        parts = [f"{k} = {self._expression(cost)}" for k, cost in costs.items() if cost is not ZERO]
+        for v in filter(None, map(self._variables.get, _HORIZON)):
+            parts.append("final " * v.final + v.name + self._modification(v))
+        return f"optimization {name}(\n    " + ",\n    ".join(parts) + ")"
+
+    def _declaration(self, v: Variable) -> str:
+        prefix = "parameter" if v.structural else "" if v.kind == "unknown" else v.kind
+        words = ["final" * v.final, "discrete" * v.discrete, prefix, self._type(v)]
+        words += [quoted(v.name) + self._modification(v)]
+        words += [v.description and string_text(v.description)]
+        words += ["annotation(Evaluate = true)" * v.structural]
+        return "  " + " ".join(filter(None, words)) + ";"
+
+    def _modification(self, v: Variable) -> str:
+        values = {"start": v.start, "nominal": v.nominal, "min": v.min, "max": v.max}
+        values["initialGuess"] = v.initial_guess
+        parts = [f"{k} = {self._expression(value)}" for k, value in values.items() if value]
+        if v.fixed is not None:
+            parts.append(f"fixed = {str(v.fixed).lower()}")
+        if v.free:
+            parts.append("free = true")
+        if v.state_select != StateSelect.default:
+            parts.append(f"stateSelect = StateSelect.{v.state_select.name}")
+        if v.unit:
+            parts.append(f"unit = {string_text(v.unit)}")
+        text = f"({', '.join(parts)})" if parts else ""
+        return f"{text} = {self._expression(v.binding)}" if v.binding else text
+
+    def _equation(self, equation: Equation, events: bool) -> str:
+        lhs, rhs = equation.lhs, equation.rhs
+        if not (events and lhs.op == "symbol" and rhs.op == "opaque" and rhs.value == "when"):
+            return f"  {self._side(lhs)} = {self._expression(rhs)};"
+        clauses = [
+            f"{self._trigger(test)} then {self._side(lhs)} = {self._expression(value)};"
+            for test, value in zip(rhs.args[::2], rhs.args[1::2], strict=True)
+        ]
+        return f"  when {' elsewhen '.join(clauses)} end when;"
+
+    def _trigger(self, test: Expr) -> str:
+        if test.op == "opaque" and test.value == "anyEdge":
+            return "{" + ", ".join(map(self._expression, test.args)) + "}"
+        return self._expression(test)
+
+    def _assertions(self, initial: bool) -> Iterator[str]:
+        for each in self._model.assertions:
+            if each.initial == initial:
+                condition, message = self._expression(each.condition), string_text(each.message)
+                level = "" if each.fatal else ", AssertionLevel.warning"
+                yield f"  assert({condition}, {message}{level});"
+
+    def _side(self, expression: Expr) -> str:
+        text = self._expression(expression)
+        return (
+            f"({text})" if expression.op == "if" or expression.op in _BOOLEAN - {"bool"} else text
+        )
+
+    def _expression(self, root: Expr) -> str:
+        nodes = postorder([root])
+        for node in nodes:
+            if node.op == "enum":
+                type_name, name, ordinal = node.value
+                self._literals.setdefault(type_name, {})[ordinal] = name
+        if root not in self._calls and _parts_to_name(nodes, {}):
+            self._calls[root] = self._call(root)
+        return self._calls.get(root) or to_text(root, quoted)
+
+    def _call(self, root: Expr) -> str:
+        """Declares a function that computes `root`. Inlining it rebuilds the very same nodes."""
+        timed = [node for node in postorder([root]) if node.op == "at"]
+        nodes = postorder([root], set(timed))
+        inputs = [*(node for node in nodes if node.op == "symbol"), *timed]
+        uses: dict[Expr, int] = {}
+        for node in nodes:
+            for arg in node.args:
+                uses[arg] = uses.get(arg, 0) + 1
+        names = {node: f"u{k}" for k, node in enumerate(inputs, 1)}
+        lines = [f"  input {self._type_of(node)} {name};" for node, name in names.items()]
+        lines += [f"  output {self._type_of(root)} y;", "protected"]
+        for k, node in enumerate(_parts_to_name(nodes, uses), 1):
+            lines.append(f"  {self._type_of(node)} t{k} = {to_text(node, quoted, names)};")
+            names[node] = f"t{k}"
+        lines += ["algorithm", f"  y := {to_text(root, quoted, names)};"]
+        arguments = [
+            f"({self._expression(node.args[0])})({self._expression(node.args[1])})"
+            if node.op == "at"
+            else to_text(node, quoted)
+            for node in inputs
+        ]
+        name = quoted(f"expression {len(self._functions) + 1}")
+        self._functions.append("\n".join([f"function {name}", *lines, f"end {name};"]))
+        return f"{name}({', '.join(arguments)})"
+
+    def _type_of(self, node: Expr) -> str:
+        return self._type(self._like("", node))
+
+
+def _parts_to_name(nodes: list[Expr], uses: dict[Expr, int]) -> list[Expr]:
+    """The nodes, in order, without whose names the text would be too long or too deep."""
+    named = []
+    extent: dict[Expr, tuple[int, int]] = {}
+    for node in nodes:
+        size, depth = 1, 0
+        for k, arg in enumerate(node.args):
+            inner_size, inner_depth = extent.get(arg, (1, 0))
+            size += inner_size
+            depth = max(depth, inner_depth + (k != _CHAINED.get(node.op)))
+        if size > (_LARGEST_REPEATED if uses.get(node, 1) > 1 else _LARGEST) or depth > _DEEPEST:
+            named.append(node)
+        else:
+            extent[node] = size, depth
+    return named
+
+
+def _group(heading: str, lines: list[str]) -> list[str]:
+    return [heading, *lines] if lines else []
