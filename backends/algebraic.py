@@ -125,7 +125,8 @@ class _Loop:
             found, good = method(x0, at_points(known, at))
             x[:, at[good]], solved[at[good]] = found[:, good], True
 
-        if self.block.linear or any(s in given and np.ndim(values[s]) for s in variables):
+        informed = any(s in given and np.ndim(values[s]) for s in variables)
+        if self.block.linear or informed:
             attempt(attempts[0], np.arange(points), start)
         for method in attempts:
             if solved.any():
@@ -142,6 +143,8 @@ class _Loop:
                     attempt(method, todo[left], x[:, nearest[left]])
             if solved.sum() == len(done):
                 break
+        if points > 1 and not self.block.linear and not informed and solved.all():
+            _stay_on_branch(attempts[0], x, known, self._attributes(values)[0])
         values.update(zip(variables, x if points > 1 else x[:, 0], strict=True))
         return bool(solved.all())
 
@@ -224,6 +227,22 @@ class _Loop:
             largest = np.abs(matrices).max(axis=axis, keepdims=True)
             matrices /= np.where(largest > 0, largest, 1)
         return bool((np.linalg.matrix_rank(matrices) < size).all())
+
+
+def _stay_on_branch(method: _Method, x: Array, known: Values, scale: Array) -> None:
+    """Points solved from one common start may land on different roots: follow the first one."""
+    first = 1
+    for _ in range(_MOST_SWEEPS):
+        later = np.arange(first, x.shape[1])
+        again, good = method(x[:, later - 1], at_points(known, later))
+        elsewhere = np.abs(again - x[:, later]) > 1e-5 * (np.abs(again) + scale)
+        if not (jumps := good & elsewhere.any(axis=0)).any():
+            return
+        later = later[np.argmax(jumps) :]
+        again, good = method(x[:, np.full(len(later), later[0] - 1)], at_points(known, later))
+        x[:, later[good]] = again[:, good]
+        if (first := int(later[0]) + 1) == x.shape[1]:
+            return
 
 
 def _descend(

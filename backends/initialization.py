@@ -18,6 +18,7 @@ from modelc.passes.blocks import Block, sort_blocks
 from modelc.passes.differentiation import Differentiated
 from modelc.passes.dummy_derivatives import state_claim
 from modelc.passes.initial import initial_conditions, sort_conditions
+from modelc.passes.rotations import orient_rotations
 
 _AGREEMENT = 1e-7
 
@@ -49,7 +50,7 @@ def initialize(system: Differentiated, known: Values, starts: Values | None = No
         blocks = sort_blocks([*system.equations, *conditions.needed, *held], unknowns, model)
     except SingularError as failure:
         return InitialPoint(values, failure.diagnostics, conditions.open)
-    failed = BlockSolver(model, blocks).solve(values, 1, given)
+    failed = BlockSolver(model, orient_rotations(blocks)).solve(values, 1, given)
     if failed:
         faults = explain_unsolved(failed[0], values, "at the start")
         faults += _sources(failed[0].equations[0], blocks, stated, "it follows from")

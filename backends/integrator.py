@@ -22,6 +22,7 @@ from modelc.ir.parameters import attribute
 from modelc.passes.blocks import Block, sort_blocks
 from modelc.passes.bounds import nominal
 from modelc.passes.elimination import EliminationOptions, eliminate
+from modelc.passes.rotations import orient_rotations
 
 _OPTIONS = EliminationOptions(mu=200, for_integrator=True)
 _ABSOLUTE_SHARE = 1e-2
@@ -41,7 +42,7 @@ class Integrator:
         self._nodes = (
             1 - np.cos(np.pi * (np.arange(inputs.degree + 1) + 0.5) / (inputs.degree + 1))
         ) / 2
-        blocks = sort_blocks(model.equations, model.unknowns, model)
+        blocks = orient_rotations(sort_blocks(model.equations, model.unknowns, model))
         self.solver = BlockSolver(model, blocks)
         self.recover = removed_variables(model)
         self.reduction = reduction = eliminate(model, blocks, point, _OPTIONS, {})
@@ -92,6 +93,7 @@ class Integrator:
             "ode": length * translate.vector(rates),
             "alg": translate.vector(residuals),
         }
+        dae = dict.fromkeys([*ca.dyn_in(), *ca.dyn_out()], ca.SX(0, 1)) | dae
         return ca.Function("dae", dae, ca.dyn_in(), ca.dyn_out())
 
     def advance(self, point: Values, end: float, intervals: int) -> Values:
@@ -107,9 +109,10 @@ class Integrator:
         reason = ""
         # IDAS's own start-up fails on some points that are consistent already.
         for start_up in (True, False):
+            stepper = self._stepper(intervals, start_up)
             try:
                 with contextlib.redirect_stderr(io.StringIO()):
-                    found = self._stepper(intervals, start_up)(x0=x, z0=z, p=ca.DM(p))
+                    found = stepper(x0=x, z0=z, p=ca.DM(p))
             except RuntimeError as failure:
                 code = re.search(r"IDA_\w+", str(failure))
                 reason = code[0] if code else "IDAS failed"

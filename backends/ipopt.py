@@ -23,7 +23,6 @@ _DEFAULTS: dict[str, Any] = {
     "nlp_scaling_method": "none",  # the NLP is scaled already
     "mu_strategy": "adaptive",
     "honor_original_bounds": "yes",
-    "check_derivatives_for_naninf": "yes",
     "mumps_permuting_scaling": 0,
 }
 _WARM: dict[str, Any] = {

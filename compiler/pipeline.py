@@ -21,6 +21,7 @@ from modelc.passes.parameters import (
     mark_dependent_parameters,
     structure_deciding_parameters,
 )
+from modelc.passes.rotations import orient_rotations
 from modelc.passes.simplify import simplify
 from modelc.passes.solvable import require_computable, require_finite_parameters
 from modelc.passes.timed import split_timed_values
@@ -69,7 +70,7 @@ class Dae:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        return sort_blocks(self.model.equations, self.model.unknowns, self.model)
+        return orient_rotations(sort_blocks(self.model.equations, self.model.unknowns, self.model))
 
     @cached_property
     def solver(self) -> BlockSolver:

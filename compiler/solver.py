@@ -310,10 +310,8 @@ class Solver:
             if run.status == "Solved_To_Acceptable_Level":
                 remarks.append(warning("acceptable", "IPOPT met only its acceptable tolerance"))
         if (
-            (faults
-            and faults[0].code in ("not-converged", "not-verified"))
-            or run.status == "Infeasible_Problem_Detected"
-        ):
+            faults and faults[0].code in ("not-converged", "not-verified")
+        ) or run.status == "Infeasible_Problem_Detected":
             faults += [note("violation", str(v), v.span) for v in worst[:5] if v.size > TOLERANCE]
 
         dae, nlp = stage.counts()
@@ -355,7 +353,10 @@ class Solver:
 
 
 def _finite(values: Values, fallback: Values) -> Values:
-    return {s: np.asarray(np.where(np.isfinite(v), v, fallback.get(s, 0.0)))[()] for s, v in values.items()}
+    return {
+        s: np.asarray(np.where(np.isfinite(v), v, fallback.get(s, 0.0)))[()]
+        for s, v in values.items()
+    }
 
 
 def _at_bounds(dae: Dae, guess: Values) -> Iterator[Expr]:
