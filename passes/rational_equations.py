@@ -4,7 +4,6 @@ SymPy sees only small rational equations of degree two at most, in the variable 
 of it. That bounds its effort without a clock, and means that it cannot miss a root.
 """
 
-import math
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,6 +15,7 @@ from modelc.passes.intervals import WHOLE, Box, enclose
 from modelc.passes.inverses import Inverse
 
 _MOST_OPERATIONS, _MOST_COEFFICIENTS, _HIGHEST_DEGREE = 16, 8, 2
+_NO_REAL_BOUND = 1e15
 _ARITHMETIC = ("add", "sub", "neg", "mul", "div")
 _UNKNOWN = symbol("unknown")
 
@@ -32,7 +32,9 @@ class _Polynomial(NamedTuple):
 def solve_rational(side: Expr, value: Expr, dependent: set[Expr], box: Box) -> Inverse | None:
     """Solve `side = value` over a finite box, if the bounds leave exactly one root."""
     equation = sub(side, value)
-    if not all(math.isfinite(bound) for s in equation.symbols for bound in box.get(s, WHOLE)):
+    if not all(
+        abs(bound) < _NO_REAL_BOUND for s in equation.symbols for bound in box.get(s, WHOLE)
+    ):
         return None
     found = _shape(equation, dependent | {equation})
     if found is None:
@@ -79,6 +81,8 @@ def _shape(equation: Expr, dependent: set[Expr]) -> tuple[Expr, dict[Expr, Expr]
     steps = postorder([equation], leaves)
     if len(steps) > _MOST_OPERATIONS:
         return None
+    if not any(len(dependent.intersection(node.args)) == 2 for node in steps):
+        return None  # a single occurrence, for which the table of inverses is complete
     operands = [a for n in steps for a in (n.args[:1] if n.op == "pow" else n.args)]
     used = [leaf for leaf in dict.fromkeys(operands) if leaf in leaves]
     if len(used) > _MOST_COEFFICIENTS + 1 or sum(leaf in dependent for leaf in used) != 1:
@@ -94,7 +98,7 @@ def _shape(equation: Expr, dependent: set[Expr]) -> tuple[Expr, dict[Expr, Expr]
         degrees[node] = _degrees(node, degrees)
         if max(degrees[node]) > _HIGHEST_DEGREE:
             return None
-    return shape[equation], meaning
+    return None if degrees[equation] == (1, 0) else (shape[equation], meaning)
 
 
 def _is_rational(node: Expr) -> bool:
@@ -135,6 +139,8 @@ def _numerator(shape: Expr) -> _Polynomial | None:
                 done[node] = args[0] * (args[1] if node.op == "mul" else 1 / args[1])
             case _:
                 done[node] = args[0] ** args[1]
+    if done[shape].has(sympy.zoo, sympy.nan):
+        return None
     polynomial = sympy.Poly(done[shape].as_numer_denom()[0], sympy.Symbol(_UNKNOWN.name))
     if polynomial.degree() not in (1, 2):
         return None

@@ -8,7 +8,6 @@ import itertools
 import math
 import time
 from collections import Counter
-from collections.abc import Collection
 from typing import TypeAlias
 
 import highspy
@@ -32,15 +31,15 @@ def lazy_cycles(
     graph: TearingGraph, torn: list[int], bound: int, deadline: float
 ) -> tuple[list[int], int]:
     """The best torn columns and lower bound by the deadline, on `time.monotonic`."""
-    program, columns = MatchingProgram(graph), len(graph.columns)
+    program = MatchingProgram(graph)
     for fort in _small_forts(graph, deadline):
         program.exclude(fort)
     for fort in _small_forts(graph.transposed(), deadline):
         program.exclude([~v for v in fort])
     seeds = itertools.count(1)
     while bound < len(torn) and (seconds := deadline - time.monotonic()) > 0:
-        matching, most = program.solve(assign(graph, torn), seconds)
-        bound = max(bound, columns - most)
+        matching, relaxed = program.solve(assign(graph, torn), seconds)
+        bound = max(bound, relaxed)
         feasible = break_cycles(graph, matching)
         pruned = Propagation(graph).without_redundant(feasible, _PRUNING_WORK * graph.entries)
         torn = min(torn, pruned, key=len)
@@ -52,61 +51,68 @@ def lazy_cycles(
 
 
 class MatchingProgram:
-    """A largest matching of solvable entries, under constraints that are added over time."""
+    """A largest matching of solvable entries, under constraints that are added over time.
+
+    There is a binary for each solvable entry, and one for each vertex that says it is unmatched.
+    """
 
     def __init__(self, graph: TearingGraph) -> None:
         self._edges = edges = graph.edges
         self._entries = [(r, c) for r in graph.rows for c, allowed in edges[r].items() if allowed]
-        self._place = {
-            pair: k for k, (r, c) in enumerate(self._entries) for pair in ((r, c), (c, r))
-        }
+        self._entry = {e: k for k, (r, c) in enumerate(self._entries) for e in ((r, c), (c, r))}
+        self._unmatched = {v: k for k, v in enumerate(edges, len(self._entries))}
         self._added: set[tuple[frozenset[int], int]] = set()
         self._highs = highs = highspy.Highs()
-        for option, value in (("output_flag", False), ("mip_rel_gap", 0.0)):
-            highs.setOptionValue(option, value)
-        count = len(self._entries)
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("mip_rel_gap", 0.0)
+        count = len(self._entries) + len(edges)
         self._all = np.arange(count, dtype=np.int32)
+        costs = np.array([0.0] * len(self._entries) + [float(v >= 0) for v in edges])
         highs.addVars(count, np.zeros(count), np.ones(count))
-        highs.changeColsCost(count, self._all, -np.ones(count))
+        highs.changeColsCost(count, self._all, costs)
         highs.changeColsIntegrality(count, self._all, np.ones(count, dtype=np.uint8))
         for v, near in edges.items():
-            self.limit([(v, u) for u, allowed in near.items() if allowed], 1)
-
-    def limit(self, entries: Collection[tuple[int, int]], most: int) -> None:
-        places = [self._place[entry] for entry in entries]
-        if len(places) > most and (key := (frozenset(places), most)) not in self._added:
-            self._added.add(key)
-            indices = np.array(places, dtype=np.int32)
-            self._highs.addRow(-math.inf, most, len(places), indices, np.ones(len(places)))
+            matched = [self._entry[v, u] for u, allowed in near.items() if allowed]
+            self._add([*matched, self._unmatched[v]], 1, 1)
 
     def exclude(self, vertices: list[int]) -> None:
         """Rule out every cyclic way to match these columns, or these rows.
 
-        Of the rows that hold k >= 2 of the columns, the first to be solved needs k - 1 of them
-        from elsewhere. For the columns of a cycle this implies the paper's inequality (14).
+        Of the rows that hold at least k >= 2 of the columns, the first to be solved needs k - 1 of
+        them torn or solved by other rows. For a cycle this implies the paper's inequality (14).
         """
         edges = self._edges
         held = Counter(u for v in vertices for u in edges[v])
-        entries = [(v, u) for v in vertices for u, s in edges[v].items() if s and held[u] > 1]
-        if entries:
-            self.limit(entries, len(vertices) + 1 - min(held[u] for _, u in entries))
+        entries = [(v, u) for v in vertices for u, allowed in edges[v].items() if allowed]
+        least = min((held[u] - 1 for _, u in entries if held[u] > 1), default=0)
+        places = [self._unmatched[v] for v in vertices]
+        places += [self._entry[v, u] for v, u in entries if held[u] == 1]
+        if least and (key := (frozenset(places), least)) not in self._added:
+            self._added.add(key)
+            self._add(places, least, math.inf)
 
     def solve(self, start: Matching, seconds: float) -> tuple[Matching, int]:
-        """The largest matching found in the time, and a size that none exceeds."""
+        """The largest matching found in the time, and a bound on the columns that any leaves."""
         highs = self._highs
-        values = np.zeros(len(self._entries))
-        values[[self._place[entry] for entry in start]] = 1
+        values = np.zeros(len(self._all))
+        values[len(self._entries) :] = 1
+        for r, c in start:
+            values[[self._entry[r, c], self._unmatched[r], self._unmatched[c]]] = 1, 0, 0
         highs.setSolution(len(values), self._all, values)
         highs.setOptionValue("time_limit", seconds)
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status not in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit):
             raise RuntimeError(f"HiGHS stopped with: {highs.modelStatusToString(status)}")
-        most = -info.mip_dual_bound if math.isfinite(info.mip_dual_bound) else len(values)
+        bound = info.mip_dual_bound if math.isfinite(info.mip_dual_bound) else 0
         if info.primal_solution_status == highspy.kSolutionStatusFeasible:
             values = highs.getSolution().col_value
-        matching = [entry for entry, x in zip(self._entries, values, strict=True) if x > 0.5]
-        return matching, math.floor(most + _BOUND_TOLERANCE)
+        matching = [entry for entry, x in zip(self._entries, values, strict=False) if x > 0.5]
+        return matching, math.ceil(bound - _BOUND_TOLERANCE)
+
+    def _add(self, places: list[int], least: float, most: float) -> None:
+        indices = np.array(places, dtype=np.int32)
+        self._highs.addRow(least, most, len(places), indices, np.ones(len(places)))
 
 
 def break_cycles(graph: TearingGraph, matching: Matching) -> list[int]:
