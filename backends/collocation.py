@@ -240,7 +240,12 @@ class Collocation:
         self.assign(values)
         return values
 
-    def bounds(self, values: Values, scales: Array) -> dict[str, Array]:
+    def start_value(self, s: Expr, values: Values, pins: Mapping[Expr, float]) -> float:
+        return pins[s] if s in pins else float(evaluate(self.pinned[s].rhs, values))
+
+    def bounds(
+        self, values: Values, scales: Array, pins: Mapping[Expr, float] = {}
+    ) -> dict[str, Array]:
         """lbx, ubx, lbg and ubg. `values` holds the parameters and the recorded inputs."""
         variables, count = self.model.variables, len(self.varying)
         pairs = [
@@ -255,8 +260,8 @@ class Collocation:
             matrix = np.repeat(column[:, None], self.mesh.size, axis=1)
             for s in self._recorded:
                 matrix[self.layout.slot[s]] = values[s]
-            for s, condition in self.pinned.items():
-                matrix[self.layout.slot[s], 0] = evaluate(condition.rhs, values)
+            for s in self.pinned:
+                matrix[self.layout.slot[s], 0] = self.start_value(s, values, pins)
             matrix /= scales[:, None]
             found[name] = self._scatter(matrix[:count], matrix[count:, 0])
         lower = [

@@ -3,7 +3,7 @@
 It evaluates the IR with NumPy, and so shares nothing with the solver's CasADi functions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from modelc.passes.initial import initial_conditions
 TOLERANCE = 1e-6
 """The largest scaled violation of a point that is called a solution."""
 
+_MOST_REPORTED = 5
 _PROBES = 7
 _PROBE_STEP = 1e-4
 
@@ -113,23 +114,29 @@ class Verifier:
         self._initial = Residuals(initial_conditions(model), model)
         self._bounded = bounded(model)
 
-    def relations(self, values: Values, points: int, most: int = 5) -> list[Violation]:
-        """The worst equations, initial conditions and constraints, worst first."""
+    def relations(
+        self, values: Values, points: int, replaced: Container[Expr] = ()
+    ) -> list[Violation]:
+        """The worst equations, initial conditions and constraints, worst first.
+
+        Initial conditions on the `replaced` variables are left out.
+        """
         first = {s: v[0] if np.ndim(v) else v for s, v in values.items()}
         found = []
         for residuals, at, count in ((self._along, values, points), (self._initial, first, 1)):
-            for row, size, time in _worst(residuals(at, count), at, most):
+            sizes = residuals(at, count)
+            if replaced and residuals is self._initial:
+                sizes[[r.lhs in replaced for r in residuals.relations]] = 0
+            for row, size, time in _worst(sizes, at):
                 relation = residuals.relations[row]
                 kind = "constraint" if isinstance(relation, Constraint) else "equation"
                 kind = "initial condition" if residuals is self._initial else kind
                 found.append(Violation(size, f"the {kind} {relation.text}", relation.span, time))
-        return sorted(found, key=lambda v: -v.size)[:most]
+        return sorted(found, key=lambda v: -v.size)[:_MOST_REPORTED]
 
-    def bounds(self, values: Values, points: int, most: int = 5) -> list[Violation]:
+    def bounds(self, values: Values, points: int) -> list[Violation]:
         found = []
-        for row, size, time in _worst(
-            bound_violations(self._bounded, values, points), values, most
-        ):
+        for row, size, time in _worst(bound_violations(self._bounded, values, points), values):
             variable = self._bounded[row]
             low, high = limits(variable, values)
             below = np.min(values[variable.symbol]) < low
@@ -156,11 +163,11 @@ class Verifier:
         return found
 
 
-def _worst(sizes: Array, values: Values, most: int) -> list[tuple[int, float, float | None]]:
+def _worst(sizes: Array, values: Values) -> list[tuple[int, float, float | None]]:
     """(row, size, time) of the largest rows; no time for one that is the same throughout."""
     peaks = sizes.max(axis=1)
     found = []
-    for row in np.argsort(-peaks, kind="stable")[:most]:
+    for row in np.argsort(-peaks, kind="stable")[:_MOST_REPORTED]:
         steady = (sizes[row] == peaks[row]).all()
         time = None if steady else float(values[TIME][np.argmax(sizes[row])])
         found.append((int(row), float(peaks[row]), time))

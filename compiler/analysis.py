@@ -8,7 +8,7 @@ from typing import Any
 
 from modelc.backends.mesh import Mesh
 from modelc.grammar.load import load_model
-from modelc.guessing import Guesser, guessed_parameters
+from modelc.guessing import Guesser, Request, guessed_parameters
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularError
 from modelc.ir.model import Model
@@ -129,7 +129,9 @@ def analyze(
 def reduce_at_start(flat: Model, choices: Choices) -> tuple[Dae, Reduction]:
     """All passes, with the initial point for a guess."""
     values = guessed_parameters(flat, {}, None)
-    guesser = Guesser(structure_of(flat, values, computable=False), values, Mesh(1, 1))
+    guesser = Guesser(
+        structure_of(flat, values, computable=False), Mesh(1, 1), Request(values, None, {})
+    )
     dae = guesser.first_dae()
     return dae, choices.reduce(dae, guesser.at_start(dae))
 

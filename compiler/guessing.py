@@ -1,22 +1,23 @@
 """Initial trajectories for a solve: from a table, from a simulation, or constant."""
 
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from modelc.backends.algebraic import start_values
+from modelc.backends.appraisal import appraise, is_worse
 from modelc.backends.initialization import InitialPoint, initialize
 from modelc.backends.inputs import Inputs
 from modelc.backends.mesh import Mesh
 from modelc.backends.newton import at_points
 from modelc.backends.recovery import removed_variables, representative, resolve
 from modelc.backends.trajectories import Trajectories
-from modelc.backends.verification import bound_violations, bounded, scaled_residuals
 from modelc.ir.build import symbol
-from modelc.ir.diagnostics import InputError, ModelcError, SingularError
-from modelc.ir.evaluate import Array, Tape, Values
+from modelc.ir.diagnostics import InputError, ModelcError, SingularError, listing
+from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
@@ -26,7 +27,6 @@ from modelc.pipeline import Dae, Structure
 
 _TOLERANCE = 1e-5
 _MOST_STEPS = 500
-_LARGEST_GROWTH = 1e4
 _POOR_PIVOT = 0.05
 
 Column = tuple[Trajectories, str, float]
@@ -79,18 +79,52 @@ def horizon(values: Values, model: Model) -> tuple[float, float]:
     return start, end
 
 
-@dataclass(frozen=True, eq=False)
-class Guesser:
-    structure: Structure
-    parameters: Values
-    mesh: Mesh
-    table: Trajectories | None = None
-    recorded: Mapping[Expr, Column] = field(default_factory=dict)
+def input_columns(table: Trajectories, structure: Structure) -> dict[Expr, Column]:
+    inputs = [v.symbol for v in structure.flat.of_kind("input")]
+    columns = columns_for(table, structure.flat, resolve(structure.system.model))
+    if found := {s: columns[s] for s in inputs if s in columns}:
+        return found
+    names = listing(s.name for s in inputs) or "none"
+    raise InputError.at(None, "input", f"no column names an input; the inputs are {names}")
 
-    @cached_property
-    def _times(self) -> Array:
-        start, end = horizon(self.parameters, self.structure.flat)
-        return start + (end - start) * self.mesh.positions
+
+def _sampled(column: Column, times: Array) -> Array:
+    """A mesh point at a jump belongs to the element before it; the start has none before it."""
+    table, name, sign = column
+    values = table.sample(name, times, "left")
+    values[0] = table.sample(name, times[:1])[0]
+    return sign * values
+
+
+class Request(NamedTuple):
+    """What a guess is made from."""
+
+    parameters: Values
+    table: Trajectories | None
+    recorded: Mapping[Expr, Column]
+
+    def same_as(self, other: "Request") -> bool:
+        tables = self.table is other.table and self.recorded is other.recorded
+        return tables and self.parameters == other.parameters
+
+    def recorded_values(self, values: Values, mesh: Mesh) -> Values:
+        times = values[START_TIME] + (values[FINAL_TIME] - values[START_TIME]) * mesh.positions
+        return {s: _sampled(column, times) for s, column in self.recorded.items()}
+
+
+class Guess(NamedTuple):
+    origin: Literal["table", "simulation", "constants"]
+    values: Values
+    feasible_cost: float = math.inf
+    """Its cost, if it is known to satisfy the whole problem."""
+
+
+class Guesser:
+    def __init__(self, structure: Structure, mesh: Mesh, request: Request) -> None:
+        self.structure, self.mesh = structure, mesh
+        self.parameters, self.table, self.recorded = request
+        start, end = horizon(self.parameters, structure.flat)
+        self._times = start + (end - start) * mesh.positions
 
     @cached_property
     def _columns(self) -> dict[Expr, Column]:
@@ -111,20 +145,11 @@ class Guesser:
         held = start_values(model, [v.symbol for v in model.of_kind("input")], self.parameters)[0]
         return Inputs.of(held, ((s, *c) for s, c in self._columns.items() if s in held))
 
-    def _sample(self, column: Column) -> Array:
-        table, name, sign = column
-        values = table.sample(name, self._times, "left")
-        values[0] = table.sample(name, self._times[:1])[0]
-        return sign * values
-
-    def recorded_values(self) -> Values:
-        return {s: self._sample(column) for s, column in self.recorded.items()}
-
     @cached_property
     def initial(self) -> InitialPoint:
         system = self.structure.system
         starts = {
-            s: float(self._sample(c)[0])
+            s: float(_sampled(c, self._times)[0])
             for s, c in self._columns.items()
             if s.name in system.orders
         }
@@ -145,26 +170,22 @@ class Guesser:
         point = self.initial.values
         return point | self.structure.chooser.in_reduced_names(dae.model, point)
 
-    def candidates(self, dae: Dae) -> Iterator[tuple[str, Values]]:
-        """Guesses with their origins, the most promising first. Each is made when asked for."""
+    def candidates(self, dae: Dae) -> Iterator[Guess]:
+        """The most promising first. Each is made when it is asked for."""
         states = dae.model.states
-        columns = self._reduced_columns(dae)
-        if any(s in columns for s in states):
-            yield "the table", self._completed(dae, {})
-        asked = {s: dae.model.variables[s.name].initial_guess for s in states}
-        guessed = {s: Tape([e])(self.parameters)[0] for s, e in asked.items() if e}
-        constant = "constants", self._completed(dae, guessed, with_states=False)
-        if guessed:
+        if not self._reduced_columns(dae).keys().isdisjoint(states):
+            yield Guess("table", self._completed(dae, {}))
+        asked = ((s, dae.model.variables[s.name].initial_guess) for s in states)
+        guessed = {s: evaluate(value, self.parameters) for s, value in asked if value}
+        constant = Guess("constants", self._completed(dae, guessed, with_states=False))
+        values = self._simulated(dae) if states else None
+        if values is None:
             yield constant
-        simulated = self._simulated(dae) if states else None
-        if simulated is None:
-            yield from [] if guessed else [constant]
-        elif guessed:
-            yield "a simulation", simulated
-        elif _is_worse(simulated, constant[1], dae.model, self.mesh.size):
-            yield from (constant, ("a simulation", simulated))
-        else:
-            yield from (("a simulation", simulated), constant)
+            return
+        ours, theirs = (appraise(each, dae.model, self.mesh) for each in (values, constant.values))
+        simulated = Guess("simulation", values, math.inf if ours.violation else ours.cost)
+        worse = bool(guessed) or is_worse(ours, theirs)
+        yield from (constant, simulated) if worse else (simulated, constant)
 
     def _reduced_columns(self, dae: Dae) -> dict[Expr, Column]:
         found = {}
@@ -181,7 +202,7 @@ class Guesser:
             if s.name in variables and (
                 variables[s.name].kind == "input" or (with_states and variables[s.name].varies)
             ):
-                values[s] = self._sample(column)
+                values[s] = _sampled(column, self._times)
         given = start_values(dae.model, dae.model.unknowns, self.parameters)[1]
         given.update(s for s in dae.model.unknowns if np.ndim(values[s]))
         dae.solver.solve(values, self.mesh.size, given, persist=False)
@@ -227,25 +248,3 @@ class Guesser:
         except SingularError:
             return None
         return other if margins(other).min() > max(2 * current.min(), _POOR_PIVOT / 10) else None
-
-
-def _is_worse(simulated: Values, constant: Values, model: Model, points: int) -> bool:
-    """Whether the simulation runs away, or breaks the bounds and path constraints far more."""
-    for s in model.states:
-        if np.max(np.abs(simulated[s])) > _LARGEST_GROWTH * max(np.max(np.abs(constant[s])), 1e3):
-            return True
-    assert model.optimization is not None
-    path = [
-        c
-        for c in model.optimization.constraints
-        if all(n.op != "at" for n in Tape([c.residual]).inputs)
-    ]
-
-    def violation(values: Values) -> float:
-        parts = (
-            bound_violations(bounded(model), values, points),
-            scaled_residuals(path, model, values, points),
-        )
-        return float(np.minimum(np.vstack(parts), 1).mean(axis=1).max(initial=0))
-
-    return violation(simulated) > violation(constant) + 0.25

@@ -2,13 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from modelc.ir.build import symbol
 from modelc.ir.diagnostics import InputError, listing
+from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 from modelc.passes.density import MEASURES
 from modelc.passes.elimination import EliminationOptions
@@ -63,20 +66,34 @@ def matching_names(pattern: str, names: Sequence[str], kind: str) -> list[str]:
     return found
 
 
+def held_inputs(flat: Model, hold: Mapping[str, int], recorded: Container[Expr]) -> dict[Expr, int]:
+    names = [v.name for v in flat.of_kind("input")]
+    found = {}
+    for pattern, count in hold.items():
+        for name in matching_names(pattern, names, "input"):
+            if not isinstance(count, int | np.integer) or count < 1:
+                raise InputError.at(None, "usage", f"{name} cannot be held over {count} elements")
+            if symbol(name) in recorded:
+                raise InputError.at(None, "usage", f"{name} is recorded, so it cannot be held")
+            found[symbol(name)] = int(count)
+    return found
+
+
+def finite_number(name: str, given: Any) -> float:
+    if not isinstance(given, Real | np.bool_) or not math.isfinite(given):
+        raise InputError.at(None, "usage", f"{name} needs a finite number, not {given!r}")
+    return float(given)
+
+
 def tunable_values(flat: Model, parameters: Mapping[str, Any]) -> dict[str, float]:
     """New values for a compiled model's parameters, with arrays taken apart."""
     found = {}
     for name, given in parameters.items():
-        try:
-            array = np.asarray(given, dtype=float)
-        except (TypeError, ValueError):
-            array = np.array(np.nan)
-        if not np.isfinite(array).all():
-            raise InputError.at(None, "usage", f"{name} needs a finite number, not {given!r}")
+        array = np.asarray(given, dtype=object)
         for index in np.ndindex(array.shape):
             suffix = f"[{','.join(str(k + 1) for k in index)}]" if index else ""
             element = (name if name in flat.variables else flat_name(name)) + suffix
-            found[element] = _tunable(flat, element, float(array[index]))
+            found[element] = _tunable(flat, element, finite_number(element, array[index]))
     return found
 
 

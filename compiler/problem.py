@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import representative
 from modelc.backends.tables import read_trajectories
 from modelc.backends.trajectories import Trajectories
@@ -103,7 +104,7 @@ class Problem:
         """
         from modelc.solver import Solver  # late: it imports CasADi
 
-        return Solver(self, elements, points, guess, hold or {}, inputs, ipopt or {})
+        return Solver(self, Mesh(elements, points), guess, hold or {}, inputs, ipopt or {})
 
 
 def compile(

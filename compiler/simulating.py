@@ -10,11 +10,11 @@ import numpy as np
 from modelc.backends.algebraic import start_values
 from modelc.backends.initialization import initialize
 from modelc.backends.inputs import Inputs
-from modelc.backends.recovery import named_trajectories, resolve
+from modelc.backends.recovery import named_trajectories
 from modelc.backends.simulation import Simulator
 from modelc.backends.verification import TOLERANCE, Verifier
 from modelc.grammar.load import load_model
-from modelc.guessing import columns_for
+from modelc.guessing import input_columns
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error, listing, note, warning
 from modelc.ir.evaluate import Array, Values
@@ -110,14 +110,7 @@ def _input_signals(
     if table is None:
         return Inputs.of(held), []
     data = as_trajectories(table)
-    columns = {
-        s: c
-        for s, c in columns_for(data, flat, resolve(structure.system.model)).items()
-        if s in held
-    }
-    if not columns:
-        names = listing(s.name for s in held) or "none"
-        raise InputError.at(None, "input", f"no column names an input; the inputs are {names}")
+    columns = input_columns(data, structure)
     remarks = []
     if missing := listing(s.name for s in held if s not in columns):
         remarks.append(warning("input", f"the table lacks {missing}, so start values are held"))

@@ -1,6 +1,6 @@
 """One built NLP with its solver: runs it, recovers every variable, and judges the point."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,10 +14,10 @@ from modelc.backends.nan_trace import trace_nan
 from modelc.backends.recovery import removed_variables
 from modelc.backends.verification import TOLERANCE, Residuals, bound_violations, bounded
 from modelc.ir.build import TIME
-from modelc.ir.diagnostics import Diagnostic, InputError, error, listing, warning
+from modelc.ir.diagnostics import Diagnostic, InputError, error, listing, note, warning
 from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
-from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
 from modelc.ir.parameters import parameter_values
 from modelc.ir.printing import show
 from modelc.passes.bounds import limits
@@ -29,6 +29,7 @@ from modelc.pipeline import Dae
 
 _BOUND_SLACK = TOLERANCE / 10
 _VANISHING_PIVOT = 1e-3
+_MOST_PRESSED = 4
 
 
 class Start(NamedTuple):
@@ -38,6 +39,8 @@ class Start(NamedTuple):
     scaling: Scaling
     x: Array
     multipliers: Mapping[str, Array]
+    pins: Mapping[Expr, float]
+    """Replacements for fixed start values."""
 
 
 class Stage:
@@ -52,6 +55,8 @@ class Stage:
         ipopt: Mapping[str, Any],
     ) -> None:
         self.dae, self.reduction, self.mesh = dae, reduction, mesh
+        self.stamp = object()
+        """Lets a result say which stage made it, without keeping that alive."""
         self.collocation = Collocation(
             reduction, mesh, timed_positions(dae.model, values), holds, recorded
         )
@@ -73,7 +78,7 @@ class Stage:
         ) and all(map(rule.still_allows, self.reduction.assignments))
 
     def arguments(self, start: Start) -> dict[str, Array]:
-        bounds = self.collocation.bounds(start.values, start.scaling.variables)
+        bounds = self.collocation.bounds(start.values, start.scaling.variables, start.pins)
         x0 = np.clip(start.x, bounds["lbx"], bounds["ubx"])
         return {"x0": x0, "p": self.collocation.p(start.values, start.scaling), **bounds}
 
@@ -94,10 +99,10 @@ class Stage:
         self._removed(values)
         return values, lost
 
-    def add_timed_values(self, model: Model, values: Values) -> None:
-        """Interpolate the timed values of `model`, which may be the one before all passes."""
+    def add_timed_values(self, nodes: Iterable[Expr], values: Values) -> None:
+        """Interpolate timed values, which may be of variables that the passes removed."""
         start, length = values[START_TIME], values[FINAL_TIME] - values[START_TIME]
-        for node in timed_values(model):
+        for node in nodes:
             inner, time = node.args[0], evaluate(node.args[1], values)
             position = np.array([(time - start) / length])
             point = {s: values[s] for s in inner.symbols} | {TIME: time}
@@ -119,9 +124,9 @@ class Stage:
         groups = collocation.unmoved, collocation.unmoved_initial
         return Residuals(groups[0], self.dae.model), Residuals(groups[1], self.dae.model)
 
-    def contradictions(self, values: Values) -> list[Diagnostic]:
+    def contradictions(self, start: Start) -> list[Diagnostic]:
         """Bounds that no point can meet, whatever the NLP does."""
-        found = []
+        found, values = [], start.values
         for s in (s for s in self.collocation.decided if not s.order):
             variable = self.dae.model.variables[s.name]
             if not (variable.min or variable.max):
@@ -138,11 +143,9 @@ class Stage:
                 message = f"the bounds of {names} leave no room: {low:g} > {high:g}"
                 found.append(error("infeasible", message, variable.span))
             elif condition := self.collocation.pinned.get(s):
-                value = evaluate(condition.rhs, values)
+                value = self.collocation.start_value(s, values, start.pins)
                 if not low - _BOUND_SLACK * abs(low) <= value <= high + _BOUND_SLACK * abs(high):
-                    message = (
-                        f"{condition.text} puts {names} outside its bounds [{low:g}, {high:g}]"
-                    )
+                    message = f"{s.name} is fixed to start at {value:g}, outside its bounds [{low:g}, {high:g}]"
                     found.append(error("infeasible", message, condition.span))
         return found
 
@@ -151,7 +154,7 @@ class Stage:
         along, initial = self._unmoved
         if not along.relations and not initial.relations:
             return []
-        self.add_timed_values(self.dae.model, values)
+        self.add_timed_values(self.collocation.timed, values)
         sizes = along(values, self.mesh.size).max(axis=1)
         found = [
             error(
@@ -173,10 +176,43 @@ class Stage:
                 found.append(error("initial-conflict", message, condition.span))
         return found
 
+    def pressed_limits(self, run: Run, values: Values) -> list[Diagnostic]:
+        """Where IPOPT gave up, the bounds and inequalities with the largest multipliers."""
+        collocation, times, found = self.collocation, values[TIME], []
+        on_bounds, on_rows = run.multipliers["lam_x0"], run.multipliers["lam_g0"]
+        for s in (s for s in collocation.decided if not s.order):
+            variable = self.dae.model.variables[s.name]
+            slot = collocation.layout.slot.get(s)
+            columns = (
+                [collocation.free.index(s)]
+                if slot is None
+                else collocation.layout.columns[1:, slot]
+            )
+            force = on_bounds[columns]
+            point = int(np.abs(force).argmax())
+            low, high = limits(variable, values)
+            if np.isfinite(high if force[point] > 0 else low):
+                bound = f"<= {high:g}" if force[point] > 0 else f">= {low:g}"
+                when = "" if slot is None else f" at time {times[point + 1]:.6g}"
+                found.append(
+                    (np.abs(force).sum(), f"the bound {s.name} {bound}", when, variable.span)
+                )
+        for k, relation in enumerate((*collocation.along, *collocation.once)):
+            if isinstance(relation, Constraint):
+                force = np.abs(on_rows[np.flatnonzero(collocation.row_relations == k)])
+                when = f" at time {times[force.argmax()]:.6g}" if len(force) > 1 else ""
+                found.append((force.sum(), f"the constraint {relation.text}", when, relation.span))
+        found.sort(key=lambda item: -item[0])
+        return [
+            note("violation", f"{what} stands in the way{when}", span)
+            for force, what, when, span in found[:_MOST_PRESSED]
+            if force > 1e-3 * found[0][0]
+        ]
+
     def explain_nan(self, values: Values) -> list[Diagnostic]:
         model, collocation = self.dae.model, self.collocation
         assert model.optimization is not None
-        self.add_timed_values(model, values)
+        self.add_timed_values(collocation.timed, values)
         expressions = [(p.assignment.value, p.equation.span) for p in self.reduction.assignments]
         expressions += [(r.residual, r.span) for r in collocation.along]
         expressions.append((model.optimization.integrand, model.optimization.span))

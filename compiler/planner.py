@@ -1,0 +1,126 @@
+"""Keeps a built NLP in step with what is asked of it, rebuilding only when it must."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from modelc.backends.mesh import Mesh
+from modelc.backends.scaling import choose_scaling
+from modelc.backends.verification import bounded
+from modelc.guessing import Guess, Guesser, Request, horizon
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr
+from modelc.passes.bounds import limits
+from modelc.passes.solvable import require_finite_parameters
+from modelc.pipeline import Dae, structure_of
+from modelc.problem import Problem
+from modelc.stage import Stage, Start
+
+_NEAR_BOUND = 1e-4
+
+
+class Planner:
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: Mesh,
+        holds: Mapping[Expr, int],
+        ipopt: Mapping[str, Any],
+        request: Request,
+    ) -> None:
+        self._structure, self._choices = problem.structure, problem.choices
+        self._mesh, self._holds, self._ipopt = mesh, holds, ipopt
+        self._recorded = set(request.recorded)
+        self._keep: dict[Expr, str] = {}
+        self._seconds = {"compile": problem.seconds, "guess": 0.0, "build": 0.0}
+        self._plan(request)
+
+    def take_seconds(self) -> dict[str, float]:
+        """The time spent since the last call."""
+        spent, self._seconds = self._seconds, dict.fromkeys(self._seconds, 0.0)
+        return spent
+
+    @contextmanager
+    def _timing(self, what: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self._seconds[what] += time.perf_counter() - began
+
+    def _plan(self, request: Request) -> None:
+        """Choose the states, guess, eliminate and build."""
+        guesser = Guesser(self._structure, self._mesh, request)
+        with self._timing("guess"):
+            dae = guesser.first_dae()
+            dae.vet(request.parameters)
+            guess = next(guesser.candidates(dae))
+            if selection := guesser.better_states(dae, guess.values):
+                dae = Dae.of(self._structure, selection)
+                guess = next(guesser.candidates(dae))
+        self._planned = request, guess
+        self._build(dae, guess.values)
+
+    def _build(self, dae: Dae, guess: Values) -> None:
+        with self._timing("compile"):
+            near = dict.fromkeys(_reaching_bounds(dae, guess), "the guess reaches its bound")
+            reduction = self._choices.reduce(dae, guess, near | self._keep)
+        with self._timing("build"):
+            self.stage = Stage(
+                dae, reduction, self._mesh, guess, self._holds, self._recorded, self._ipopt
+            )
+        self._built_for = {
+            v.symbol: guess[v.symbol]
+            for v in dae.model.of_kind("parameter")
+            if v.symbol in guess and not v.solved_for
+        }
+
+    def keep(self, variables: Mapping[Expr, str], guess: Values) -> None:
+        """Rebuild with these variables in the NLP, from now on."""
+        self._keep |= variables
+        self._build(self.stage.dae, guess)
+
+    def adapt(self, request: Request) -> Values:
+        """Make the stage right for the request's parameter values, and return the known ones."""
+        values = request.parameters
+        if any(values[s] != old for s, old in self._built_for.items()):
+            horizon(values, self._structure.flat)
+            require_finite_parameters(self._structure.system.model, values)
+            proven_only = self._choices.options.proven_pivots
+            if not (self._structure.holds_for(values) and self.stage.suits(values, proven_only)):
+                with self._timing("compile"):
+                    self._structure = structure_of(self._structure.flat, values)
+                self._plan(request)
+        return {s: values[s] for s in self._built_for}
+
+    def guesses(self, request: Request) -> Iterator[Guess]:
+        """The most promising first. The one that the stage was planned with is not made again."""
+        candidates = Guesser(self._structure, self._mesh, request).candidates(self.stage.dae)
+        planned, first = self._planned
+        if known := request.same_as(planned):
+            yield first
+        while True:
+            with self._timing("guess"):
+                guess = next(candidates, None)
+            if guess is None:
+                return
+            if not (known and guess.origin == first.origin):
+                yield guess
+
+    def start(self, guess: Values, trust_small: bool = True) -> Start:
+        collocation = self.stage.collocation
+        with self._timing("guess"):
+            scaling = choose_scaling(collocation, guess, trust_small)
+        return Start(guess, scaling, collocation.pack(guess, scaling.variables), {}, {})
+
+
+def _reaching_bounds(dae: Dae, guess: Values) -> Iterator[Expr]:
+    """The variables whose guess runs into a bound after the start."""
+    for variable in bounded(dae.model):
+        signal = guess[variable.symbol]
+        if variable.kind == "unknown" and np.ndim(signal):
+            low, high = limits(variable, guess)
+            room = np.minimum(signal - low, high - signal)
+            if room[1:].min() < _NEAR_BOUND * room.max() < room[0]:
+                yield variable.symbol

@@ -1,0 +1,64 @@
+"""Measures the discretization error of a solution by simulating with its inputs."""
+
+from typing import Any
+
+import numpy as np
+
+from modelc.backends.algebraic import start_values
+from modelc.backends.inputs import Inputs, Signal
+from modelc.backends.mesh import Mesh
+from modelc.backends.recovery import removed_variables
+from modelc.backends.simulation import Simulator
+from modelc.backends.trajectories import Trajectories
+from modelc.ir.build import TIME, symbol
+from modelc.ir.diagnostics import InputError
+from modelc.ir.evaluate import Array, Values
+from modelc.passes.bounds import nominal
+from modelc.stage import Stage
+
+_TOLERANCE = 1e-10
+
+
+def discretization_error(stage: Stage, solution: Trajectories) -> dict[str, Any]:
+    """Compared at the ends of the elements, where Radau collocation has its full order."""
+    mesh, dae, time = stage.mesh, stage.dae, solution.time
+    if len(time) != mesh.size:
+        raise InputError.at(None, "usage", "this result was not made on this solver's mesh")
+    states = [s for s in dae.model.states if s.name in solution.signals]
+    if not states:
+        return {"error": 0.0, "variable": None, "time": None}
+    signals = {
+        v.symbol: _polynomials(mesh, time, solution.signals[v.name])
+        for v in dae.model.of_kind("input")
+    }
+    ends = time[:: mesh.points]
+    inputs = Inputs(signals, ends, degree=mesh.points - 1)
+    run = Simulator(dae.structure.chooser, inputs, _TOLERANCE).run(
+        _first_point(stage, solution, inputs), ends
+    )
+    found = []
+    for s in states:
+        collocated = solution.signals[s.name][:: mesh.points]
+        variable = dae.model.variables[s.name]
+        floor = nominal(variable, run) * (1 if variable.nominal else 1e-6)
+        errors = np.abs(run[s] - collocated) / max(np.abs(collocated).max(), floor)
+        found.append((float(errors.max()), s.name, float(ends[errors.argmax()])))
+    return dict(zip(("error", "variable", "time"), max(found), strict=True))
+
+
+def _polynomials(mesh: Mesh, time: Array, values: Array) -> Signal:
+    return lambda at, after: mesh.interpolate(
+        values, (at - time[0]) / (time[-1] - time[0]), False, after
+    )
+
+
+def _first_point(stage: Stage, solution: Trajectories, inputs: Inputs) -> Values:
+    model = stage.dae.model
+    point: Values = {symbol(name): value for name, value in solution.parameters.items()}
+    symbols = [*model.states, *model.unknowns]
+    point |= start_values(model, symbols, point)[0]
+    given = {s: float(solution.signals[s.label][0]) for s in symbols if s.label in solution.signals}
+    point |= given | inputs.at_instant(solution.time[0]) | {TIME: float(solution.time[0])}
+    stage.dae.solver.solve(point, 1, given)
+    removed_variables(model)(point)
+    return point

@@ -1,0 +1,82 @@
+"""Decides what the point where IPOPT stopped is worth, on the model as it was written."""
+
+from collections.abc import Container
+from typing import NamedTuple
+
+import numpy as np
+
+from modelc.backends.ipopt import Run
+from modelc.backends.mesh import Mesh
+from modelc.backends.verification import TOLERANCE, Verifier
+from modelc.ir.build import TIME
+from modelc.ir.diagnostics import Diagnostic, error, note, warning
+from modelc.ir.evaluate import Tape, Values
+from modelc.ir.expr import Expr
+from modelc.ir.model import Model
+from modelc.passes.timed import timed_values
+from modelc.stage import Stage
+
+_INFEASIBLE = "Infeasible_Problem_Detected"
+_REASONS = {
+    _INFEASIBLE: "IPOPT converged to a point of local infeasibility",
+    "User_Requested_Stop": "interrupted: the last iterate is kept, and has not converged",
+    "Diverging_Iterates": "the iterates diverge, so the problem may be unbounded",
+    "Not_Enough_Degrees_Of_Freedom": "there are more equality constraints than variables",
+    "Invalid_Number_Detected": "a function or a derivative has no finite value",
+}
+_MOST_NAMED = 5
+
+
+class Verdict(NamedTuple):
+    status: str
+    residual: float
+    diagnostics: list[Diagnostic]
+
+
+class Judge:
+    def __init__(self, flat: Model) -> None:
+        assert flat.optimization is not None
+        self._verifier = Verifier(flat)
+        self._cost = Tape([flat.optimization.objective, flat.optimization.integrand])
+        self.timed = timed_values(flat)
+
+    def objective(self, values: Values, mesh: Mesh) -> float:
+        """From the cost as it was written. `values` must hold the timed values."""
+        (mayer, integrand), times = self._cost(values), values[TIME]
+        integral = mesh.weights[1:] @ np.broadcast_to(integrand, times.shape)[1:]
+        return float(np.ravel(mayer)[0] + (times[-1] - times[0]) * integral)
+
+    def verdict(self, stage: Stage, run: Run, values: Values, repinned: Container[Expr]) -> Verdict:
+        """The initial conditions on `repinned` variables were replaced, and are not tested."""
+        points = stage.mesh.size
+        worst = self._verifier.relations(values, points, repinned) + self._verifier.bounds(
+            values, points
+        )
+        worst.sort(key=lambda violation: -violation.size)
+        residual = worst[0].size if worst else 0.0
+        if faults := stage.broken_unmoved(values, run.converged):
+            return Verdict("infeasible", residual, faults)
+        if run.status == "Invalid_Number_Detected" and (faults := stage.explain_nan(values)):
+            advice = note(
+                "not-a-number", "a start or initialGuess value can move the guess away from there"
+            )
+            return Verdict("failed", residual, [*faults, advice])
+        if run.converged and residual <= TOLERANCE:
+            remarks = self._verifier.assertions(values) + stage.vanishing_pivots(values)
+            if run.status == "Solved_To_Acceptable_Level":
+                remarks.append(warning("acceptable", "IPOPT met only its acceptable tolerance"))
+            failed = any(d.severity == "error" for d in remarks)
+            return Verdict("failed" if failed else "optimal", residual, remarks)
+
+        named = [
+            note("violation", str(v), v.span) for v in worst[:_MOST_NAMED] if v.size > TOLERANCE
+        ]
+        if run.converged:
+            message = "IPOPT's point does not satisfy the model as it was written"
+            return Verdict("failed", residual, [error("not-verified", message), *named])
+        ending = run.status.replace("_", " ").lower()
+        reason = _REASONS.get(run.status, f"IPOPT did not converge: {ending}")
+        if run.status == _INFEASIBLE:
+            pressed = stage.pressed_limits(run, values)
+            return Verdict("infeasible", residual, [error("infeasible", reason), *named, *pressed])
+        return Verdict("failed", residual, [error("not-converged", reason), *named])
