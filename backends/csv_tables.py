@@ -109,7 +109,7 @@ def _cells(line: str, delimiter: str) -> Iterator[_Cell]:
 
 def _is_key(name: str, key: str) -> bool:
     with_unit = _WITH_UNIT.fullmatch(name)
-    return (with_unit[1] if with_unit else flat_name(name)).lower() == key
+    return (with_unit[1] if with_unit else flat_name(name)).lower() == key.lower()
 
 
 def _find_header(lines: list[str], file: str, key: str) -> tuple[int, str]:
@@ -118,7 +118,7 @@ def _find_header(lines: list[str], file: str, key: str) -> tuple[int, str]:
     for k, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
         if found and _STARTS_WITH_NUMBER.match(line):
             break
-        if key not in line.lower():
+        if key.lower() not in line.lower():
             continue
         bare = line.replace("#", " ", _is_comment(line))
         for delimiter in _DELIMITERS:

@@ -1,0 +1,1 @@
+"""Finds all well-separated solutions of a bounded system of equations."""
