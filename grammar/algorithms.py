@@ -235,6 +235,9 @@ class Runner:
             raise unknown(
                 None, f"this function has no variable {name}", name, self._frame.components
             )
+        component = self._frame.components[name]
+        if "input" in component.declaration.prefixes and not component.scope.definition.exported:
+            raise mistyped(f"the input {name} cannot be assigned to")
         names = self._env.names
         self.assigned[name] = None
         if target.parts == [(name, None)] and self._frame.is_resizable(name):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -283,6 +284,26 @@ def check_depth(instance: Instance, cls: Class, span: Span | None) -> None:
             raise InputError.at(span, "recursive-class", f"{cls.name} contains itself")
         instance = instance.owner.scope.instance
     limits.check(limits.CLASS_DEPTH + 1, limits.CLASS_DEPTH, "levels of components", span)
+
+
+def fewest_components(cls: Class, known: dict[syntax.Definition, int]) -> int:
+    """A quick lower bound on the size of an instance, to stop a class that doubles at each level."""
+    definition = cls.definition
+    if definition not in known:
+        known[definition] = count = 0
+        for component in cls.scope.instance.members:
+            declaration = component.declaration
+            if declaration.condition:
+                continue
+            kind = declared_type(component)
+            copies = math.prod(
+                int(size.value.number or 0) if isinstance(size, syntax.Literal) else 0
+                for size, _ in dimensions(component, kind)
+            )
+            if copies:
+                count += copies * (1 if kind.primitive else 1 + fewest_components(kind.cls, known))
+        known[definition] = count
+    return known[definition]
 
 
 def _leaf(ev: Evaluator, name: str, component: Component, layout: Layout, change: Modifier) -> Leaf:

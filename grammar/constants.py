@@ -16,6 +16,9 @@ from modelc.ir.printing import show
 if TYPE_CHECKING:
     from modelc.grammar.evaluator import Evaluator
 
+_DEEPEST = 40
+"""Constants evaluated inside one another. Beyond it, a chain is followed without recursion."""
+
 
 class Constants:
     def __init__(self, ev: Evaluator) -> None:
@@ -25,7 +28,9 @@ class Constants:
         self.held: set[Leaf] = set()
         """Parameters that must stay parameters."""
         self.postponed: list[Leaf] = []
-        """Those that were used while their own array's value was being evaluated."""
+        """Constants that were left as symbols for now: an element that its own array's value
+        uses, or a link far down a chain."""
+        self._depth = 0
         self.consulted: set[Expr] = set()
         """The structural parameters whose values something has used."""
         self._unset: set[Leaf] = set()
@@ -46,16 +51,22 @@ class Constants:
                 raise mistyped(f"{leaf.name.lstrip('.')} is in a class, but is not a constant")
             return leaf.symbol
         layout, binding = leaf.layout, leaf.change.binding
-        if binding and binding.written.busy:  # one element of an array uses another
+        text = layout.type.primitive == "String"
+        constant = leaf.variability == "constant"
+        if not (constant or text or "evaluate" in layout.prefixes):
+            return leaf.symbol
+        if (binding and binding.written.busy) or self._depth > _DEEPEST:
             self.postponed.append(leaf)
             return leaf.symbol
-        if leaf.variability == "constant":
-            if not self._fold(leaf.symbol):
-                message = f"the constant {leaf.name.lstrip('.')} depends on something that varies"
-                raise InputError.at(leaf.span, "variability", message)
-        elif "evaluate" in layout.prefixes or layout.type.primitive == "String":
-            self._fold(leaf.symbol, only_numbers=layout.type.primitive != "String")
-        return leaf.folded or leaf.symbol
+        self._depth += 1
+        try:
+            value = self._fold(leaf.symbol, only_numbers=not (constant or text))
+        finally:
+            self._depth -= 1
+        if constant and value is None:
+            message = f"the constant {leaf.name.lstrip('.')} depends on something that varies"
+            raise InputError.at(leaf.span, "variability", message)
+        return value or leaf.symbol
 
     def known(self, expression: Expr) -> Expr | None:
         """The literal value, if parameters settle it. Only then do they become structural."""

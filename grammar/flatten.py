@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from modelc.grammar import optimica, syntax, variables
-from modelc.grammar.components import Leaf, lay_out
+from modelc.grammar import limits, optimica, syntax, variables
+from modelc.grammar.components import Leaf, fewest_components, lay_out
 from modelc.grammar.equations import Sections
 from modelc.grammar.errors import mistyped, placed
 from modelc.grammar.evaluator import Evaluator
@@ -27,6 +27,8 @@ from modelc.ir.model import (
     Rewrite,
 )
 from modelc.ir.parameters import ordered_parameters
+
+_MANY_INSTANCES = 2000
 
 
 def flatten(cls: Class, overrides: Mapping[str, object]) -> Model:
@@ -87,6 +89,10 @@ class _Flattener:
                     self.fields[element] = {}
                 elif element is not None:
                     self.instances.append(element)
+                    if len(self.instances) == _MANY_INSTANCES:
+                        limits.check(
+                            fewest_components(self.cls, {}), limits.COMPONENTS, "components"
+                        )
                     if element.scope.change.binding and element.scope.definition.kind == "model":
                         span = element.scope.change.binding.span
                         raise mistyped(f"the model {component.name} cannot be given a value", span)

@@ -1,8 +1,9 @@
 """The user's files and package folders as one tree of classes, beside the built-in library."""
 
 import os
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -116,10 +117,17 @@ class Tree:
 
     def _built_in(self, name: str) -> Definition:
         stem = "Constants3" if name == "Constants" and self._version3 else name
-        text = files("modelc.grammar").joinpath(f"{stem}.mo").read_text(encoding="utf-8")
-        definition = parse(text, NOWHERE.file).classes[0]
-        definition.unread = {k: partial(self._built_in, k) for k in _BUILT_IN.get(name, ())}
-        return definition
+        shared = _parsed_built_in(stem)
+        unread: dict[str, Callable[[], Definition]] = {
+            each: partial(self._built_in, each) for each in _BUILT_IN.get(name, ())
+        }
+        return replace(shared, classes=dict(shared.classes), unread=unread)
+
+
+@cache
+def _parsed_built_in(stem: str) -> Definition:
+    text = files("modelc.grammar").joinpath(f"{stem}.mo").read_text(encoding="utf-8")
+    return parse(text, NOWHERE.file).classes[0]
 
 
 def _same(known: Definition, file: str) -> bool:

@@ -1,6 +1,5 @@
 """The front end's entry points: files or text in, a flat Model out."""
 
-import gc
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,6 +14,7 @@ from modelc.grammar.library import Tree, walk
 from modelc.grammar.overrides import flat_name
 from modelc.grammar.scopes import Class, Scope
 from modelc.grammar.syntax import Definition, Name
+from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, Span, listing
 from modelc.ir.files import FilePath
 from modelc.ir.model import Model
@@ -25,6 +25,7 @@ _MODELS = ("model", "block", "class", "optimization")
 _MOST_LISTED = 40
 
 
+@paused_collector()
 def load_model(
     paths: FilePath | Iterable[FilePath],
     model: str | None = None,
@@ -33,6 +34,7 @@ def load_model(
     return read_library(paths).instantiate(model, overrides)
 
 
+@paused_collector()
 def load_text(
     text: str, model: str | None = None, overrides: Overrides | None = None, file: str = "<text>"
 ) -> Model:
@@ -54,18 +56,16 @@ def read_library(paths: FilePath | Iterable[FilePath]) -> "Library":
 @contextmanager
 def _room(span: Span | None) -> Iterator[None]:
     """Pauses the garbage collector, which would halve the speed, and allows deep nesting."""
-    collecting, frames = gc.isenabled(), sys.getrecursionlimit()
-    gc.disable()
+    frames = sys.getrecursionlimit()
     sys.setrecursionlimit(max(frames, limits.PYTHON_FRAMES))
     try:
-        yield
+        with paused_collector():
+            yield
     except RecursionError:
         message = "the model nests expressions, classes or definitions too deeply"
         raise InputError.at(span, "limit", message) from None
     finally:
         sys.setrecursionlimit(frames)
-        if collecting:
-            gc.enable()
 
 
 class Library:

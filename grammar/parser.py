@@ -3,8 +3,9 @@
 Lark builds the tables. This loop stands in for Lark's own, which is several times slower.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from modelc.grammar import actions
@@ -28,7 +29,8 @@ class _Rule(NamedTuple):
     head: str
     length: int
     build: Callable[..., Any] | None
-    parts: list[int]
+    """None if the rule only passes its one part on."""
+    parts: Callable[[list[Any]], Sequence[Any]]
     takes_span: bool
 
 
@@ -37,10 +39,29 @@ def _machine() -> tuple[Tables, list[_Rule]]:
     tables = load_tables()
     rules = []
     for head, length, name, parts in tables.rules:
-        build = getattr(actions, name) if name else None
+        build = getattr(actions, name) if name else None if length == 1 else _first
         takes_span = build is not None and build.__code__.co_varnames[:1] == ("span",)
-        rules.append(_Rule(head, length, build, parts, takes_span))
+        rules.append(_Rule(head, length, build, _picker(parts), takes_span))
     return tables, rules
+
+
+def _first(part: object, *_: object) -> object:
+    return part
+
+
+def _picker(parts: list[int]) -> Callable[[list[Any]], Sequence[Any]]:
+    if len(parts) > 1:
+        return itemgetter(*parts)
+    return itemgetter(slice(parts[0], parts[0] + 1 or None) if parts else slice(0))
+
+
+@cache
+def _passed_on(below: int, state: int, terminal: str) -> int:
+    """The state after a run of rules that build nothing: ten lead from a name to an expression."""
+    tables, rules = _machine()
+    while (move := tables.actions[state].get(terminal, 0)) < 0 and rules[~move].build is None:
+        state = tables.gotos[below][rules[~move].head]
+    return state
 
 
 def parse(text: str, file: str) -> SourceFile:
@@ -71,21 +92,18 @@ def _run(source: Source, span: Callable[[int], Span]) -> SourceFile:
         terminal, word, offset = token
         while (move := moves[state].get(terminal)) is not None and move < 0:
             head, length, build, parts, takes_span = rules[~move]
-            if build is None and length == 1:
-                state = states[-1] = gotos[states[-2]][head]
+            if build is None:
+                state = states[-1] = _passed_on(states[-2], state, terminal)
                 continue
-            if length:
-                found, start = values[-length:], offsets[-length]
+            if length == 1:
+                found, start = [values.pop(), None], offsets.pop()
+                states.pop()
+            elif length:
+                found, start = [*values[-length:], None], offsets[-length]
                 del values[-length:], states[-length:], offsets[-length:]
             else:
-                found, start = [], offset
-            found.append(None)
-            if build is None:
-                value = found[parts[0]]
-            elif takes_span:
-                value = build(span(start), *[found[k] for k in parts])
-            else:
-                value = build(*[found[k] for k in parts])
+                found, start = [None], offset
+            value = build(span(start), *parts(found)) if takes_span else build(*parts(found))
             state = gotos[states[-1]][head]
             if state == accept:
                 result: SourceFile = value
