@@ -1,7 +1,11 @@
 // The small part of the Modelica Standard Library that modelc supplies.
 // library.py adds the packages that have files of their own.
 package Modelica
-  package Icons "Every name in it is an empty class"
+  package Icons "Every other name in it is an empty class"
+    type TypeReal = Real;
+    type TypeInteger = Integer;
+    type TypeBoolean = Boolean;
+    type TypeString = String;
   end Icons;
 
   package Blocks

@@ -381,6 +381,11 @@ def comprehension(item: Node, iterators: list[tuple[str, Node]]) -> Node:
     return s.Comprehension(item.span, item, iterators)
 
 
+def braced(span: Span, inner: Node) -> Node:
+    """`sum({a for ...})` adds up every element, while `sum(a for ...)` adds the arrays `a`."""
+    return s.Chain(span, inner, [])
+
+
 def outputs(span: Span, targets: list[Node | None]) -> Node:
     return s.Outputs(span, targets)
 

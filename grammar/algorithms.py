@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 State: TypeAlias = dict[str | Expr, Value]
 Paths: TypeAlias = list[tuple[Expr, State]]
 """States, each with the test that selects it if no earlier one does."""
+_COST_OF_A_TURN = 40
+"""Unlike for-loops, nested while-loops cannot be counted beforehand, so they run out sooner."""
 
 
 class Runner:
@@ -79,7 +81,7 @@ class Runner:
                 self._if(node)
             case s.For():
                 self._iterators += [name for name, _ in node.iterators]
-                with closing(ev.loop(node.iterators, env)) as turns:  # type: ignore[type-var]
+                with closing(ev.loop(node.iterators, env)) as turns:
                     self._loop(turns, node.body)
                 del self._iterators[-len(node.iterators) :]
             case s.While():
@@ -199,7 +201,7 @@ class Runner:
             if undecided > limits.UNDECIDED_ITERATIONS:
                 raise _undecided(node)
             limits.check(turn, limits.WHILE_ITERATIONS, "iterations of a while-loop", node.span)
-            ev.spend(1)
+            ev.spend(_COST_OF_A_TURN)
             yield
 
     def _when(self, node: s.When) -> None:
@@ -290,6 +292,7 @@ class Runner:
         for axis, subscript in enumerate(subscripts):
             if isinstance(subscript, Expr):
                 result = old
+                references.require_within(self._ev, subscript, shape[axis])
                 self._ev.spend(shape[axis] * len(items))
                 for k in range(1, shape[axis] + 1):
                     fixed = [*subscripts[:axis], k, *subscripts[axis + 1 :]]

@@ -68,9 +68,9 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     callee = _callee(ev, node, env)
     if callee is None and name == "size":
         return [_size(ev, node, env)]
-    if callee is None and name in ("sum", "product", "min", "max"):
+    if callee is None and name in ("array", "sum", "product", "min", "max"):
         match node.arguments:
-            case [s.Comprehension() as terms]:
+            case [s.Comprehension() as terms] if not node.named:
                 return [_reduction(ev, name, terms, env)]
     if isinstance(callee, s.Reference):
         if len(node.arguments) != 1 or node.named:
@@ -107,16 +107,30 @@ def _signature(function: Callable[..., Value]) -> inspect.Signature:
 
 def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | s.Reference | None:
     """A class, a variable, or None for a built-in function or one that an export left out."""
-    function = node.function
+    function, name = node.function, node.function.text
+    first = env.scope.member(function.parts[0][0]) if env.timed else None
+    if isinstance(first, Component) and len(node.arguments) == 1:
+        return _through_component(ev, function, env)
+    key = env.scope, name
+    if key not in ev.callees:
+        found = _function(ev, function, env)
+        if isinstance(found, s.Reference) or any(subscripts for _, subscripts in function.parts):
+            return found
+        ev.callees[key] = found
+    return ev.callees[key]
+
+
+def _through_component(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Reference:
+    """A timed value, or a function that a component holds."""
+    found = references.resolve(ev, function, env)
+    return found if isinstance(found, Class) else function
+
+
+def _function(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Reference | None:
     scope, name, first = env.scope, function.text, function.parts[0][0]
     if name.removeprefix(".") in _NAMES:
-        own = scope.lookup(name, classes_only=True) if name[0] != "." else None
-        if isinstance(own, Class) and own.definition.kind == "function":
-            return own
-        if not (
-            env.timed and len(node.arguments) == 1 and isinstance(scope.member(name), Component)
-        ):
-            return None
+        own = scope.lookup(name, classes_only=True)
+        return own if isinstance(own, Class) and own.definition.kind == "function" else None
     try:
         return scope.find_class([part for part, _ in function.parts], function.span)
     except InputError as failure:
@@ -126,12 +140,10 @@ def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | s.Reference | None
     if scope.definition.exported and (supplied := _supplied(name, env)):
         return supplied
     try:
-        found = references.resolve(ev, function, env)
+        return _through_component(ev, function, env)
     except InputError:
         if isinstance(references.first_node(first, env), Component):
             raise
-    else:
-        return found if isinstance(found, Class) else function
     if first in _FLATTENED_AWAY:
         raise needs_export(function.span, _FLATTENED_AWAY[first])
     if name in _REFUSED:
@@ -193,6 +205,8 @@ def _numeric(ev: Evaluator, name: str, arguments: list[Value], named: dict[str, 
 
 
 def _reduction(ev: Evaluator, name: str, node: s.Comprehension, env: Env) -> Value:
+    if name == "array":
+        return ev.value(node, env)
     terms = [ev.value(node.item, env) for _ in ev.loop(node.iterators[::-1], env)]
     if name == "sum" and terms and isinstance(terms[0], Array):
         return reduce(lambda a, b: ev.operators.binary("+", a, b), terms)

@@ -287,7 +287,7 @@ def check_depth(instance: Instance, cls: Class, span: Span | None) -> None:
 
 
 def fewest_components(cls: Class, known: dict[syntax.Definition, int]) -> int:
-    """A quick lower bound on the size of an instance, to stop a class that doubles at each level."""
+    """A quick lower bound on the size of an instance, to stop classes that double at each level."""
     definition = cls.definition
     if definition not in known:
         known[definition] = count = 0

@@ -68,7 +68,7 @@ def _pre(ev: Evaluator, value: Value) -> Value:
     return mapped(before, value)
 
 
-def _event(name: str) -> Callable[..., Value]:
+def _event(name: str) -> Callable[..., Expr]:
     def event(ev: Evaluator, *arguments: Value) -> Expr:
         return ev.kinds.declare(build.opaque(name, *map(scalar, arguments)), "Boolean")
 
@@ -118,8 +118,8 @@ def _homotopy(ev: Evaluator, actual: Value, simplified: Value) -> Value:
 OPERATORS: dict[str, Callable[..., Value]] = {
     "der": _der,
     "pre": _pre,
-    "edge": lambda ev, b: mapped(partial(_event("edge"), ev), b),  # type: ignore[arg-type]
-    "change": lambda ev, v: mapped(partial(_event("change"), ev), v),  # type: ignore[arg-type]
+    "edge": lambda ev, b: mapped(partial(_event("edge"), ev), b),
+    "change": lambda ev, v: mapped(partial(_event("change"), ev), v),
     "initial": lambda ev: _event("initial")(ev),
     "terminal": lambda ev: _event("terminal")(ev),
     "sample": _sample,

@@ -39,8 +39,8 @@ class Sections:
         rows = self.initial_equations if initial else self.equations
         known = len(ev.assertions)
         if section.kind == "constraint":
-            if scope.definition.kind != "optimization":
-                message = "only an optimization class can have a constraint section"
+            if scope.definition.kind != "optimization" or scope.instance.owner:
+                message = "only the optimization class itself can have a constraint section"
                 raise InputError.at(section.span, "syntax", message)
             self._constraints(section.items, ev.env(scope, timed=True))
         elif section.kind.endswith("algorithm"):

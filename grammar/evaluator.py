@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Generator, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from modelc.grammar.kinds import NUMBER, Kinds
 from modelc.grammar.modifiers import Binding
 from modelc.grammar.operators import Operators
 from modelc.grammar.overrides import Overrides
-from modelc.grammar.scopes import Instance, Scope
+from modelc.grammar.scopes import Class, Instance, Scope
 from modelc.grammar.values import Array, Value, chosen, describe, paired, scalar, size_of, stacked
 from modelc.ir import build
 from modelc.ir.calculus import time_derivative
@@ -61,6 +61,9 @@ class Evaluator:
         self.ends: list[int] = []
         """What `end` means in the subscripts that are being evaluated."""
         self.call_depth = self.components = 0
+        self.nested_calls = 0
+        """Since the outermost call began."""
+        self.callees: dict[tuple[Scope, str], Class | None] = {}
         self.inlined: dict[Hashable, tuple[list[Value], list[Assertion]]] = {}
         self.enumerations: dict[str, Enumeration] = {}
         self.groups: dict[Instance, Group] = {}
@@ -133,7 +136,7 @@ class Evaluator:
         if condition is not build.TRUE:
             self.assertions.append(assertion._replace(condition=condition))
 
-    def loop(self, iterators: list[tuple[str, s.Node]], env: Env) -> Iterator[None]:
+    def loop(self, iterators: list[tuple[str, s.Node]], env: Env) -> Generator[None, None, None]:
         """Yields once for each combination, with the iterators set. The first varies slowest."""
         (name, node), inner = iterators[0], iterators[1:]
         values = self.iterated(node, env)

@@ -62,7 +62,7 @@ def split(parts: list[syntax.Part], span: Span) -> list[syntax.Part]:
             for step, index in plain or [(name, ())]:
                 found.append((step, [syntax.Literal(span, const(k)) for k in index] or None))
         if subscripts:
-            found[-1] = found[-1][0], (found[-1][1] or []) + subscripts
+            found.append(("", subscripts))  # of the whole, not of the last part
     return found
 
 

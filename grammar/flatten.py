@@ -17,6 +17,8 @@ from modelc.ir import build
 from modelc.ir.diagnostics import InputError, warning
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import (
+    FINAL_TIME,
+    START_TIME,
     Assertion,
     Branch,
     Constraint,
@@ -198,16 +200,27 @@ class _Flattener:
         if not self.ev.overrides.targets:
             return
         roots = [each for each, _ in model.expressions()]
-        for v in model.variables.values():
-            roots += filter(None, (v.binding, v.start, v.nominal, v.min, v.max, v.initial_guess))
-        used = {node.name for node in postorder(roots) if node.op == "symbol"}
-        used |= {symbol.name for symbol in self.ev.constants.consulted} | {"startTime", "finalTime"}
+        roots += [v.symbol for v in model.variables.values() if v.varies]
+        roots += [
+            *self.ev.constants.consulted,
+            *([START_TIME, FINAL_TIME] * bool(model.optimization)),
+        ]
+        used: set[str] = set()
+        while roots:
+            reached = {node.name for node in postorder(roots) if node.op == "symbol"} - used
+            used |= reached
+            roots = [
+                each
+                for v in filter(None, map(model.variables.get, reached))
+                for each in (v.binding, v.start, v.nominal, v.min, v.max, v.initial_guess)
+                if each
+            ]
         for target in self.ev.overrides.targets:
             inside = (f"{target}[", f"{target}.")
             named = [v for k, v in model.variables.items() if k == target or k.startswith(inside)]
             if named and not any(v.name in used for v in named):
                 message = (
-                    f"setting {target} changes nothing, since nothing in the model uses it; "
+                    f"setting {target} changes nothing, since no equation depends on it; "
                     "an export often has the value baked into its equations"
                 )
                 self.ev.warnings.append(warning("idle-override", message, named[0].span))

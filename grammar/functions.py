@@ -78,7 +78,9 @@ def call(
         raise misshapen(f"the array arguments of {cls.name} differ in size")
     results = []
     for index in indices(shape):
-        parts = {k: sliced(v, index) for k, v in arguments.items() if k in extra}  # type: ignore[arg-type]
+        parts = {
+            k: sliced(v, index) for k, v in arguments.items() if k in extra and isinstance(v, Array)
+        }
         results += _memoized(ev, cls, arguments | parts)[:1]
     return [stacked(results, shape)] if len(results) == size_of(shape) else []
 
@@ -97,7 +99,9 @@ def _memoized(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Va
         if ev.call_depth >= limits.CALL_DEPTH:
             message = f"{cls.name} calls itself more than {limits.CALL_DEPTH} levels deep"
             raise InputError.at(None, "recursive-function", message)
-        ev.spend(5)
+        ev.spend(10)
+        ev.nested_calls = ev.nested_calls + 1 if ev.call_depth else 0
+        limits.check(ev.nested_calls, limits.NESTED_CALLS, "calls inside one call")
         saved = ev.guard, ev.assertions, ev.ends
         ev.guard, ev.assertions, ev.ends = build.TRUE, [], []
         ev.call_depth += 1

@@ -46,6 +46,7 @@ _TERMINALS = {text: text for text in _LITERAL.split()} | {
     text: terminal for terminal, texts in _GROUPS.items() for text in texts.split()
 }
 _CONTEXTUAL = frozenset({"end", "optimization", "constraint"})
+_BEFORE_CLASS = ("", ";", ")", "IDENT", "STRING", "PREFIX", "public", "protected")
 _ESCAPES = {"a": "\a", "b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "v": "\v"}
 
 
@@ -88,7 +89,7 @@ def tokens(source: Source) -> Iterator[Token]:
                 if word == "end":
                     terminal = "LAST" if "[" in brackets else "end"
                 elif word == "optimization":
-                    if _NAME_FOLLOWS.match(text, match.end()):
+                    if previous in _BEFORE_CLASS and _NAME_FOLLOWS.match(text, match.end()):
                         terminal, optimica = "KIND", True
                 elif (
                     optimica

@@ -7,6 +7,7 @@ from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 
+from modelc.grammar import limits
 from modelc.grammar.parser import parse
 from modelc.grammar.scopes import NOWHERE
 from modelc.grammar.syntax import Definition, SourceFile
@@ -158,5 +159,6 @@ def walk(definitions: list[Definition]) -> Iterator[tuple[Definition, list[str]]
     pending = [(each, [each.name]) for each in definitions[::-1]]
     while pending:
         definition, path = pending.pop()
+        limits.check(len(path), limits.CLASS_DEPTH, "levels of classes", definition.span)
         yield definition, path
         pending += [(each, [*path, name]) for name, each in definition.classes.items()][::-1]

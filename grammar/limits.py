@@ -5,8 +5,12 @@ from modelc.ir.diagnostics import InputError, Span
 BRACKET_DEPTH = 1_000
 """Parentheses, brackets and braces inside one another."""
 CLASS_DEPTH = 200
-"""Components inside components, and base classes of base classes."""
+"""Classes inside classes, components inside components, and base classes of base classes."""
 CALL_DEPTH = 200
+NESTED_CALLS = 50_000
+"""Different calls that one call leads to."""
+BASE_CLASSES = 10_000
+"""Of one class, along all paths."""
 ARRAY_SIZE = 1_000_000
 COMPONENTS = 1_000_000
 """Scalars and structured components in one model."""
@@ -15,7 +19,7 @@ ITERATIONS = 1_000_000
 WHILE_ITERATIONS = 100_000
 UNDECIDED_ITERATIONS = 256
 """Of a while-loop whose end depends on variables. A longer one is not inlined."""
-WORK = 5_000_000
+WORK = 20_000_000
 """Loop iterations, calls and computed array elements in one model."""
 STRING_LENGTH = 1_000_000
 PYTHON_FRAMES = 12_000

@@ -145,6 +145,14 @@ def _add(parent: Modifier, name: str, member: Modifier) -> None:
         _add(known, inner_name, inner)
 
 
+def alike(a: Modifier, b: Modifier) -> bool:
+    """Whether they are written the same."""
+    values = [each.binding and each.binding.written.expression for each in (a, b)]
+    if values[0] != values[1] or a.members.keys() != b.members.keys():
+        return False
+    return all(alike(member, b.members[name]) for name, member in a.members.items())
+
+
 def merge(outer: Modifier, inner: Modifier, name: str) -> Modifier:
     """`outer` wins, unless `inner` is final."""
     if inner is NO_MODIFIER or outer is NO_MODIFIER:

@@ -6,7 +6,7 @@ a value, or an Array of these. Only the last node is turned into a value.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from modelc.grammar import flat_names
 from modelc.grammar import syntax as s
@@ -25,6 +25,7 @@ from modelc.grammar.values import (
     describe,
     describe_shape,
     index_text,
+    items_of,
     mapped,
     scalar,
     sliced,
@@ -33,7 +34,7 @@ from modelc.grammar.values import (
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
-from modelc.ir.model import Enumeration
+from modelc.ir.model import Assertion, Enumeration
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluator import Env, Evaluator
@@ -63,11 +64,20 @@ def resolve(ev: Evaluator, node: s.Reference, env: Env) -> Any:
     if found is None or (isinstance(found, Class) and env.scope.definition.exported):
         found, parts = _undeclared(ev, node, env, found)
     for k, (name, subscripts) in enumerate(parts):
-        if k:
-            found = member(ev, found, name)
-        if subscripts:
+        if k and name:
+            found = _step(ev, found, name, subscripts, env)
+        elif subscripts:
             found = subscripted(ev, found, subscripts, env)
     return found
+
+
+def _step(ev: Evaluator, node: Any, name: str, subscripts: list[s.Node] | None, env: Env) -> Any:
+    """In `a.b[2]` the subscript belongs to b, also where a is an array."""
+    if not subscripts:
+        return member(ev, node, name)
+    node = opened(ev, node)
+    parts = [subscripted(ev, member(ev, each, name), subscripts, env) for each in items_of(node)]
+    return stacked(parts, node.shape) if isinstance(node, Array) else parts[0]
 
 
 def first_node(name: str, env: Env) -> Any:
@@ -226,6 +236,13 @@ def selects(ev: Evaluator, subscript: Expr, position: int) -> Expr:
     return build.relation("eq", ev.kinds.expect(subscript, "Integer"), build.const(position))
 
 
+def require_within(ev: Evaluator, subscript: Expr, size: int) -> None:
+    if ev.kinds.of(subscript) == "Real":
+        above = build.relation("ge", subscript, build.ONE)
+        inside = build.and_(above, build.relation("le", subscript, build.const(size)))
+        ev.require(Assertion(inside, f"the subscript {subscript} is outside 1:{size}"))
+
+
 def subscripted(ev: Evaluator, node: Any, nodes: list[s.Node], env: Env) -> Any:
     node = opened(ev, node)
     if isinstance(node, Unshaped):
@@ -246,6 +263,7 @@ def _selected(ev: Evaluator, array: Array, subscripts: list[Any]) -> Any:
         value_of(ev, _selected(ev, array, [*subscripts[:axis], k, *subscripts[axis + 1 :]]))
         for k in range(1, max(size, 1) + 1)
     ]
+    require_within(ev, subscript, size)
     result = options[-1]
     for k in range(size - 1, 0, -1):
         result = chosen(selects(ev, subscript, k), options[k - 1], result)
@@ -258,7 +276,7 @@ def value_of(ev: Evaluator, node: Any) -> Value:
         return ev.constants.value(node)
     if kind is Component:
         if node.value is not None:
-            return node.value  # type: ignore[no-any-return]
+            return cast(Value, node.value)
         elements = opened(ev, node)
         found = value_of(ev, elements)
         if type(elements) is Array or found is getattr(elements, "folded", None):
@@ -266,7 +284,7 @@ def value_of(ev: Evaluator, node: Any) -> Value:
         return found
     if kind is Array:
         if not node.items or isinstance(node.items[0], Expr | Record | Unshaped):
-            return node  # type: ignore[no-any-return]
+            return cast(Value, node)
         ev.spend(len(node.items))
         result: Value = stacked([value_of(ev, item) for item in node.items], node.shape)
         return result
@@ -281,7 +299,7 @@ def value_of(ev: Evaluator, node: Any) -> Value:
         return Record(node.name, {name: value_of(ev, each) for name, each in node.fields.items()})
     if kind is Class:
         return _all_values(ev, node)
-    return node  # type: ignore[no-any-return]
+    return cast(Value, node)
 
 
 def _all_values(ev: Evaluator, cls: Class) -> Value:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar import limits
 from modelc.grammar.errors import EXPORT_ADVICE, code_of, needs_export, suggestion, unknown
-from modelc.grammar.modifiers import NO_MODIFIER, Modifier, merge, modifier
+from modelc.grammar.modifiers import NO_MODIFIER, Modifier, alike, merge, modifier
 from modelc.grammar.syntax import Declaration, Definition, Name
 from modelc.ir.diagnostics import InputError, Span
 
@@ -58,6 +58,7 @@ class Instance:
         self.prefix, self.owner, self.static = prefix, owner, static
         self.components: dict[str, Component] = {}
         self.depth: int = owner.scope.instance.depth + 1 if owner else 0
+        self.base_count = 0
         self.copies = 1
         """How many elements the arrays around it have in all."""
         self.scope = Scope(cls, self, change, change)
@@ -77,7 +78,7 @@ class Instance:
     def members(self) -> list[Component]:
         """Every component, inherited ones too, in order of declaration."""
         found: dict[str, Component] = {}
-        self.scope.collect(found, set())
+        self.scope.collect(found, {})
         return list(found.values())
 
 
@@ -150,6 +151,8 @@ class Scope:
                 raise InputError.at(clause.span, "recursive-class", f"{base.name} extends itself")
             scope, depth = scope.derived, depth + 1
         limits.check(depth, limits.CLASS_DEPTH, "levels of base classes", clause.span)
+        self.instance.base_count += 1
+        limits.check(self.instance.base_count, limits.BASE_CLASSES, "base classes", clause.span)
         own = modifier(clause.modification, home, clause.span)
         return Scope(base, self.instance, merge(self.change, own, base.name), own, self)
 
@@ -161,10 +164,15 @@ class Scope:
             self.instance.components[name] = found
         return found
 
-    def collect(self, found: dict[str, Component], seen: set[Definition]) -> None:
-        if self.definition in seen:
+    def collect(self, found: dict[str, Component], seen: dict[Definition, Scope]) -> None:
+        for name, member in self.written.members.items():
+            self._check_target(name, member.span)
+        first = seen.setdefault(self.definition, self)
+        if first is not self:
+            for name in {**first.change.members, **self.change.members}:
+                if self.member(name):
+                    _check_alike(name, first.change.member(name), self.change.member(name))
             return
-        seen.add(self.definition)
         declarations = list(self.definition.components.values())
         done = 0
         for clause, base in zip(self.definition.bases, self.bases, strict=True):
@@ -172,13 +180,13 @@ class Scope:
             done = clause.position
             base.collect(found, seen)
         self._collect_own(declarations[done:], found)
-        for name, member in self.written.members.items():
-            self._check_target(name, member.span)
 
     def _collect_own(self, declarations: list[Declaration], found: dict[str, Component]) -> None:
         for declaration in declarations:
             component = found[declaration.name] = self.component(declaration)
             other = component.declaration
+            if other is not declaration:
+                _check_alike(other.name, component.outer, self.change.member(other.name))
             if other is not declaration and other != declaration:
                 message = f"{declaration.name} is also declared, differently, at {other.span}"
                 raise InputError.at(declaration.span, "duplicate-name", message)
@@ -329,6 +337,12 @@ class Scope:
         if name in ("Clock", "ExternalObject"):
             return needs_export(span, f"`{name}`")
         return unknown(span, f"unknown {what} {name}", name, known)
+
+
+def _check_alike(name: str, a: Modifier, b: Modifier) -> None:
+    if not alike(a, b):
+        message = f"{name} is inherited twice, with different modifiers"
+        raise InputError.at(b.span or a.span, "duplicate-name", message)
 
 
 def _flat_names(change: Modifier, definition: Definition) -> Modifier:

@@ -58,6 +58,13 @@ def test_arrays_of_components_split_their_modifiers(solution):
     assert (found["s"], found["t"]) == pytest.approx((60, 5))
 
 
+def test_a_subscript_belongs_to_the_name_before_it(solution):
+    found = solution("""
+        model A parameter Real v[2]; end A;
+        model M A a[2](v = [1, 2; 3, 4]); Real column[2] = a.v[2], row[2] = a[2].v; end M;""")
+    assert [found[k] for k in ("column[1]", "column[2]", "row[1]")] == pytest.approx([2, 4, 3])
+
+
 def test_records(solution):
     found = solution("""
         record R Real a = 1, b = 2*a; end R;
@@ -172,6 +179,11 @@ def test_the_library_under_both_versions_names():
         ("model A Real x; end A; extends A; Integer x;", "duplicate-name", "differently"),
         ("model A Real b; end A; A a; Real 'a.b';", "duplicate-name", "flat name"),
         ("model A final parameter Real k = 1; end A; A a(k = 2);", "final", "k is final"),
+        (
+            "model A Real x; end A; extends A; extends A(x = 1);",
+            "duplicate-name",
+            "inherited twice",
+        ),
         ("partial model A end A; A a;", "type", "partial"),
         ("Real x; parameter Real p = x;", "variability", "uses x"),
         ("Real x; Real y(start = x);", "variability", "uses x"),

@@ -42,6 +42,8 @@ GIVEN = "parameter Real A[:, :] = [1, 2, 3; 4, 5, 6], v[3] = {1, -2, 4}, w[:] = 
         ("{sum(i for i in 1:0), product(i for i in 1:4), max(k^2 for k in v)}", [0, 24, 16]),
         ("sum(A[i] for i in 1:2)", A.sum(0)),
         ("{10*i + j for i in 1:3, j in 1:2}", [[11, 21, 31], [12, 22, 32]]),
+        ("sum({A[i] for i in 1:2})", 21),
+        ("array(2*k for k in v)", 2 * V),
         ("size(A)", [2, 3]),
         ("vector([v]) + matrix(v)[:, 1]*scalar({{2}})", 3 * V),
         ("sin(A)", np.sin(A)),
@@ -82,6 +84,11 @@ def test_the_supplied_rotations_agree_with_each_other(solution):
     assert [found[k] for k in ("v[2]", "back[1]", "angle")] == pytest.approx(
         [-math.sin(0.3), 1, 0.3]
     )
+
+
+def test_a_subscript_that_varies_must_stay_in_range():
+    model = load_text(f"model M {GIVEN} input Integer k; Real y = v[k]; end M;")
+    assert [repr(each.condition) for each in model.assertions] == ["k >= 1 and k <= 3"]
 
 
 def test_derivatives_of_expressions():

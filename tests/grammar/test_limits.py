@@ -12,6 +12,7 @@ from modelc.ir.evaluate import evaluate
 
 FUNCTION = "function f input Real x; output Real y; algorithm {} end f; Real z = f({});"
 DOUBLING = "".join(f"model A{k} A{k + 1} a, b; end A{k};" for k in range(60))
+DIAMONDS = "".join(f"model A{k} extends A{k + 1}; extends A{k + 1}; end A{k};" for k in range(60))
 RUNAWAYS = {
     "brackets": ("Real x = " + "(" * 5000 + "1" + ")" * 5000 + ";", "limit"),
     "ifs": ("Real x = " + "if time > 1 then " * 9000 + "1" + " else 2" * 9000 + ";", "limit"),
@@ -23,6 +24,7 @@ RUNAWAYS = {
     "loops": ("equation for i in 1:9999, j in 1:9999 loop end for;", "limit"),
     "components": ("model A Real x[9999]; end A; A a[9999];", "limit"),
     "doubling": (DOUBLING + "model A60 Real x; end A60; A0 a;", "limit"),
+    "diamonds": (DIAMONDS + "model A60 end A60; extends M.A0;", "limit"),
     "while": (FUNCTION.format("while true loop end while;", 1), "limit"),
     "function": (FUNCTION.format("y := f(x - 1) + f(x - 2);", "time"), "recursive-function"),
     "component": ("M m;", "recursive-class"),

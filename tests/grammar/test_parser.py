@@ -71,7 +71,7 @@ def test_precedence_and_literals(text, expected):
 def test_optimicas_keywords_are_names_in_plain_modelica():
     model = load_text(
         "model M Real constraint, optimization, notch = 1;"
-        "equation constraint = 1; optimization = constraint; end M;"
+        "equation constraint = if 1 < optimization then 1 else 2; optimization = constraint; end M;"
     )
     assert list(model.variables) == ["constraint", "optimization", "notch"]
 
