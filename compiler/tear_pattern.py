@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from modelc.backends.matrix_market import read_pattern
+from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError
 from modelc.ir.files import FilePath
 from modelc.passes.graph import tearing
@@ -45,7 +46,8 @@ def tear(
     if not (isinstance(time_limit, int | float) and time_limit > 0):
         message = f"the time limit must be a positive number of seconds, not {time_limit!r}"
         raise InputError.at(None, "usage", message)
-    found = tearing.tear(*read_pattern(path), method, time_limit)
+    with paused_collector():
+        found = tearing.tear(*read_pattern(path), method, time_limit)
     return TearResult(
         "optimal" if found.optimal else "feasible" if method == "heuristic" else "unknown",
         found.width,

@@ -14,7 +14,7 @@ from modelc.passes.graph.tearing_heuristic import best_heuristic, follow_prefere
 from modelc.passes.graph.tearing_kernel import kernels
 
 METHODS = ("heuristic", "ilp", "bnb")
-_THOROUGH = 20_000
+_THOROUGH = 8_000
 """So many entries, after shrinking, get every heuristic; the rest get the two fastest."""
 
 

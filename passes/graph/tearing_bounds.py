@@ -12,7 +12,7 @@ from modelc.passes.graph.propagation import Propagation
 from modelc.passes.graph.tearing_graph import TearingGraph
 
 _FIRST_BALL = 12
-_MINIMIZING_WORK = 30
+_WORK_PER_ENTRY, _MOST_WORK = 30, 200_000
 
 
 def count_bound(graph: TearingGraph) -> int:
@@ -45,19 +45,7 @@ def slice_bound(graph: TearingGraph, torn: list[int]) -> int:
 
 def small_fort(graph: TearingGraph, seed: int) -> list[int]:
     """A fort near this column, minimal unless that takes too long."""
-    for ball in _growing_balls(graph, seed):
-        part = graph.column_slice(ball)
-        state = Propagation(part)
-        if not state.complete:
-            break
-    most_work = _MINIMIZING_WORK * part.entries
-    for column in reversed(ball):
-        if state.unknown[column] and state.work < most_work:
-            before = len(state.known)
-            state.learn([column])
-            if state.complete:
-                state.rewind(before)
-    return [column for column in ball if state.unknown[column]]
+    return _fort_and_work(graph, seed)[0]
 
 
 def fort_bound(graph: TearingGraph, enough: float = math.inf) -> int:
@@ -68,13 +56,35 @@ def fort_bound(graph: TearingGraph, enough: float = math.inf) -> int:
     count = max(graph.surplus, 0)
     rest = graph.transposed() if count else graph.copy()
     seeds = sorted(rest.columns, key=lambda c: -len(rest.edges[c]))
-    while rest.edges and count + len(rest.torn) < enough:
+    work_left = _allowance(graph)
+    while rest.edges and count + len(rest.torn) < enough and work_left > 0:
         if (seed := seeds.pop()) in rest.edges:
-            for column in small_fort(rest, seed):
+            fort, work = _fort_and_work(rest, seed)
+            for column in fort:
                 rest.remove(column)
-            count += 1
+            count, work_left = count + 1, work_left - work
             seeds += [seed, *[v for v in rest.shrink() if v >= 0]]
-    return count + len(rest.torn)
+    return count + len(rest.torn) + count_bound(rest)
+
+
+def _fort_and_work(graph: TearingGraph, seed: int) -> tuple[list[int], int]:
+    for ball in _growing_balls(graph, seed):
+        part = graph.column_slice(ball)
+        state = Propagation(part)
+        if not state.complete:
+            break
+    allowance = _allowance(part)
+    for column in reversed(ball):
+        if state.unknown[column] and state.work < allowance:
+            before = len(state.known)
+            state.learn([column])
+            if state.complete:
+                state.rewind(before)
+    return [column for column in ball if state.unknown[column]], state.work
+
+
+def _allowance(graph: TearingGraph) -> int:
+    return min(_WORK_PER_ENTRY * graph.entries, _MOST_WORK)
 
 
 def _growing_balls(graph: TearingGraph, seed: int) -> Iterator[list[int]]:

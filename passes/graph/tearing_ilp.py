@@ -31,6 +31,8 @@ def lazy_cycles(
     graph: TearingGraph, torn: list[int], bound: int, deadline: float
 ) -> tuple[list[int], int]:
     """The best torn columns and lower bound by the deadline, on `time.monotonic`."""
+    if time.monotonic() >= deadline:
+        return torn, bound
     program = MatchingProgram(graph)
     for fort in _small_forts(graph, deadline):
         program.exclude(fort)
@@ -40,6 +42,8 @@ def lazy_cycles(
     while bound < len(torn) and (seconds := deadline - time.monotonic()) > 0:
         matching, relaxed = program.solve(assign(graph, torn), seconds)
         bound = max(bound, relaxed)
+        if bound == len(torn):
+            break
         feasible = break_cycles(graph, matching)
         pruned = Propagation(graph).without_redundant(feasible, _PRUNING_WORK * graph.entries)
         torn = min(torn, pruned, key=len)
