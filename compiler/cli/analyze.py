@@ -4,14 +4,16 @@ import argparse
 from collections import Counter
 
 from modelc.analysis import Analysis, analyze
-from modelc.cli import compiling
+from modelc.cli import compiling, showing
 from modelc.cli.common import Outcome, add_model_arguments
+from modelc.explaining import explain
 from modelc.ir.diagnostics import listing
 from modelc.passes.partition import MATCHINGS
 
 EXAMPLES = """\
   modelc analyze problem.mop --scheme 2
-  modelc analyze problem.mop --explain y4"""
+  modelc analyze problem.mop --explain y4
+  modelc analyze problem.mop --report structure.html --plot incidence.svg"""
 _MOST_SHOWN = 20
 
 
@@ -20,17 +22,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     compiling.add_elimination_arguments(parser)
     purpose = "which equations of a non-square model to use (default min-cost)"
     parser.add_argument("--matching", choices=MATCHINGS, default=MATCHINGS[0], help=purpose)
+    parser.add_argument("--explain", metavar="NAME", help="tell one variable's story")
+    showing.add_arguments(parser, trajectories=False)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    analysis = analyze(
-        arguments.files,
-        arguments.model,
-        parameters=dict(arguments.set),
-        matching=arguments.matching,
-        **compiling.elimination_keywords(arguments),
-    )
-    return Outcome("ok", summary(analysis), analysis.to_json(), analysis.diagnostics)
+    showing.check_outputs(arguments)
+    with showing.progress("analyzing") as say:
+        analysis = analyze(
+            arguments.files,
+            arguments.model,
+            parameters=dict(arguments.set),
+            matching=arguments.matching,
+            **compiling.elimination_keywords(arguments),
+        )
+        text, fields = summary(analysis), analysis.to_json()
+        if arguments.explain is not None:
+            story = explain(analysis, arguments.explain)
+            text, fields["explanation"] = str(story), story.to_json()
+        say("drawing")
+        showing.write(arguments, analysis)
+    return Outcome("ok", text, fields, analysis.diagnostics)
 
 
 def summary(analysis: Analysis) -> str:
@@ -42,9 +54,8 @@ def summary(analysis: Analysis) -> str:
         lines += _some("redundant equations", [f"{e.span}: {e.text}" for e in parts.redundant])
     else:
         removed, dae = Counter(analysis.removed.values()), analysis.dae
-        lines.append(
-            f"removed first: {removed['alias']} aliases, {removed['variability']} static, {removed['discrete']} discrete"
-        )
+        kinds = {"alias": "aliases", "variability": "static", "discrete": "discrete"}
+        lines.append("removed first: " + ", ".join(f"{removed[k]} {kinds[k]}" for k in kinds))
         lines.append(
             f"index {analysis.index}, states: {listing(analysis.states, _MOST_SHOWN) or 'none'}"
         )

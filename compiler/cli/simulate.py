@@ -2,16 +2,28 @@
 
 import argparse
 
+from modelc.analysis import Analysis
+from modelc.backends.integrator import _OPTIONS as INTEGRATOR_OPTIONS
+from modelc.backends.mesh import Mesh
 from modelc.backends.tables import WRITABLE
-from modelc.cli import compiling
+from modelc.cli import compiling, showing
 from modelc.cli.common import Outcome, add_model_arguments, positive_integer, positive_number
+from modelc.grammar.load import load_model
+from modelc.guessing import Guesser, Request
+from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import SolveError
+from modelc.ir.parameters import parameter_values
+from modelc.passes.initial import with_start_values
+from modelc.passes.parameters import for_simulation
+from modelc.pipeline import structure_for_one_run
+from modelc.problem import Choices
 from modelc.result import Simulation
 from modelc.simulating import simulate
 
 EXAMPLES = """\
   modelc simulate plant.mo --stop 10 --output plant.csv
-  modelc simulate plant.mo --input recorded.csv --set k=2"""
+  modelc simulate plant.mo --input recorded.csv --set k=2
+  modelc simulate plant.mo --plot plant.svg --show 'tank.*'"""
 _MOST_SHOWN = 20
 
 
@@ -36,31 +48,52 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--input", metavar="FILE", help="a table of inputs (default: held at their start values)")
     compiling.add_start_argument(parser)
     add("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
+    showing.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    compiling.check_outputs(arguments, output=WRITABLE)
-    try:
-        result = simulate(
-            arguments.files,
-            arguments.model,
-            parameters=dict(arguments.set),
-            stop=arguments.stop,
-            samples=arguments.samples,
-            tolerance=arguments.tolerance,
-            inputs=arguments.input,
-            start=compiling.start_values(arguments),
-        )
-    except SolveError as failure:
-        if failure.result is None:
-            raise
-        result = failure.result
-    if arguments.output:
-        result.save(arguments.output)
+    showing.check_outputs(arguments, output=WRITABLE)
+    start = compiling.start_values(arguments)
+    with showing.progress("simulating") as say, showing.reporting_failure(arguments):
+        if analysis := _as_integrated(arguments, start) if showing.wanted(arguments) else None:
+            showing.check_names(arguments, analysis.flat)
+        try:
+            result = simulate(
+                arguments.files,
+                arguments.model,
+                parameters=dict(arguments.set),
+                stop=arguments.stop,
+                samples=arguments.samples,
+                tolerance=arguments.tolerance,
+                inputs=arguments.input,
+                start=start,
+            )
+        except SolveError as failure:
+            if failure.result is None:
+                raise
+            result = failure.result
+        if arguments.output:
+            result.save(arguments.output)
+        if analysis:
+            say("drawing")
+            showing.write(arguments, analysis, result)
     failed = result.status != "ok"
     return Outcome(
         result.status, summary(result), result.to_json(), result.diagnostics, int(failed)
     )
+
+
+def _as_integrated(arguments: argparse.Namespace, start: dict[str, float]) -> Analysis:
+    """The passes as a simulation runs them: with parameters folded, and derivatives solved for."""
+    with paused_collector():
+        written = load_model(arguments.files, arguments.model, dict(arguments.set))
+        flat = for_simulation(with_start_values(written, start))
+        values = parameter_values(flat)
+        structure = structure_for_one_run(flat, values)
+        guesser = Guesser(structure, Mesh(1, 1), Request(values, None, {}))
+        dae = guesser.first_dae()
+        reduction = Choices(INTEGRATOR_OPTIONS, {}).reduce(dae, guesser.at_start(dae))
+    return Analysis(flat, [], {}, dae, reduction)
 
 
 def summary(result: Simulation) -> str:

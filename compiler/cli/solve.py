@@ -3,18 +3,26 @@
 import argparse
 import sys
 from contextlib import redirect_stdout
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from modelc.backends.tables import WRITABLE
-from modelc.cli import compiling
+from modelc.cli import compiling, showing
 from modelc.cli.common import Outcome, add_model_arguments
-from modelc.ir.diagnostics import SolveError
+from modelc.ir.diagnostics import Diagnostic, ModelcError, SolveError, warning
 from modelc.problem import compile
 from modelc.result import Result
+from modelc.summaries import result_facts
+
+if TYPE_CHECKING:
+    from modelc.solver import Solver
 
 EXAMPLES = """\
   modelc --scheme 4 --mu 15 problem.mop
   modelc solve plant.mo startup.mop --model Startup --elements 100 --output result.csv
-  modelc estimate.mop --input recorded.csv --fit recorded.csv"""
+  modelc estimate.mop --input recorded.csv --fit recorded.csv
+  modelc problem.mop --verify --report report.html --plot result.png"""
+_LARGE_ERROR = 0.01
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,44 +31,68 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     compiling.add_transcription_arguments(parser)
     compiling.add_start_argument(parser)
     parser.add_argument("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
+    purpose = "simulate with the optimal inputs, and report the discretization error"
+    parser.add_argument("--verify", action="store_true", help=purpose)
+    showing.add_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    compiling.check_outputs(arguments, output=WRITABLE)
-    with redirect_stdout(sys.stderr):  # IPOPT's log is progress, not a result
+    showing.check_outputs(arguments, output=WRITABLE)
+    elimination = compiling.elimination_keywords(arguments)
+    ipopt_logs = dict(arguments.ipopt).get("print_level", "0") != "0"
+    with (
+        redirect_stdout(sys.stderr),  # IPOPT's log is progress, not a result
+        showing.progress("compiling", wanted=not ipopt_logs) as say,
+        showing.reporting_failure(arguments, **elimination),
+    ):
         problem = compile(
             arguments.files,
             arguments.model,
             parameters=dict(arguments.set),
             fit=arguments.fit,
             start=compiling.start_values(arguments),
-            **compiling.elimination_keywords(arguments),
+            **elimination,
         )
+        flat = problem.structure.flat
+        showing.check_names(arguments, flat)
+        say("guessing, eliminating and building")
         solver = problem.transcribe(**compiling.transcription_keywords(arguments))
+        say("solving")
         try:
-            result = solver.solve()
+            result = solver.solve(
+                progress=lambda k, cost: say(f"solving: iteration {k}, scaled cost {cost:.6g}")
+            )
         except SolveError as failure:
             if failure.result is None:
                 raise
             result = failure.result
-    if arguments.output:
-        result.save(arguments.output)
-    failed = result.status != "optimal"
-    return Outcome(
-        result.status, summary(result), result.to_json(), result.diagnostics, int(failed)
+        if arguments.output:
+            result.save(arguments.output)
+        fields, diagnostics, verification = result.to_json(), result.diagnostics, None
+        if arguments.verify:
+            say("verifying")
+            verification, remarks = _verified(solver, result)
+            fields["verification"], diagnostics = verification, diagnostics + remarks
+        say("drawing")
+        showing.write(arguments, solver, replace(result, diagnostics=diagnostics), verification)
+    text = showing.table(result.status, result_facts(flat, result, verification))
+    return Outcome(result.status, text, fields, diagnostics, int(result.status != "optimal"))
+
+
+def _verified(solver: "Solver", result: Result) -> tuple[dict[str, Any] | None, list[Diagnostic]]:
+    """A simulation that fails takes nothing away from the solve."""
+    if result.status != "optimal":
+        return None, []
+    try:
+        found = solver.verify(result)
+    except ModelcError as failure:
+        first = failure.diagnostics[0]
+        message = f"the simulation with the optimal inputs failed: {first.message}"
+        return None, [warning("verify", message, first.span)]
+    if found["error"] <= _LARGE_ERROR:
+        return found, []
+    message = (
+        f"a simulation with the optimal inputs departs from {found['variable']} by "
+        f"{found['error']:.0%} of its size; try more --elements, unless the model is unstable"
     )
-
-
-def summary(result: Result) -> str:
-    dae, nlp = result.dae, result.nlp
-    rows = {
-        "status": result.status,
-        "objective": f"{result.objective:.9g}",
-        "final time": f"{result.final_time:.9g}",
-        "iterations": result.iterations,
-        "residual": f"{result.residual:.1e}",
-        "DAE": f"{dae['states']} states, {dae['inputs']} inputs, {dae['algebraic']} algebraic, {dae['eliminated']} eliminated",
-        "NLP": f"{nlp['variables']} variables, {nlp['constraints']} constraints",
-        "seconds": ", ".join(f"{name} {value:.2f}" for name, value in result.seconds.items()),
-    }
-    return "\n".join(f"{name:<12}{value}" for name, value in rows.items())
+    return found, [warning("verify", message)]

@@ -1,0 +1,1 @@
+"""Models and problems as files that other tools read."""

@@ -1,0 +1,1 @@
+"""Results and structure as pictures and as a page."""

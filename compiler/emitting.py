@@ -1,0 +1,188 @@
+"""`emit`: a model after any pass, its DAE or its NLP, as text for people and for other tools."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from modelc.analysis import analyze
+from modelc.backends.exports.latex import latex_text
+from modelc.backends.mesh import Mesh
+from modelc.grammar.load import load_model
+from modelc.guessing import Guesser, Request, guessed_parameters
+from modelc.ir.collector import paused_collector
+from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, listing
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr
+from modelc.ir.files import FilePath, check_output, write_file
+from modelc.ir.model import Model
+from modelc.ir.model_text import model_text
+from modelc.options import require_choice
+from modelc.passes.alias import eliminate_aliases
+from modelc.passes.elimination import Reduction
+from modelc.passes.initial import with_start_values
+from modelc.passes.simplify import simplify
+from modelc.passes.standalone import guarded, sorted_model, with_final
+from modelc.pipeline import Dae, structure_of
+from modelc.problem import Choices, Paths, compile
+
+SUFFIXES = {
+    "modelica": (".mo", ".mop", ".bmo"),
+    "nlp": (".nlp.json", ".nlp"),
+    "dae": (".dae.json", ".dae"),
+    "graphml": (".graphml",),
+    "latex": (".tex",),
+}
+PASSES = ("instantiate", "alias", "variability", "index", "elimination")
+_TRANSCRIPTION = ("elements", "points", "guess", "hold", "inputs", "ipopt")
+
+
+@dataclass(frozen=True, repr=False)
+class Emission:
+    """`str(emission)` is its text."""
+
+    format: str
+    after: str
+    text: str
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __repr__(self) -> str:
+        return f"<Emission: {self.format} after {self.after}, {len(self.text)} characters>"
+
+
+def emit(
+    paths: Paths,
+    model: str | None = None,
+    *,
+    format: str | None = None,
+    after: str | None = None,
+    output: FilePath | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    start: Mapping[str, float] | None = None,
+    **options: Any,
+) -> Emission:
+    """Write the model out, also to `output` if given, whose suffix is the default `format`.
+
+    `options` are those of `compile` and, for an NLP, of `transcribe`.
+    """
+    format = format or _format_of(output)
+    require_choice("format", format, list(SUFFIXES))
+    after = after or ("instantiate" if format in ("modelica", "latex") else "elimination")
+    require_choice("after", after, PASSES)
+    if format in ("nlp", "dae") and after != "elimination":
+        message = f"the format {format} comes after all passes; scheme 0 eliminates nothing"
+        raise InputError.at(None, "usage", message)
+    if output is not None:
+        given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+        tables = [options.get(name) for name in ("guess", "inputs", "fit")]
+        check_output(output, given + [t for t in tables if isinstance(t, str | os.PathLike)])
+    if format == "nlp":
+        text, diagnostics = _nlp(paths, model, parameters=parameters, start=start, **options)
+    elif unused := [name for name in options if name in (*_TRANSCRIPTION, "fit")]:
+        raise InputError.at(None, "usage", f"only the format nlp takes {listing(unused)}")
+    elif format == "graphml" and after == "elimination":
+        text, diagnostics = _sorted_graph(paths, model, parameters=parameters, **options)
+    else:
+        with paused_collector():
+            flat = with_start_values(load_model(paths, model, parameters), start or {})
+            text, diagnostics = _model(flat, format, after, Choices.of(flat, **options))
+    if output is not None:
+        write_file(output, text)
+    return Emission(format, after, text, diagnostics)
+
+
+def _format_of(output: FilePath | None) -> str:
+    if output is None:
+        return "modelica"
+    for format, suffixes in SUFFIXES.items():
+        if os.fspath(output).lower().endswith(suffixes):
+            return format
+    known = ", ".join(suffixes[0] for suffixes in SUFFIXES.values())
+    message = f"the name {output} does not tell the format: give one, or end it in one of {known}"
+    raise InputError.at(None, "usage", message)
+
+
+class _Standalone(Choices):
+    """Eliminates for a reader that cannot test the bounds afterwards and solve again."""
+
+    def reduce(self, dae: Dae, guess: Values, also: Mapping[Expr, str] | None = None) -> Reduction:
+        def plainly(model: Model) -> Reduction:
+            changed = dae if model is dae.model else replace(dae, model=model)
+            return Choices.reduce(self, changed, guess, also)
+
+        reduction = guarded(dae.model, guess, plainly)
+        return replace(reduction, model=with_final(reduction.model, dae.structure.frozen))
+
+
+def _nlp(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Diagnostic]]:
+    from modelc.backends.exports.casadi_files import nlp_text, scaling_in
+    from modelc.stage import Start
+
+    transcription = {name: options.pop(name) for name in _TRANSCRIPTION if name in options}
+    problem = compile(paths, model, **options)
+    problem = replace(problem, choices=_Standalone(**vars(problem.choices)))
+    solver = problem.transcribe(**transcription)
+    arguments, stage = solver.arguments(), solver.stage
+    parameters = guessed_parameters(stage.dae.model, {}, None)
+    scaling = scaling_in(stage.collocation, arguments["p"])
+    guess = stage.collocation.unpack(arguments["x0"], parameters, scaling.variables)
+    start = Start(guess, scaling, arguments["x0"], {}, {})
+    # What the NLP cannot move is not in it, so its reader would never learn of a violation.
+    if faults := stage.contradictions(start) or stage.broken_unmoved(guess, settled=False):
+        failure = SolveError(*faults)
+        failure.status = "infeasible"
+        raise failure
+    doubts = _as_warnings(stage.broken_unmoved(guess, settled=True))
+    text = nlp_text(stage.collocation, arguments, guess, transcription.get("ipopt") or {})
+    return text, [*stage.dae.model.diagnostics, *stage.warnings, *doubts]
+
+
+def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str, list[Diagnostic]]:
+    if format == "dae":
+        from modelc.backends.exports.casadi_files import dae_text
+
+        guesser, dae = _sorted(flat, computable=True)
+        point = guesser.at_start(dae)
+        text = dae_text(_Standalone(**vars(choices)).reduce(dae, point), point)
+        return text, [*dae.model.diagnostics, *_as_warnings(guesser.initial.faults)]
+    model = _after(flat, after, choices)
+    if format == "graphml":
+        from modelc.backends.exports.graphml import graphml_text
+
+        return graphml_text(model), list(model.diagnostics)
+    return (latex_text if format == "latex" else model_text)(model), list(model.diagnostics)
+
+
+def _sorted_graph(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Diagnostic]]:
+    from modelc.backends.exports.graphml import graphml_text
+
+    analysis = analyze(paths, model, **options)
+    shown = analysis.reduction.model if analysis.reduction else analysis.flat
+    return graphml_text(shown, analysis.torn_blocks, analysis.reduction), analysis.diagnostics
+
+
+def _after(flat: Model, after: str, choices: Choices) -> Model:
+    if after == "instantiate":
+        return flat
+    if after == "alias":
+        return eliminate_aliases(flat)
+    if after == "variability":
+        return simplify(flat)
+    guesser, dae = _sorted(flat, computable=False)
+    model = dae.model
+    if after == "elimination":
+        model = sorted_model(choices.reduce(dae, guesser.at_start(dae)))
+    return with_final(model, dae.structure.frozen)
+
+
+def _sorted(flat: Model, computable: bool) -> tuple[Guesser, Dae]:
+    values = guessed_parameters(flat, {}, None)
+    guesser = Guesser(structure_of(flat, values, computable), Mesh(1, 1), Request(values, None, {}))
+    return guesser, guesser.first_dae()
+
+
+def _as_warnings(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
+    return [replace(d, severity="warning") if d.severity == "error" else d for d in diagnostics]

@@ -1,0 +1,61 @@
+"""The facts about a result and about the passes, worded once for the terminal and for the page."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from modelc.analysis import Analysis
+from modelc.ir.model import FINAL_TIME, Model
+from modelc.result import Result, Simulation
+
+_MOST_PARAMETERS = 12
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def dae_summary(dae: Mapping[str, int]) -> str:
+    sizes = counted(dae["states"], "state"), counted(dae["inputs"], "input")
+    return f"{', '.join(sizes)}, {dae['algebraic']:,} algebraic, {dae['eliminated']:,} eliminated"
+
+
+def result_facts(
+    flat: Model, result: Simulation, verification: Mapping[str, Any] | None = None
+) -> dict[str, str]:
+    facts = {}
+    if isinstance(result, Result):
+        facts["objective"] = f"{result.objective:.9g}"
+    facts["final time"] = f"{result.time[-1]:.9g}"
+    free = [v for v in flat.of_kind("parameter") if v.free and v.symbol is not FINAL_TIME]
+    for v in free[:_MOST_PARAMETERS]:
+        facts[f"free {v.name}"] = f"{result.parameters[v.name]:.9g} {v.unit}".rstrip()
+    if len(free) > _MOST_PARAMETERS:
+        facts["free"] = f"{len(free) - _MOST_PARAMETERS} more parameters; --json lists all"
+    if isinstance(result, Result):
+        facts["iterations"] = str(result.iterations)
+    facts["residual"] = f"{result.residual:.1e}"
+    if verification:
+        facts["mesh error"] = _verification_summary(verification)
+    facts["DAE"] = dae_summary(result.dae)
+    if isinstance(result, Result):
+        sizes = (counted(result.nlp[f"{noun}s"], noun) for noun in ("variable", "constraint"))
+        facts["NLP"] = ", ".join(sizes)
+    facts["seconds"] = ", ".join(f"{name} {value:.2f}" for name, value in result.seconds.items())
+    return facts
+
+
+def _verification_summary(found: Mapping[str, Any]) -> str:
+    if found["variable"] is None:
+        return "none: there are no states"
+    return f"{found['error']:.1e} in {found['variable']} at time {found['time']:.6g}"
+
+
+def structure_facts(analysis: Analysis) -> dict[str, str]:
+    flat, sizes = analysis.flat, [len(torn.block.variables) for torn in analysis.torn_blocks]
+    facts = {"equations": f"{len(flat.equations):,}", "unknowns": f"{len(flat.orders):,}"}
+    if analysis.reduction:
+        facts |= {"index": str(analysis.index), "DAE": dae_summary(analysis.dae)}
+    loops = [size for size in sizes if size > 1]
+    facts["blocks"] = f"{len(sizes):,}"
+    facts["loops"] = f"{len(loops):,}, of up to {max(loops):,} equations" if loops else "none"
+    return facts
