@@ -93,8 +93,8 @@ def boiling_point(pressure):
     return 273.15 + 100 * (pressure / 1e5) ** 0.25
 
 
-def pressure_rate(pressure, temperature_rate):
-    return temperature_rate * 4 * pressure / (boiling_point(pressure) - 273.15)
+def vapour_pressure(temperature):
+    return 1e5 * ((temperature - 273.15) / 100) ** 4
 
 
 def pass_walls(temperature, walls, capacity_flow, conductance):
@@ -113,8 +113,9 @@ def power_plant():
     conductances = 35 * (2 * np.pi * edges[1:] * 2) / 0.05
 
     def equations(x, z, u):
-        load, pressure, tubes, rings = x[0], x[1], x[2:5], x[5:]
-        gas, steam, boiling = 350 + 250 * load, 8e-6 * pressure, boiling_point(pressure)
+        load, boiling, tubes, rings = x[0], x[1], x[2:5], x[5:]
+        pressure = vapour_pressure(boiling)
+        gas, steam = 350 + 250 * load, 8e-6 * pressure
         gas_film, steam_film = (gas / 600) ** 0.6, (steam / 70) ** 0.8
         exhaust = 600 + 400 * load - 150 * load**2
         from_gas, cooled = pass_walls(exhaust, tubes[::-1], 1100 * gas, 2e5 * gas_film)
@@ -123,7 +124,7 @@ def power_plant():
         film = 6e4 * steam_film
         to_rotor = (live - rings[-1]) / (1 / film + 0.5 / conductances[-1])
         inward = [0, *(conductances[k] * (rings[k + 1] - rings[k]) for k in range(5)), to_rotor]
-        rates = [u[0], pressure_rate(pressure, (to_drum - 1.9e6 * steam) / 4e8)]
+        rates = [u[0], (to_drum - 1.9e6 * steam) / 4e8]
         rates += [(a + b) / 2e7 for a, b in zip(from_gas[::-1], from_steam, strict=True)]
         rates += [(inward[k + 1] - inward[k]) / (4.2e6 * volumes[k]) for k in range(6)]
         mean = ca.dot(ca.DM(volumes / volumes.sum()), ca.vertcat(*rings))
@@ -132,7 +133,8 @@ def power_plant():
         cost = ((1 - power / 300e6) ** 2 + 0.05 * (1e3 * u[0]) ** 2) / 1000
         return rates, [], cost, [stress / 280e6 - 1, load - 1]
 
-    states = {"load": 0.15, "drum.p": 3e6} | numbered("superheater.tubes[{}].T", [580] * 3)
+    states = {"load": 0.15, "drum.T": boiling_point(3e6)}
+    states |= numbered("superheater.tubes[{}].T", [580] * 3)
     states |= numbered("rotor.ring[{}].T", [560] * 6)
     return Formulation(equations, states, {"loadRate": (0, 0.1 / 60)}, duration=4000)
 
@@ -218,9 +220,10 @@ def boiler():
         return 35 * area * slopes[0], rates, surface - sum(layers) / 4
 
     def equations(x, z, u):
-        firing, opening, pressure = x[:3]
+        firing, opening, boiling = x[:3]
+        pressure = vapour_pressure(boiling)
         flow, surface, temperatures, pressures = z[0], z[1], z[2:7], [pressure, *z[7:]]
-        boiling, tubes, gas = boiling_point(pressure), x[3:7], 100 + 100 * firing
+        tubes, gas = x[3:7], 100 + 100 * firing
         gas_film = (gas / 200) ** 0.6
         from_gas, cooled = pass_walls(560 + 320 * firing, tubes[::-1], 1100 * gas, 4e4 * gas_film)
         (to_drum,), _ = pass_walls(cooled, [boiling], 1100 * gas, 5e5 * gas_film)
@@ -240,7 +243,7 @@ def boiler():
         residuals.append(flow - 4e-3 * opening * ca.sqrt(pressures[-1] / volume))
 
         warming = (to_drum - to_drum_wall - flow * (saturated - 7e5)) / 8e7
-        rates = [*u, pressure_rate(pressure, warming)]
+        rates = [*u, warming]
         rates += [(from_gas[3 - k] - heats[k]) / 4e6 for k in range(4)]
         cost = (pressure / 7e6 - 1) ** 2 + (flow / 20 - 1) ** 2
         cost += ((temperatures[-1] - 760) / 300) ** 2 + 5e4 * (u[0] ** 2 + u[1] ** 2)
@@ -248,7 +251,7 @@ def boiler():
         limits += [0.05 - firing, firing - 1, 0.1 - opening, opening - 1]
         return rates + drum_rates + header_rates, residuals, cost / 1000, limits
 
-    states = {"firing": 0.2, "opening": 0.5, "drum.steam.p": 2e6}
+    states = {"firing": 0.2, "opening": 0.5, "drum.steam.T": boiling_point(2e6)}
     states |= numbered("tubes[{}].T", [540] * 4) | numbered("drumWall.T[{}]", [480] * 4)
     return Formulation(
         equations,

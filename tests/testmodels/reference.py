@@ -52,12 +52,13 @@ def optimum(problem, elements):
     return float(opti.solve().value(cost))
 
 
-def integrate(problem, duration, inputs):
+def integrate(problem, duration, starts, inputs):
     """The states at the ends of equal elements, and the integral of the running cost.
 
-    `inputs` has a row for each input, and a column for each Radau point of each element.
+    Each element begins at its own column of `starts`, because the car and the pendulum are
+    unstable in open loop. `inputs` has a column for each Radau point of each element.
     """
-    elements = inputs.shape[1] // 3
+    elements = starts.shape[1]
     point = problem.function()
     x, z, tau = ca.SX.sym("x", point.size1_in(0)), ca.SX.sym("z", point.size1_in(1)), ca.SX.sym("t")
     values = ca.SX.sym("u", len(inputs), 3)
@@ -67,12 +68,12 @@ def integrate(problem, duration, inputs):
     dae = {"t": tau, "x": x, "z": z, "p": ca.vec(values), "ode": step * rates, "alg": residuals}
     options = {"reltol": 1e-10, "abstol": 1e-10, "quad_err_con": True}
     across = ca.integrator("element", "idas", dae | {"quad": step * running}, 0, 1, options)
-    states, loop, cost = [list(problem.states.values())], problem.algebraic, 0.0
-    for element in np.hsplit(inputs, elements):
-        end = across(x0=states[-1], z0=loop, p=element.ravel("F"))
-        states.append(end["xf"].full().ravel())
+    ends, loop, cost = [], problem.algebraic, 0.0
+    for start, element in zip(starts.T, np.hsplit(inputs, elements), strict=True):
+        end = across(x0=start, z0=loop, p=element.ravel("F"))
+        ends.append(end["xf"].full())
         loop, cost = end["zf"], cost + float(end["qf"])
-    return dict(zip(problem.states, np.array(states).T, strict=True)), cost
+    return np.hstack(ends), cost
 
 
 if __name__ == "__main__":
