@@ -139,6 +139,19 @@ def extends(span: Span, name: Name, arguments: Arguments | None, _: object) -> s
     return s.Extends(span, name, Modification(arguments) if arguments else None)
 
 
+def constrained_class(definition: Definition, clause: s.Extends) -> Definition:
+    if clause.modification:
+        message = "modifiers on the constraining type of a class are not supported"
+        definition.fault = clause.span, "unsupported", message
+    return definition
+
+
+def constrained_components(found: list[Declaration], clause: s.Extends) -> list[Declaration]:
+    for each in found:
+        each.constraint = clause.modification
+    return found
+
+
 def import_as(span: Span, local: str, name: Name) -> s.Import:
     return s.Import(span, name[:-1], {local: name[-1]})
 

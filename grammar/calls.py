@@ -13,7 +13,7 @@ from modelc.grammar.components import type_of
 from modelc.grammar.errors import code_of, misshapen, mistyped, needs_export, unsupported
 from modelc.grammar.kinds import NUMBER
 from modelc.grammar.overrides import flat_name
-from modelc.grammar.scopes import Class, Component
+from modelc.grammar.scopes import NOWHERE, Class, Component
 from modelc.grammar.values import (
     Array,
     Unshaped,
@@ -180,6 +180,8 @@ def _class_call(
     if "constructor" in cls.definition.classes and kind.primitive:  # an external object
         arguments = [x for each in (*positional, *named.values()) for x in scalars(each)]
         return [build.opaque(cls.name, *arguments)]
+    if "constructor" in cls.definition.classes and cls.definition.span.file != NOWHERE.file:
+        raise needs_export(None, f"the overloaded constructor of {cls.name}")
     if cls.definition.kind not in ("function", "record"):
         raise mistyped(f"{cls.name} is a {cls.definition.kind}, not a function")
     return functions.call(ev, cls, positional, named)

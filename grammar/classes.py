@@ -40,6 +40,9 @@ def add_sections(definition: Definition, sections: list[Section]) -> None:
         definition.exported = True
         for each in declarations:
             each.name, each.dimensions = each.name + s.subscript_text(each.dimensions), []
+    if _is_record_constructor(definition, declarations):
+        definition.kind = "record"
+        declarations.pop()
     for each in declarations:
         if definition.components.setdefault(each.name, each) is not each:
             _repeated(definition, each.name, each.span)
@@ -58,6 +61,14 @@ def _lists_scalars(definition: Definition, declarations: list[Declaration]) -> b
         return True
     names = [each.name for each in declarations if each.dimensions]
     return len(set(names)) < len(names)
+
+
+def _is_record_constructor(definition: Definition, declarations: list[Declaration]) -> bool:
+    """`instantiateModel` text shows a record as a function whose output is of its own type."""
+    if definition.kind != "function" or definition.sections or not declarations:
+        return False
+    last = declarations[-1]
+    return last.name == "res" and f".{definition.name}".endswith("." + ".".join(last.type))
 
 
 def _set_start(definition: Definition, equation: s.Equality) -> None:

@@ -99,6 +99,8 @@ def type_of(cls: Class, seen: tuple[Class, ...] = ()) -> Type:
 
 def _find_type(cls: Class, seen: tuple[Class, ...]) -> Type:
     definition = cls.definition
+    if definition.fault:
+        raise InputError.at(*definition.fault)
     connector = definition.kind == "connector"
     if "redeclare" in definition.prefixes:
         raise needs_export(definition.span, "`redeclare`")
@@ -309,6 +311,8 @@ def fewest_components(cls: Class, known: dict[syntax.Definition, int]) -> int:
 def _leaf(ev: Evaluator, name: str, component: Component, layout: Layout, change: Modifier) -> Leaf:
     if "final" in layout.prefixes and not change.final:
         change = replace(change, final=True)
+    while component.scope.instance.static and build.symbol(name) in ev.leaves:
+        name = f".{name}"  # two base classes each have a package of this name
     leaf = Leaf(name, build.symbol(name), component, layout, change, "variable")
     if "constant" in layout.prefixes:
         leaf.variability = "constant"

@@ -24,7 +24,8 @@ def perform(ev: Evaluator, node: s.Bare, env: Env) -> None:
     call = node.expression
     if not isinstance(call, s.Call):
         message = "expected an equation, an assignment or a call"
-        if isinstance(call, s.Chain) and call.rest[-1][0] in ("<=", ">=", "<", ">", "=="):
+        operators = [sign for sign, _ in call.rest] if isinstance(call, s.Chain) else []
+        if operators and operators[-1] in ("<=", ">=", "<", ">", "=="):
             message = "an equation takes `=`; inequalities belong in a `constraint` section"
         raise InputError.at(node.span, "syntax", message)
     name = call.function.text

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import mistyped
 from modelc.grammar.kinds import NUMBER
-from modelc.grammar.values import Value, mapped, scalar, scalars
+from modelc.grammar.values import Value, mapped, scalar
 from modelc.ir import build
 from modelc.ir.build import ONE, TWO, ZERO, add, call, div, if_, mul, neg, power, relation, sub
 from modelc.ir.expr import Expr, postorder
@@ -80,7 +80,7 @@ def _sample(ev: Evaluator, start: Value, interval: Value) -> Value:
 
 
 def _delay(ev: Evaluator, value: Value, time: Value, longest: Value | None = None) -> Value:
-    times = scalars(time) + (scalars(longest) if longest else [])
+    times = [ev.kinds.expect(scalar(each), NUMBER) for each in (time, longest) if each]
     return mapped(lambda x: ev.kinds.declare(build.opaque("delay", x, *times), NUMBER), value)
 
 

@@ -40,10 +40,6 @@ if TYPE_CHECKING:
     from modelc.grammar.evaluator import Env, Evaluator
 
 
-class Absent(InputError):
-    """A reference runs into a conditional component whose condition is false."""
-
-
 def value(ev: Evaluator, node: s.Reference, env: Env) -> Value:
     found = value_of(ev, resolve(ev, node, env))
     if env.assigns:
@@ -144,7 +140,7 @@ def opened(ev: Evaluator, node: Any) -> Any:
     elements = (node.layout or lay_out(ev, node)).elements
     if elements is None:
         message = f"{node.name} does not exist, because its condition is false"
-        raise Absent.at(None, "absent-component", message)
+        raise InputError.at(None, "absent-component", message)
     return elements
 
 

@@ -101,6 +101,9 @@ class Component:
     def modifier(self) -> Modifier:
         declaration = self.declaration
         own = modifier(declaration.modification, self.scope, declaration.span)
+        if declaration.constraint:
+            fallback = modifier(declaration.constraint, self.scope, declaration.span)
+            own = merge(own, fallback, declaration.name)
         if "final" in declaration.prefixes:
             own = replace(own, final=True)
         return merge(self.outer, own, declaration.name)

@@ -199,6 +199,8 @@ class Declaration(Node):
     """A tuple holds the literals of an enumeration that stands inline."""
     type_dimensions: list[Node] = field(default_factory=list)
     type_span: Span | None = field(default=None, compare=False)
+    constraint: Modification | None = None
+    """The modifiers after `constrainedby`, which apply where its own do not."""
     dotted: bool = False
     protected: bool = False
 

@@ -16,6 +16,21 @@ def test_outer_modifiers_win_and_are_read_where_they_are_written(solution):
     assert [found[name] for name in ("b.a.j", "b.a.m", "c.a.j", "c.a.m")] == [20, 100, 6, 6]
 
 
+def test_a_constraining_type_supplies_modifiers(solution):
+    found = solution("""
+        model A parameter Real j = 1, k = 1; end A;
+        model M replaceable A a(j = 2) constrainedby A(j = 3, k = 4); end M;""")
+    assert (found["a.j"], found["a.k"]) == (2, 4)
+
+
+def test_base_classes_keep_their_own_packages(solution):
+    base = "partial model {0} package P constant Real c = {1}; end P; Real x{0} = P.c; end {0};"
+    found = solution(
+        base.format("A", 1) + base.format("B", 2) + "model M extends A; extends B; end M;"
+    )
+    assert (found["xA"], found["xB"]) == pytest.approx((1, 2))
+
+
 def test_attributes_come_through_types():
     model = load_text("""
         type T = Real(min = 0, start = 1, unit = "K");

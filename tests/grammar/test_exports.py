@@ -69,14 +69,15 @@ def test_a_function_that_was_left_out_takes_the_shape_of_its_use():
 
 def test_instantiate_model_text(solution):
     model = load_text("""
-        function Lib.twice input Real u; output Real y; algorithm y := 2.0 * u; end Lib.twice;
+        function Lib.R "Record constructor" input Real u; output R res; end Lib.R;
+        function Lib.twice input Lib.R r; output Real y; algorithm y := 2.0 * r.u; end Lib.twice;
         class Lib.Examples.A
           parameter enumeration(off, on) s.mode = Lib.Types.Mode.on;
           Real a[1].T[1,2];
           protected Real x[1];
           protected final parameter Real x[2] = 3.0;
         equation
-          a[1].T[1,2] = if s.mode == Lib.Types.Mode.on then Lib.twice(x[2]) else 0.0;
+          a[1].T[1,2] = if s.mode == Lib.Types.Mode.on then Lib.twice(Lib.R(x[2])) else 0.0;
           x[1] = a[1].T[1,2] + 1.0;
         end Lib.Examples.A;""")
     assert list(model.variables) == ["s.mode", "a[1].T[1,2]", "x[1]", "x[2]"]

@@ -69,6 +69,11 @@ def test_long_chains_do_not_recurse(name):
     assert evaluate(equation.rhs, {TIME: 1.0}) == N
 
 
+@pytest.mark.parametrize("body", ["equation {i for i in 1:2};", "Real x = delay(time, {1, 2, 3});"])
+def test_what_fuzzing_found(refusal, body):
+    assert refusal(f"model M {body} end M;").code in ("syntax", "shape")
+
+
 SEED = """
 package P
   type E = enumeration(a, b); type V = Real[2](each min = 0); constant Real c[2] = {1, 2};
