@@ -1,14 +1,16 @@
 """The algebraic equations that hold when nothing changes, and the order in which to solve them."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from modelc.ir.build import TIME, ZERO, Substitution, const
+from modelc.ir.build import TIME, ZERO, Substitution, const, div, neg
 from modelc.ir.diagnostics import Diagnostic, InputError, listing, warning
-from modelc.ir.evaluate import Values
-from modelc.ir.expr import Expr
+from modelc.ir.evaluate import Values, evaluate
+from modelc.ir.expr import Expr, postorder
+from modelc.ir.linearity import split_affine
 from modelc.ir.model import Equation, Model, Variable
-from modelc.ir.parameters import attribute, parameter_values
+from modelc.ir.parameters import attribute, ordered_parameters, parameter_values, value_expression
 from modelc.passes.blocks import Block, incidence, sort_blocks
 from modelc.passes.bounds import limits, nominal
 from modelc.passes.discrete import inline_discrete
@@ -23,9 +25,10 @@ from modelc.passes.solvable import require_computable, require_finite_parameters
 class SteadyState(NamedTuple):
     """The models have numbers in place of parameters, inputs and time, in their bounds too."""
 
-    inputs: dict[str, float]
-    dynamic: Model
-    """With its derivatives, and with continuous variables only."""
+    held: Values
+    """The parameters, the inputs and time."""
+    dynamic: Model | None
+    """Simplified, but with its derivatives. None if it has none."""
     original: Model
     """Every equation as written, with the derivatives at zero."""
     reduced: Model
@@ -33,14 +36,15 @@ class SteadyState(NamedTuple):
 
 
 def steady_state(model: Model) -> SteadyState:
-    """Inputs are held at their start values. Initial equations and `fixed` play no part."""
-    model = replace(for_simulation(model), initial_equations=())
-    values = parameter_values(model)
+    """Inputs are held at their start values. Initial equations count only if all in parameters."""
+    model = for_simulation(model)
+    values, guessed = _parameters(model)
+    model = replace(model, initial_equations=())
     require_finite_parameters(model, values)
     held = {v.symbol: attribute(v.start, values, 0.0) for v in model.of_kind("input")}
     held[TIME] = model.experiment.start or 0.0
     used = dict.fromkeys(s for e in model.equations for s in e.residual.symbols)
-    diagnostics = (*model.diagnostics, *_caveats(model, used, held[TIME]))
+    diagnostics = (*model.diagnostics, *_caveats(model, used, held[TIME], guessed))
     unknowns = {
         v.name: _with_numbers(v, values) for v in model.of_kind("unknown") if v.type != "String"
     }
@@ -53,8 +57,8 @@ def steady_state(model: Model) -> SteadyState:
     original = frozen.mapped(Substitution((s, ZERO) for s in used if s.order))
     reduced = simplify(inline_discrete(original))
     require_computable(reduced)
-    inputs = {v.name: held[v.symbol] for v in model.of_kind("input")}
-    return SteadyState(inputs, inline_discrete(frozen), original, reduced)
+    dynamic = simplify(inline_discrete(frozen)) if frozen.states else None
+    return SteadyState(values | held, dynamic, original, reduced)
 
 
 def steady_blocks(model: Model) -> list[Block]:
@@ -91,6 +95,29 @@ def _connected(rows: list[list[int]], columns: int) -> list[list[int]]:
     return block_triangular([sorted(near) for near in links], len(rows), range(len(rows)))
 
 
+def _parameters(model: Model) -> tuple[Values, list[Variable]]:
+    """The parameters' values, and those with `fixed = false` that were left at their guesses."""
+    solved: dict[str, float] = {}
+    unfixed = {v.symbol: v for v in model.of_kind("parameter") if v.solved_for and not v.binding}
+    while True:
+        values, count = parameter_values(model, solved), len(solved)
+        unsure = set(unfixed)
+        for v in ordered_parameters(model):
+            if v.name not in solved and not unsure.isdisjoint(value_expression(v).symbols):
+                unsure.add(v.symbol)
+        for equation in model.initial_equations:
+            left = [s for s in equation.residual.symbols if s in unsure or s not in values]
+            if len(left) != 1 or left[0] not in unfixed:
+                continue
+            parts = split_affine(equation.residual, left[0])
+            if parts and all(node.op != "opaque" for node in postorder(parts)):
+                value = evaluate(div(neg(parts[1]), parts[0]), values)
+                if math.isfinite(value):
+                    solved[unfixed.pop(left[0]).name] = value
+        if len(solved) == count:
+            return values, list(unfixed.values())
+
+
 def _with_numbers(variable: Variable, values: Values) -> Variable:
     low, high = limits(variable, values)
     if not low <= high:
@@ -98,25 +125,30 @@ def _with_numbers(variable: Variable, values: Values) -> Variable:
         raise InputError.at(variable.span, "bounds", message)
     return replace(
         variable,
-        min=const(low) if low > -float("inf") else None,
-        max=const(high) if high < float("inf") else None,
+        min=const(low) if low > -math.inf else None,
+        max=const(high) if high < math.inf else None,
         nominal=variable.nominal and const(nominal(variable, values)),
         start=None,
         fixed=None,
     )
 
 
-def _caveats(model: Model, used: dict[Expr, None], time: float) -> list[Diagnostic]:
+def _caveats(
+    model: Model, used: dict[Expr, None], time: float, guessed: list[Variable]
+) -> list[Diagnostic]:
     found = []
     if TIME in used:
         span = next(e.span for e in model.equations if TIME in e.residual.symbols)
         message = f"the equations depend on time, which is held at {time:g}"
         found.append(warning("time-held", message, span))
-    unfixed = [v for v in model.of_kind("parameter") if v.solved_for and not v.binding]
-    if unfixed:
+    needed = set(used)
+    for v in reversed(ordered_parameters(model)):
+        if v.symbol in needed:
+            needed.update(value_expression(v).symbols)
+    if unfixed := [v for v in guessed if v.symbol in needed]:
         message = (
-            f"the initial equations are not solved, so {listing(v.name for v in unfixed)} "
-            "with fixed = false is held at its start value; --set gives it another"
+            f"no initial equation gives {listing(v.name for v in unfixed)} explicitly from other "
+            "parameters, so the start value is used; --set gives another"
         )
         found.append(warning("parameter-held", message, unfixed[0].span))
     return found

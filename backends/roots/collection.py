@@ -150,4 +150,4 @@ class Collection:
         for _ in range(3):
             direction = pattern.solve_normal(slopes[None], direction, np.array([1e-13]))
             direction /= abs(direction).max()
-        return np.nan_to_num(direction[0])
+        return np.nan_to_num(direction).ravel()

@@ -10,12 +10,11 @@ from modelc.backends.roots.result import Root, Roots
 from modelc.backends.roots.search import Search
 from modelc.backends.roots.stability import Dynamics, Stability
 from modelc.backends.roots.systems import System
-from modelc.ir.build import TIME, symbol
+from modelc.ir.build import symbol
 from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
 from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Model
-from modelc.ir.parameters import parameter_values
 from modelc.passes.bound_propagation import is_bounded
 from modelc.passes.steady_state import SteadyState, steady_state
 
@@ -44,7 +43,6 @@ def find_roots(model: Model, search: Search) -> Roots:
 
 def _recover(reduced: Model, branches: Branches) -> None:
     values, shape = branches.values, len(branches)
-    values.update((s, np.full(shape, x)) for s, x in parameter_values(reduced).items())
     for definition in reversed(reduced.definitions):
         values[definition.symbol] = np.full(shape, evaluate(definition.value, values), float)
 
@@ -63,9 +61,7 @@ def _drop_invalid(
         message = f"a candidate is left out because {equations[row].text} does not hold there"
         found.append(warning("root-rejected", message, equations[row].span))
     valid &= holds.all(axis=0)
-    held: Values = {symbol(name): value for name, value in steady.inputs.items()}
-    values = parameter_values(model) | held | branches.values
-    values[TIME] = model.experiment.start or 0.0
+    values = steady.held | branches.values
     for assertion in model.assertions:
         test = assertion.condition
         values.update((s, 0.0) for s in test.symbols if s.order)
@@ -86,14 +82,14 @@ def _drop_invalid(
 
 def _describe(model: Model, steady: SteadyState, bounds: Bounds, branches: Branches) -> list[Root]:
     count = len(branches)
-    values = branches.values | {symbol(name): x for name, x in steady.inputs.items()}
+    values = steady.held | branches.values
     names = [v.name for v in model.variables.values() if v.varies and v.symbol in values]
     table = stacked((values[symbol(name)] for name in names), count).T + 0.0
     tape = ErrorTape(e.residual for e in steady.original.equations)
     residuals = tape(values, count).residuals.max(axis=0, initial=0)
     conditions = _conditions(steady.reduced, bounds, values, count)
     stabilities: list[Stability] = []
-    if steady.dynamic.states:
+    if steady.dynamic:
         dynamics = Dynamics(steady.dynamic)
         units = np.array([bounds.units[s] for s in dynamics.symbols])
         points = stacked((values[s] for s in dynamics.symbols), count).T

@@ -34,7 +34,7 @@ def solve_linear(block: Block, known: Values, count: int) -> LinearSolutions:
     numbers = _without_noise(tape(at_zero, count))
     right, entries = -numbers[:, : len(residuals)], numbers[:, len(residuals) :]
     points, many = np.full((count, len(column)), np.nan), np.zeros(count, bool)
-    defined = np.isfinite(numbers).all(axis=1)
+    defined = np.asarray(np.isfinite(numbers).all(axis=1))
     if len(residuals) == len(column) == len(slopes) == 1:
         many = defined & (entries[:, 0] == 0) & (right[:, 0] == 0)
         np.divide(right, entries, out=points, where=defined[:, None] & (entries != 0))

@@ -38,6 +38,8 @@ class Multistart:
 
     def starts(self, region: Region, count: int, found: Array, rng: "np.random.Generator") -> Array:
         points = place(latin_hypercube(count, len(self._kind), rng), region, rng)
+        if len(found) > 1 and not self.sees_chain:
+            points[3::4] = _among(found, region, len(points[3::4]), rng)
         if self._kinds == len(self._kind):
             return points
         head, tail = (
@@ -54,4 +56,15 @@ class Multistart:
         chained = np.where(self._position < cut[:, None], head, tail)
         # Exactly equal values would keep a symmetric system among its symmetric solutions.
         chained += 1e-3 * (points - chained)
-        return np.where((style < 2)[:, None], points, chained)
+        return np.where(
+            np.isin(style, (0, 1) if self.sees_chain else (0, 1, 3, 7))[:, None], points, chained
+        )
+
+
+def _among(found: Array, region: Region, count: int, rng: "np.random.Generator") -> Array:
+    """Points near known roots, at their spacing: where roots crowd, their basins are small."""
+    centres = found[rng.integers(len(found), size=count)]
+    spacing = [np.sort((abs(found - x) / region.width).max(axis=1))[1] for x in centres]
+    radius = np.array(spacing) * 3 ** rng.uniform(-1, 1, count)
+    offsets = radius[:, None] * rng.uniform(-1, 1, centres.shape) * region.width
+    return np.asarray(np.clip(centres + offsets, region.lower, region.upper))

@@ -12,7 +12,7 @@ class Root:
 
     values: dict[str, float]
     residual: float
-    """The largest residual of the original equations, each relative to its terms if they exceed 1."""
+    """The largest among the original equations, each relative to its terms if they exceed 1."""
     condition: float
     """An estimate for the scaled Jacobian, in the 1-norm. Infinite if that is not regular."""
     stability: Literal["stable", "unstable", "marginal", "undetermined"] | None = None

@@ -6,6 +6,8 @@ from modelc.backends.roots.linear import Mask
 from modelc.backends.roots.systems import Region
 from modelc.ir.evaluate import Array
 
+_WIDE = 6.5
+
 
 def latin_hypercube(count: int, dimension: int, rng: "np.random.Generator") -> Array:
     """Points of the unit cube, one in each of `count` equal slices of every axis."""
@@ -16,13 +18,16 @@ def latin_hypercube(count: int, dimension: int, rng: "np.random.Generator") -> A
 def place(shares: Array, region: Region, rng: "np.random.Generator") -> Array:
     """Map the unit cube to the region.
 
-    Where the bounds span orders of magnitude, half of the points are spread over those evenly.
+    Half of the points are uniform. The others are even in the logarithm where the bounds span
+    orders of magnitude, and elsewhere crowd towards the bounds, which cut the basins there.
     """
     points = region.lower + shares * region.width
     lower, upper = np.arcsinh(region.lower / region.unit), np.arcsinh(region.upper / region.unit)
     spread = region.unit * np.sinh(lower + shares * (upper - lower))
-    chosen = (rng.random((len(shares), 1)) < 0.5) & (upper - lower > 3)
-    return np.clip(np.where(chosen, spread, points), region.lower, region.upper)
+    outward = region.lower + (1 - np.cos(np.pi * shares)) / 2 * region.width
+    others = np.where(upper - lower > _WIDE, spread, outward)
+    chosen = rng.random((len(shares), 1)) < 0.5
+    return np.clip(np.where(chosen, others, points), region.lower, region.upper)
 
 
 def farthest_points(points: Array, count: int, chosen: list[int]) -> list[int]:

@@ -17,8 +17,7 @@ from modelc.ir.evaluate import Array
 from modelc.passes.graph.staircase import freedom
 
 _MOST_ROUNDS = 7
-_MOST_QUIET_ROUNDS = 3
-_ENOUGH_HITS = 4
+_ENOUGH_HITS, _MANY_ROOTS = 4, 6
 _FIRST_SAMPLE = (64, 256)
 _FIRST_ROUND_COST = 600_000
 _BATCH_ENTRIES = 250_000
@@ -65,15 +64,22 @@ class BlockSearch:
             self._round(region, found, size << number, number)
             search.progress(f"{label}: {len(found.roots)} found with {size << number} samples")
             quiet = quiet + 1 if number and len(found.roots) == before else 0
-            # A root that was barely found has rarer siblings, and roots of one orientation
-            # usually have one of the other between them.
-            doubtful = quiet and (
-                min(found.hits, default=0) < _ENOUGH_HITS or abs(found.degree()) > 1
-            )
-            settled = quiet >= (_MOST_QUIET_ROUNDS if doubtful else 1)
+            settled = quiet > 0 and quiet >= self._quiet_rounds_needed(found)
             if settled or len(found.continuum) or not search.proceed():
                 return True
         return quiet > 0
+
+    def _quiet_rounds_needed(self, found: Collection) -> int:
+        """Look longer where what was found hints at more.
+
+        Many roots, or one that was barely found, have rarer siblings. Roots of one orientation
+        usually have one of the other between them, and a process model usually has an odd number.
+        """
+        degree = abs(found.degree())
+        if min(found.hits, default=0) < _ENOUGH_HITS or degree > 1:
+            return 3
+        even = degree == 0 and self._system.jacobian.shape[1] > _SMALL_SYSTEM
+        return 2 if even or len(found.roots) >= _MANY_ROOTS else 1
 
     def _round(self, region: Region, found: Collection, size: int, number: int) -> None:
         """Multistart is the faster. By default the cloud joins it where it may be misled."""

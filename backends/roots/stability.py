@@ -64,6 +64,8 @@ class Dynamics:
 
     def _eigenvalues(self, point: Array) -> Spectrum | None:
         pattern, size = self._system.jacobian, self._size
+        if not size:
+            return np.empty(0, complex)
         arguments = np.concatenate([point, np.zeros(2 * size - len(point))])
         entries = self._system(arguments[None], np.empty((1, 0)))[1]
         if size > LARGEST_MODEL or not np.isfinite(entries).all():
@@ -86,6 +88,8 @@ def finite_eigenvalues(a: Array, e: Array) -> Spectrum | None:
     by_row = np.where(e.any(axis=1), abs(e).max(axis=1, initial=0), 1.0)[:, None]
     a, e = a / by_row, e / by_row
     while a.shape[1]:
+        if not len(a):
+            return None
         e[abs(e).max(axis=1) < _RANK_TOLERANCE] = 0.0
         moving = e.any(axis=1)
         turn, strengths, _ = np.linalg.svd(e[moving])

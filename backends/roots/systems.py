@@ -57,7 +57,7 @@ class System:
         return self.jacobian.shape[0] == self.jacobian.shape[1]
 
     def part(self, rows: Sequence[int], columns: Sequence[int]) -> tuple["System", Indices]:
-        """Some rows in some unknowns, and its known values' places among our unknowns and knowns."""
+        """Some rows in some unknowns, and where its knowns are among our unknowns and knowns."""
         used = self.jacobian.columns[np.isin(self.jacobian.rows, rows)]
         ours = np.arange(self.jacobian.shape[1], self._symbols.numel())
         others = np.concatenate([np.setdiff1d(used, columns), ours])

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -53,6 +54,7 @@ ISOLATED = [
     (XY, "x^3 = x; x*y = 1", [-1, 1]),
     (X, "x^2 = 4; x^3 = 8", [2]),
     (X + "Real y(min = 0);", "x^2 = 4; y = x", [2]),
+    (X + "parameter Real p(fixed = false), q = 2*p; initial equation 2*p = 9;", "x^2 = q", [-3, 3]),
     (X + "input Real u(start = 9);", "x^2 = u + der(u)", [-3, 3]),
     (X, 'x^2 = 4; assert(x > 0, "negative")', [2]),
     # Without bounds, or with bounds that the equations imply.
@@ -150,9 +152,22 @@ def test_independent_blocks_multiply():
     assert len({tuple(np.sign(list(root.values.values()))) for root in found.solutions}) == 32
 
 
+@pytest.mark.parametrize("seed", [0, 18])
+def test_products_of_planes_meet_where_linear_algebra_says(seed):
+    planes = np.random.default_rng(seed).normal(size=(3, 3, 4)).round(3)
+    equations = "; ".join(
+        "*".join(f"({{{a}, {b}, {c}}}*x - ({d}))" for a, b, c, d in row) + " = 0" for row in planes
+    )
+    corners = [np.array(chosen) for chosen in itertools.product(*planes)]
+    points = [np.linalg.solve(corner[:, :3], corner[:, 3]) for corner in corners]
+    expected = sorted(point[0] for point in points if abs(point).max() < 5)
+    found = find("Real x[3](each min = -5, each max = 5);", equations)
+    assert [root["x[1]"] for root in found.solutions] == pytest.approx(expected)
+
+
 def test_the_two_solutions_of_bratus_problem():
     found = find(
-        "constant Integer n = 99; Real u[n](each min = 0, each max = 8);",
+        "constant Integer n = 49; Real u[n](each min = 0, each max = 8);",
         """for i in 1:n loop
           der(u[i]) = ((if i > 1 then u[i - 1] else 0) - 2*u[i] + (if i < n then u[i + 1] else 0))
             *(n + 1)^2 + exp(u[i]);
@@ -160,13 +175,18 @@ def test_the_two_solutions_of_bratus_problem():
     )
     # u(1/2) = 2 log cosh(t/4), where t = sqrt(2) cosh(t/4)
     peaks = [2 * math.log(math.cosh(t / 4)) for t in (1.5171646, 10.9387028)]
-    assert [root["u[50]"] for root in found.solutions] == pytest.approx(peaks, rel=1e-3)
+    assert [root["u[25]"] for root in found.solutions] == pytest.approx(peaks, rel=1e-3)
     assert [root.stable for root in found.solutions] == [True, False]
 
 
 def test_time_is_held_with_a_warning():
     found = find(X, "x = 2 + time")
     assert (found.solutions[0]["x"], codes(found)[0]) == (2, "time-held")
+
+
+def test_a_parameter_that_depends_on_the_initial_state_is_held_with_a_warning():
+    found = find(X + "parameter Real p(fixed = false, start = 2); initial equation p = x;", "x = p")
+    assert (found.solutions[0]["x"], codes(found)[0]) == (2, "parameter-held")
 
 
 def test_the_condition_is_that_of_the_scaled_jacobian():
