@@ -8,13 +8,15 @@ import argparse
 import random
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from statistics import mean, median
 from typing import NamedTuple, TypeVar
 
-from modelc.grammar.load import load_text
+from modelc.grammar.load import load_model, load_text
 from modelc.passes.conditional.system import System
 from modelc.passes.conditional.verdict import decide, find_singular
+from modelc.passes.partition import MATCHINGS, partition
 
 T = TypeVar("T")
 
@@ -180,9 +182,29 @@ def long_row(kind: str, text: str) -> str:
     return f"| {kind} | {size} | {verdict.status} | {read:.2f} | {check:.2f} | {check / read:.2f} |"
 
 
+def partition_table() -> Iterator[str]:
+    """The counts of Xamena, Maguitman and Brignole's Table 2."""
+    model = load_model(Path(__file__).parents[1] / "testmodels" / "measured_plant.mo")
+    matchings = MATCHINGS[::-1]
+    found = [partition(model, matching).blocks for matching in matchings]
+    yield f"| | {' | '.join(matchings)} |\n{'|---' * 4}|"
+
+    def row(title: str, counts: Iterable[int]) -> str:
+        return f"| {title} | {' | '.join(map(str, counts))} |"
+
+    for kind, linear in (("linear", True), ("nonlinear", False)):
+        sizes = [[len(b.variables) for b in blocks if b.linear == linear] for blocks in found]
+        for size in sorted({size for each in sizes for size in each}):
+            yield row(f"{kind.title()} blocks of size {size}", (s.count(size) for s in sizes))
+        yield row(f"All {kind} blocks", map(len, sizes))
+        yield row(f"Variables in {kind} blocks", map(sum, sizes))
+    yield row("All blocks", map(len, found))
+    yield row("Observable variables", (sum(len(b.variables) for b in each) for each in found))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["random", "chains", "long"])
+    parser.add_argument("--only", choices=["random", "chains", "long", "partition"])
     parser.add_argument("--mip-limit", type=float, default=4.0, help="seconds for each instance")
     parser.add_argument("--cells", type=int, default=2000, help="of the long chains")
     options = parser.parse_args()
@@ -191,6 +213,7 @@ def main() -> None:
         "random": random_table(options.mip_limit),
         "chains": chain_table(options.mip_limit),
         "long": long_table(options.cells),
+        "partition": partition_table(),
     }
     for name, lines in tables.items():
         if options.only in (None, name):

@@ -65,7 +65,8 @@ def _below(top: Path, whole_packages: bool) -> list[Path]:
 
 def covers(model: Model, sources: Sequence[Path]) -> bool:
     """Whether each source that holds models has a part in this one."""
-    spans = [model.span, *(each.span for each in (*model.variables.values(), *model.equations))]
+    spans = [model.span, *(e.span for e in model.equations)]
+    spans += [v.span for v in model.variables.values()]
     used = {Path(os.path.realpath(file)) for file in {span.file for span in spans if span}}
     return all(
         any(file.is_relative_to(os.path.realpath(source)) for file in used)

@@ -4,6 +4,8 @@ from modelc.ir.expr import Expr
 from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Equation, Model
 
+_LARGEST_ALIAS = 24
+
 
 class Aliases:
     def __init__(self, model: Model) -> None:
@@ -41,13 +43,15 @@ class Aliases:
 
 
 def _alias_pair(equation: Equation, model: Model) -> tuple[Expr, Expr, int] | None:
-    symbols = equation.residual.symbols
-    if len(symbols) != 2:
-        return None
-    if not all(s.name in model.variables and model.variables[s.name].varies for s in symbols):
-        return None
+    nodes = [equation.residual]
+    for node in nodes:
+        if len(nodes) > _LARGEST_ALIAS:  # inlined functions can make an equation vast
+            return None
+        nodes += node.args
     terms = {term: factor for term, factor in linear_terms(equation.residual).items() if factor}
-    a, b = symbols
-    if terms.keys() != {a, b} or abs(terms[a]) != abs(terms[b]):
+    if len(terms) != 2 or any(term.op != "symbol" for term in terms):
         return None
-    return a, b, -1 if terms[a] == terms[b] else 1
+    a, b = terms
+    if not all(s.name in model.variables and model.variables[s.name].varies for s in terms):
+        return None
+    return (a, b, -1 if terms[a] == terms[b] else 1) if abs(terms[a]) == abs(terms[b]) else None

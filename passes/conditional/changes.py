@@ -62,7 +62,10 @@ def _match_same_columns(a: Pattern, b: Pattern, columns: int) -> bool:
 class _Comparison:
     def __init__(self, system: System, deadline: float) -> None:
         self.system, self.deadline = system, deadline
-        self.logic = system.conditions.constrain()
+        # What holds only while initial() does belongs to the initial system.
+        running = system.conditions.running()
+        self.logic = system.conditions.constrain().copy()
+        self.logic.facts.append([running])
         self.last_variable = len(self.logic.inputs) - 1
         self.finder = StateFinder(self.logic.copy(), deadline)
         state = self.finder.find()
@@ -203,6 +206,6 @@ class _Comparison:
         equation = next(e for e, x, y in rows if x != y)
         branches = [(system.conditions.literal(guard), e) for guard, e in equation.branches]
         state = {ALWAYS, *(literal for literal in b.state if abs(literal) <= self.last_variable)}
-        self.logic.settle(state)
+        system.conditions.logic.settle(state)
         shown = next((e for guard, e in branches if guard in state), equation)
         return state_text(changed), shown.span

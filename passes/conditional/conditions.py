@@ -3,13 +3,14 @@
 from fractions import Fraction
 from functools import cached_property
 
-from modelc.ir.build import RELATIONS, const, sub
+from modelc.ir.build import RELATIONS, TIME, TRUE, and_, const, opaque, relation, sub
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 from modelc.passes.conditional.aliases import Aliases
 from modelc.passes.conditional.definitions import Definitions
 from modelc.passes.conditional.thresholds import Threshold, Thresholds
 from modelc.passes.graph.logic import ALWAYS, NEVER, Logic
+from modelc.passes.graph.sat import StateFinder
 
 _CONNECTIVES = ("not", "and", "or", "if")
 _AT_LEAST_ZERO, _ABOVE_ZERO = Threshold(Fraction(0), False), Threshold(Fraction(0), True)
@@ -72,6 +73,57 @@ class Conditions:
             while self._thresholds.fresh:
                 self._trace(*self._thresholds.fresh.pop())
         return self.logic
+
+    def starting(self) -> int:
+        """Holds while the initial system is solved."""
+        now = relation("eq", TIME, const(self._model.experiment.start or 0.0))
+        return self.literal(and_(opaque("initial"), TRUE if self._model.optimization else now))
+
+    def running(self) -> int:
+        return -self.literal(opaque("initial"))
+
+    def trust_assertions(self, deadline: float) -> bool:
+        """Rule out the states that a fatal assertion forbids, unless the model then cannot run.
+
+        Returns whether there are such assertions and they were used.
+        """
+        fatal = [each for each in self._model.assertions if each.fatal and not each.initial]
+        if not fatal:
+            return False
+        held = self.logic.all([self.literal(each.condition) for each in fatal])
+        phases = self.starting(), self.running()
+        finder = StateFinder(self.constrain(), deadline)
+        if not all(finder.possible(held, phase) for phase in phases):
+            return False
+        self.logic.facts.append([held])
+        return True
+
+    def imposed_atoms(self) -> set[int]:
+        """Those that follow from time, inputs and parameters, whatever the unknowns come to."""
+        imposed: dict[Expr, bool] = {}
+        stack = list(self.atoms.values())
+        while stack:
+            node = stack.pop()
+            if node in imposed:
+                continue
+            parts, v = node.args, None
+            if node.op == "symbol":
+                v = self._model.variables.get(node.name)
+                resolved = self._definitions.resolve(node)
+                value = self._definitions.of(node) if resolved is node else resolved
+                parts = (value,) if value else ()
+            if node.op == "opaque" and node.value in ("pre", "when"):
+                imposed[node] = False
+            elif v and not parts:
+                imposed[node] = v.kind != "unknown" and not v.solved_for
+            elif node.op == "opaque":  # definitions may be circular inside these
+                known = (self._model.variables.get(s.name) for s in node.symbols)
+                imposed[node] = not any(each and each.kind == "unknown" for each in known)
+            elif waiting := [part for part in parts if part not in imposed]:
+                stack += [node, *waiting]
+            else:
+                imposed[node] = all(imposed[part] for part in parts)
+        return {atom for atom, condition in self.atoms.items() if imposed[condition]}
 
     def _connect(self, op: str, literals: list[int]) -> int:
         if op == "not":

@@ -5,13 +5,14 @@ from itertools import product
 from math import prod
 from typing import NamedTuple
 
-from modelc.ir.build import ONE, RELATIONS, const, if_, mul, rebuild, total
+from modelc.ir.build import ONE, RELATIONS, ZERO, const, if_, mul, rebuild, total
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Model
 from modelc.passes.conditional.conditions import Conditions
 from modelc.passes.conditional.definitions import tied_value
 from modelc.passes.graph.logic import ALWAYS, NEVER
+from modelc.passes.graph.sat import check_deadline
 
 _STEPS = frozenset({*RELATIONS, "sign", "floor", "ceil", "at"})
 _KNOWN_AT_AN_INSTANT = frozenset({"when", "delay", "edge", "change", "sample"})
@@ -34,12 +35,18 @@ class Occurrences:
     with a zero, or the body of a when-equation. `pre(x)` is a symbol of its own."""
 
     def __init__(
-        self, model: Model, conditions: Conditions, is_unknown: Callable[[Expr], bool]
+        self,
+        model: Model,
+        conditions: Conditions,
+        is_unknown: Callable[[Expr], bool],
+        deadline: float,
     ) -> None:
         self._variables, self._is_unknown = model.variables, is_unknown
         self._conditions, self._logic = conditions, conditions.logic
         self._done: dict[Expr, _Shape] = {}
         self._splits = 0
+        self._flattening = True
+        self._deadline = deadline
 
     def __call__(self, expression: Expr) -> dict[Expr, int]:
         """Each unknown that occurs in some state, with the literal that holds in those states."""
@@ -53,6 +60,7 @@ class Occurrences:
                 done[node] = self._combine(node, parts)
             elif node not in done and node not in entered:
                 entered.add(node)
+                check_deadline(self._deadline)
                 parts = self._parts(node)
                 stack.append((node, parts))
                 stack += [(part, None) for part in reversed(parts) if part not in done]
@@ -65,23 +73,43 @@ class Occurrences:
             v = self._variables.get(node.name)
             value = None if v is None or v.varies or self._is_unknown(node) else tied_value(v)
             return {value: 1.0} if value else {}
-        if op in ("add", "sub", "neg"):
+        if op in ("add", "sub", "neg") and self._flattening:
             terms = {term: factor for term, factor in linear_terms(node).items() if factor}
             if node not in terms:
                 return self._split(terms) or terms
+            self._flattening = False  # this model shares sums too deeply to write them out
         elif op in _STEPS or (op == "opaque" and node.value in (*_KNOWN_AT_AN_INSTANT, "pre")):
             return {}
+        if self._is_upwind(node):
+            return dict.fromkeys(node.args[1:], 1.0)
         return dict.fromkeys(node.args[1:] if op == "if" else node.args, 0.0)
+
+    def _is_upwind(self, node: Expr) -> bool:
+        """Whether this is `semiLinear(flow, a, b)` of an unknown flow, which makes no states.
+
+        Its singular cases have no flow, or break the balance of flows at a junction.
+        """
+        if node.op != "if" or node.args[0].op != "ge" or node.args[0].args[1] is not ZERO:
+            return False
+        flow, *branches = (
+            each.args[0] if each.op == "neg" else each
+            for each in (node.args[0].args[0], *node.args[1:])
+        )
+        return all(
+            each.op == "mul" and each.args[1] is flow and each.args[0].number is None
+            for each in branches
+        ) and any(map(self._is_unknown, flow.symbols))
 
     def _split(self, terms: dict[Expr, float]) -> dict[Expr, float] | None:
         """Move a sum into the branches of its one condition, where terms may cancel."""
-        tests = {term.args[0] for term in terms if term.op == "if"}
+        choices = {term for term in terms if term.op == "if" and not self._is_upwind(term)}
+        tests = {term.args[0] for term in choices}
         if len(tests) != 1 or len(terms) == 1 or self._splits >= _MOST_SPLITS:
             return None
         self._splits += 1
         branches = []
         for side in (1, 2):
-            chosen = [(t.args[side] if t.op == "if" else t, f) for t, f in terms.items()]
+            chosen = [(t.args[side] if t in choices else t, f) for t, f in terms.items()]
             branches.append(total(mul(const(factor), term) for term, factor in chosen))
         return {if_(tests.pop(), *branches): 1.0}
 

@@ -1,5 +1,6 @@
 """Is there a possible state in which some equations cannot be matched with their unknowns?"""
 
+import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,9 +15,9 @@ from modelc.passes.conditional.conditions import Conditions
 from modelc.passes.conditional.occurrences import Occurrences
 from modelc.passes.graph.cut_down import cut_down
 from modelc.passes.graph.dulmage_mendelsohn import decompose
+from modelc.passes.graph.flow_matching import maximum_matching
 from modelc.passes.graph.guarded import Guarded, common_edges, edges_in, has_perfect_matching
 from modelc.passes.graph.logic import ALWAYS, State
-from modelc.passes.graph.matching import maximum_matching
 from modelc.passes.graph.sat import StateFinder
 from modelc.passes.graph.state_search import search
 
@@ -51,7 +52,7 @@ def singular_state(
     deadline = time.monotonic() + time_limit
     column = {s: k for k, s in enumerate(unknowns)}
     conditions = Conditions(model)
-    occurring = Occurrences(model, conditions, column.__contains__)
+    occurring = Occurrences(model, conditions, column.__contains__, math.inf)
     rows = [
         {column[s]: guard for s, guard in occurring(e.residual).items() if s in column}
         for e in equations

@@ -1,5 +1,8 @@
 """A model's equations as a graph whose edges depend on its conditions."""
 
+import math
+from collections.abc import Iterable
+
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 from modelc.passes.conditional.conditions import Conditions
@@ -11,7 +14,7 @@ from modelc.passes.parameters import mark_dependent_parameters
 class System:
     """A row for each equation but the repeated aliases, and a column for each unknown."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, deadline: float = math.inf) -> None:
         self.conditions = Conditions(model)
         self.model = mark_dependent_parameters(model)
         repeated = set(self.conditions.aliases.repeated)
@@ -19,7 +22,7 @@ class System:
         self.names = [v.name for v in model.of_kind("unknown")]
         self.column = column = {name: k for k, name in enumerate(self.names)}
         self.initial_parameters = {v.symbol for v in self.model.variables.values() if v.solved_for}
-        self.occurrences = Occurrences(model, self.conditions, self._is_unknown)
+        self.occurrences = Occurrences(model, self.conditions, self._is_unknown, deadline)
         self.symbols = [self.occurrences(e.residual) for e in self.equations]
         """For each row, the guards of its symbols, with `pre(x)` and unknown parameters."""
         self.edges = [
@@ -55,10 +58,12 @@ class System:
             signature.append(row)
         return signature
 
-    def deciding_atoms(self) -> list[int]:
-        """The conditions that some edge depends on."""
+    def deciding_atoms(self, guards: Iterable[int] | None = None) -> list[int]:
+        """The conditions that these guards, or else all edges, depend on."""
+        if guards is None:
+            guards = (guard for edges in self.edges for _, _, guard in edges)
         inputs = self.conditions.logic.inputs
-        used = {abs(guard) for edges in self.edges for _, _, guard in edges}
+        used = set(map(abs, guards))
         for variable in reversed(range(len(inputs))):
             if variable in used:
                 used.update(map(abs, inputs[variable]))

@@ -27,18 +27,21 @@ class Verdict(NamedTuple):
 def decide(model: Model, method: str, time_limit: float) -> Verdict:
     """Nonsingular: every possible state matches equations with variables or their derivatives."""
     deadline = time.monotonic() + time_limit
-    system = System(model)
-    counts = {
-        "equations": len(system.equations),
-        "unknowns": len(system.names),
-        "conditions": len(system.deciding_atoms()),
-    }
     found = list(model.diagnostics)
-    for equation in system.conditions.aliases.repeated:
-        message = f"{equation.text} repeats what other equations say, and is left out"
-        found.append(warning("repeated-alias", message, equation.span))
+    counts: dict[str, int] = {}
     try:
+        system = System(model, deadline)
+        counts["equations"], counts["unknowns"] = len(system.equations), len(system.names)
+        counts["conditions"] = len(system.deciding_atoms())
+        for equation in system.conditions.aliases.repeated:
+            message = f"{equation.text} repeats what other equations say, and is left out"
+            found.append(warning("repeated-alias", message, equation.span))
         state = find_singular(system, method, deadline)
+        if state is not None and system.conditions.trust_assertions(deadline):
+            state = find_singular(system, method, deadline)
+            if state is None:
+                message = f"only its assertions keep {model.name} from a singular state"
+                found.append(note("asserted", message, model.span))
     except TimeoutError:
         message = f"{model.name} was not decided within {time_limit:g} s"
         return Verdict("unknown", None, [*found, error("time-limit", message, model.span)], counts)

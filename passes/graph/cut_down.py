@@ -4,9 +4,11 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 
+from modelc.passes.graph.dulmage_mendelsohn import decompose
+from modelc.passes.graph.flow_matching import maximum_matching
 from modelc.passes.graph.guarded import Guarded, edges_in
 from modelc.passes.graph.logic import ALWAYS, Logic, State
-from modelc.passes.graph.matching import UNMATCHED, augment, inverse, maximum_matching
+from modelc.passes.graph.matching import UNMATCHED, augment, inverse
 
 
 def cut_down(
@@ -60,6 +62,11 @@ class _PartialState:
             self.too_few.update(fresh)
             crowded += [self.row_of[column] for column in fresh]
         self.crowded = set(crowded)
+        self.spare: set[int] = set()
+        """If one edge is missing: the columns to which a crowded row need only have an edge."""
+        if len(self.free) == 1:
+            under = decompose(self.edges, len(column_of), column_of).underdetermined
+            self.spare.update(under.columns)
 
     def forget(self, atom: int, rematch: bool) -> None:
         """Leave the atom open if that keeps the fault or, with `rematch`, any fault."""
@@ -69,7 +76,7 @@ class _PartialState:
             self.edges[row].append(column)
         if not any(row in self.crowded and column not in self.too_few for row, column in revived):
             return
-        if rematch:
+        if rematch and not any(r in self.crowded and c in self.spare for r, c in revived):
             column_of, row_of = self.column_of[:], self.row_of[:]
             matched = [augment(self.edges, row, column_of, row_of) for row in self.free]
             if not all(matched):

@@ -77,6 +77,17 @@ class Logic:
                     return -shared
         return None
 
+    def relaxed(self, kept: Set[int]) -> dict[int, int]:
+        """For each literal, one that holds unless the kept atoms alone make it false."""
+        relaxed = {ALWAYS: ALWAYS, NEVER: NEVER}
+        for v in range(2, len(self.inputs)):
+            if inputs := self.inputs[v]:
+                relaxed[v] = self.all([relaxed[literal] for literal in inputs])
+                relaxed[-v] = self.any([relaxed[-literal] for literal in inputs])
+            else:
+                relaxed[v], relaxed[-v] = (v, -v) if v in kept else (ALWAYS, ALWAYS)
+        return relaxed
+
     def clauses(self, first: int = 0) -> list[list[int]]:
         """Clauses that define the gates from this variable on."""
         clauses = []

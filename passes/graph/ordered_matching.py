@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from modelc.passes.graph.dulmage_mendelsohn import decompose
-from modelc.passes.graph.matching import UNMATCHED, Pattern, augment, maximum_matching, to_sparse
+from modelc.passes.graph.flow_matching import maximum_matching
+from modelc.passes.graph.matching import UNMATCHED, Pattern, augment, to_sparse
 
 
 def ordered_matching(
@@ -32,28 +33,26 @@ def ordered_matching(
     return column_of
 
 
-def cheapest_full_matching(costs: Sequence[Mapping[int, int]], columns: int) -> list[int]:
-    """The cheapest matching that covers the smaller side, which some matching must do.
+def cheapest_choice_of_rows(costs: Sequence[Mapping[int, int]], columns: int) -> list[int]:
+    """A maximum matching that is cheapest in the over-determined part, where rows are to spare.
 
     Costs are whole numbers, at least zero.
     """
-    matrix = to_sparse([list(row) for row in costs], columns)
-    # SciPy takes a zero for a missing edge.
-    matrix.data = np.array([1.0 + cost for row in costs for cost in row.values()])
-    column_of = np.full(len(costs), UNMATCHED)
-    matched_rows, matched_columns = min_weight_full_bipartite_matching(matrix)
-    column_of[matched_rows] = matched_columns
-    return [int(column) for column in column_of]
-
-
-def cheapest_choice_of_rows(costs: Sequence[Mapping[int, int]], columns: int) -> list[int]:
-    """A maximum matching that is cheapest in the over-determined part, where rows are to spare."""
     rows = [list(row) for row in costs]
     column_of = maximum_matching(rows, columns)
     over = decompose(rows, columns, column_of).overdetermined
-    if over.columns:
-        place = {column: k for k, column in enumerate(over.columns)}
-        part = [{place[column]: cost for column, cost in costs[row].items()} for row in over.rows]
-        for row, k in zip(over.rows, cheapest_full_matching(part, len(place)), strict=True):
-            column_of[row] = UNMATCHED if k == UNMATCHED else over.columns[k]
+    if not over.columns:
+        return column_of
+    # With a matching on the diagonal, SciPy's slow test that there is one ends at once.
+    order = sorted(over.rows, key=lambda row: column_of[row] == UNMATCHED)
+    diagonal = [column_of[row] for row in order[: len(over.columns)]]
+    place = {column: k for k, column in enumerate(diagonal)}
+    matrix = to_sparse([[place[column] for column in rows[row]] for row in order], len(place))
+    # SciPy takes a zero for a missing edge.
+    matrix.data = np.array([1.0 + cost for row in order for cost in costs[row].values()])
+    matrix.sort_indices()
+    for row in order:
+        column_of[row] = UNMATCHED
+    for row, k in zip(*min_weight_full_bipartite_matching(matrix), strict=True):
+        column_of[order[row]] = diagonal[k]
     return column_of

@@ -17,7 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from modelc.passes.graph.guarded import Guarded, has_perfect_matching
+from modelc.passes.graph.flow_matching import maximum_matching
+from modelc.passes.graph.guarded import Guarded, has_perfect_matching, restricted
 from modelc.passes.graph.logic import Logic, State
 from modelc.passes.graph.matching import to_sparse
 from modelc.passes.graph.sat import check_deadline
@@ -35,10 +36,10 @@ def branch_and_cut(rows: Guarded, columns: int, logic: Logic, deadline: float) -
 
     Raises TimeoutError at the deadline.
     """
-    program = _Program(logic, deadline)
-    matchable = bool(rows) and has_perfect_matching([list(row) for row in rows], columns)
     if not rows and not columns:
         return None
+    program = _Program(logic, deadline)
+    matchable = has_perfect_matching([list(row) for row in rows], columns)
     separation = _Separation(rows) if matchable else None
     atoms = np.array([v for v in range(1, len(logic.inputs)) if not logic.inputs[v]])
     nodes: list[dict[int, int]] = [{}]
@@ -63,7 +64,9 @@ class _Separation:
     """Finds the most violated matching inequality, by a maximum-weight perfect matching."""
 
     def __init__(self, rows: Guarded) -> None:
-        self.rows = rows
+        # With a matching on the diagonal, SciPy's slow test that there is one ends at once.
+        diagonal = maximum_matching([list(row) for row in rows], len(rows))
+        self.rows = rows = restricted(rows, range(len(rows)), diagonal)
         self.matrix = to_sparse([sorted(row) for row in rows], len(rows))
         self.guards = np.array([row[column] for row in rows for column in sorted(row)])
 

@@ -86,6 +86,31 @@ def test_a_definition_that_cannot_hold_hides_no_state():
     assert series(TWO + "Boolean c;", "a", "b", "c = a and not c;").status == "singular"
 
 
+@pytest.mark.parametrize(
+    ("assertion", "status"),
+    [
+        ('assert(not (a and b), "interlock");', "nonsingular"),
+        ('assert(not (a and b), "interlock", AssertionLevel.warning);', "singular"),
+        ('assert(a, "not enough");', "singular"),
+        ('assert(a, "never"); assert(not a, "both");', "singular"),
+    ],
+)
+def test_an_assertion_rules_states_out_but_not_all(assertion, status):
+    assert series(TWO, "a", "b", assertion).status == status
+
+
+def test_semilinear_of_an_unknown_flow_makes_no_states():
+    equations = "H = semiLinear(m, h, time); H = 1;"
+    assert verdict("Real m = time, h, H;", equations).status == "nonsingular"
+    assert verdict("input Real m; Real h, H;", equations).singular.state == {"m >= 0": False}
+
+
+def test_deeply_shared_sums_stay_cheap():
+    function = """function f input Real u; output Real y = u;
+        algorithm for k in 1:60 loop y := y + 0.5*y; end for; end f;"""
+    assert verdict(function + "Real x;", "f(x) = 1;").status == "nonsingular"
+
+
 def test_the_state_keeps_only_the_conditions_that_matter():
     more = "z = if c then i else v1; 0 = if x > 2 then w else w - z;"
     found = series(TWO + "input Boolean c; input Real x; Real z, w;", "a", "not b", more).singular
@@ -207,6 +232,9 @@ COUPLED = "der(x) = y; z = 2*x; der(z) + y = 1;"
         ),
         ("discrete Real d(fixed = true);", "when time > 1 then d = 1; end when;", []),
         ("discrete Real d;", "when time > 1 then d = 1; end when; initial equation d = 0;", []),
+        ("Real x, y(fixed = true);", "der(x) = 1; y = if x > 9 then 9 else x;", []),
+        ("Real x, y;", "der(x) = -x; y = x^3; initial equation der(y) = 0;", []),
+        ("Real x;", "0 = if initial() then x else der(x) - 1;", []),
         ("Real x, y(fixed = true);", "der(x) = 1; y = if time < 1 then x else 0;", []),
         (TWO + "Real x, y(fixed = true);", "der(x) = 1; y = if a then x else 0;", [OVER, UNDER]),
         (TWO + "Real x, y(fixed = true);", "der(x) = 1; y = if a then 0 else x;", [OVER, UNDER]),

@@ -105,6 +105,31 @@ def test_every_completion_of_a_cut_down_state_is_singular():
     assert dropped > 50
 
 
+def bypassed_resistors(count, last_may_close):
+    """Resistors in series, each with a switch across it, in a shuffled order."""
+    logic, rows = Logic(), []
+    for k in range(count):
+        node, i, j, v, w = range(5 * k, 5 * k + 5)
+        ends = dict.fromkeys([node, node - 5][: 2 if k else 1], ALWAYS)
+        last = k == count - 1
+        is_open = ALWAYS if last and not last_may_close else logic.atom()
+        switch = {j: ALWAYS} if is_open == ALWAYS else {j: is_open, v: -is_open}
+        junction = dict.fromkeys([node] if last else [i, j, i + 5, j + 5], ALWAYS)
+        rows += [ends | {v: ALWAYS}, ends | {w: ALWAYS}, switch, {w: ALWAYS, i: ALWAYS}, junction]
+    random.Random(0).shuffle(rows)
+    return rows, logic
+
+
+def test_one_singular_state_among_very_many():
+    rows, logic = bypassed_resistors(300, last_may_close=True)
+    state = search(rows, len(rows), logic, math.inf)
+    atoms = range(2, 302)
+    all_closed = {ALWAYS, *(-atom for atom in atoms)}
+    assert cut_down(rows, len(rows), logic, state, atoms, math.inf) == all_closed
+    rows, logic = bypassed_resistors(300, last_may_close=False)
+    assert search(rows, len(rows), logic, math.inf) is None
+
+
 def test_gates_compute_what_they_are_asked_to():
     rng = random.Random(1)
     logic = Logic()

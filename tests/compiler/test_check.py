@@ -1,0 +1,177 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+import modelc
+from modelc import checking
+from modelc.cli.main import main
+
+SWITCHES = Path(__file__).parents[2] / "testmodels" / "switches.mo"
+GOOD = "model Good Real x(fixed = true); equation der(x) = 1; end Good;"
+LOOSE = "model Loose Real x; equation der(x) = 1; end Loose;"
+BAD = "model Bad\n  Real x, y;\nequation\n  x = 1;\n  x = time;\nend Bad;"
+PARTS = """
+connector Pin Real v; flow Real i; end Pin;
+model Resistor Pin p, n; equation p.v - n.v = 2*p.i; p.i + n.i = 0; end Resistor;
+model Ground Pin p; equation p.v = 0; end Ground;"""
+CIRCUIT = """model Circuit Resistor r; Ground g;
+equation connect(r.p, g.p); connect(r.n, g.p); end Circuit;"""
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def write(**texts):
+        for name, text in texts.items():
+            path = Path(name.replace("__", "/") + ".mo")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(text, encoding="utf-8")
+
+    return write
+
+
+@pytest.fixture
+def run(capsys):
+    def command(*words):
+        code = main(["check", *map(str, words)])
+        return code, *capsys.readouterr()
+
+    return command
+
+
+def statuses(result):
+    return {each.model: each.status for each in result.models}
+
+
+@pytest.mark.parametrize("method", ["sat", "mip"])
+def test_json_of_a_singular_model(run, method):
+    code, out, _ = run(SWITCHES, "--model", "Series", "--method", method, "--json")
+    result = json.loads(out)
+    assert (code, result["status"]) == (1, "singular")
+    assert result["state"] == {"open1": True, "open2": True}
+    assert [e["line"] for e in result["overdetermined"]["equations"]] == [7, 8]
+    assert result["underdetermined"]["variables"] == ["v1", "v2"]
+
+
+def test_one_file_with_several_models_needs_a_choice():
+    with pytest.raises(modelc.InputError, match="Series and Changeover"):
+        modelc.check(SWITCHES)
+    result = modelc.check(SWITCHES, all_models=True)
+    assert result.status == "singular"
+    assert statuses(result) == {"Series": "singular", "Changeover": "nonsingular"}
+
+
+def test_strict_fails_on_a_warning(files, run):
+    files(loose=LOOSE, good=GOOD)
+    assert run("loose.mo")[0] == 0
+    assert run("loose.mo", "--strict")[0] == 1
+    assert run("good.mo", "--strict")[0] == 0
+
+
+def test_the_time_limit_gives_unknown(run):
+    code, out, _ = run(SWITCHES, "--model", "Changeover", "--time-limit", "1e-9", "--json")
+    assert (code, json.loads(out)["status"]) == (3, "unknown")
+
+
+def test_a_structural_parameter_can_be_set(files):
+    files(m="model M parameter Integer n = 1; Real x[n]; equation x[1] = 1; end M;")
+    assert modelc.check("m.mo").status == "nonsingular"
+    assert modelc.check("m.mo", parameters={"n": 2}).underdetermined.variables == ["x[2]"]
+
+
+def test_an_error_hides_no_other_verdict(files, run):
+    unknown_name = "model Typo Real x; equation x = y; end Typo;"
+    files(lib__a="model (", lib__b=unknown_name + GOOD, lib__deep__c=BAD, lib__d=GOOD)
+    code, out, _ = run("lib", "--all", "--json")
+    found = [(each["model"], each["status"]) for each in json.loads(out)["models"]]
+    assert code == 2
+    assert found == [
+        (str(Path("lib/a.mo")), "error"),
+        ("Typo", "error"),
+        ("Good", "nonsingular"),
+        ("Good", "nonsingular"),
+        ("Bad", "singular"),
+    ]
+
+
+def test_a_broken_file_of_a_package_hides_no_other_verdict(files):
+    files(P__package=f"package P {GOOD} end P;", P__Bad=f"within P; {BAD}", P__Broken="model (")
+    found = statuses(modelc.check("P", all_models=True))
+    assert found == {
+        "P.Bad": "singular",
+        str(Path("P/Broken.mo")): "error",
+        "P.Good": "nonsingular",
+    }
+
+
+def test_a_bug_hides_no_other_verdict(files, run, monkeypatch):
+    files(a=BAD, b=GOOD)
+    decide = checking.decide
+    monkeypatch.setattr(
+        checking, "decide", lambda m, *a: 1 / 0 if m.name == "Bad" else decide(m, *a)
+    )
+    code, out, _ = run("a.mo", "b.mo")
+    assert code == 70
+    assert "Good: nonsingular" in out
+
+
+def test_files_make_one_model_or_one_each(files):
+    problem = "optimization O Real x; input Real u; equation der(x) = u; end O;"
+    files(parts=PARTS, circuit=CIRCUIT, bad=BAD, problem=problem)
+    assert modelc.check(["parts.mo", "circuit.mo"]).model == "Circuit"
+    found = statuses(modelc.check(["problem.mo", "bad.mo"]))
+    assert found == {"O": "nonsingular", "Bad": "singular"}
+
+
+def test_components_are_checked_among_neighbours(files):
+    broken = "model Wire Pin p, n; equation p.v = n.v; end Wire;"
+    files(circuit=CIRCUIT, copy=CIRCUIT, parts=PARTS + broken)
+    result = modelc.check(".", all_models=True)
+    assert [each.status for each in result.models[:2]] == ["nonsingular"] * 2
+    assert list(statuses(result).items())[1:] == [
+        ("Resistor", "nonsingular"),
+        ("Ground", "nonsingular"),
+        ("Wire", "singular"),
+    ]
+
+
+def test_checking_nothing_is_no_silent_success(files, run):
+    files(types="type Length = Real;")
+    Path("empty").mkdir()
+    assert run("empty", "--all")[0] == 2
+    assert run("types.mo", "--all", "--strict")[0] == 1
+
+
+def test_github_annotations(files, run):
+    files(bad=BAD)
+    code, out, err = run(Path("bad.mo").absolute(), "--format", "github")
+    assert (code, err) == (1, "")
+    assert out.startswith("::error file=bad.mo,line=4,col=3,title=Bad%3A overdetermined::Bad is")
+
+
+def test_reports_go_to_a_file_even_for_bad_input(files, run):
+    files(bad=BAD, good=GOOD, broken="model (")
+    code, out, _ = run("bad.mo", "good.mo", "--output", "report.xml")
+    suite = ElementTree.parse("report.xml").find("testsuite")
+    assert (code, suite.get("tests"), suite.get("failures")) == (1, "2", "1")
+    assert "2 models: 1 nonsingular, 1 singular" in out
+    assert run("broken.mo", "--output", "report.sarif")[0] == 2
+    (result,) = json.loads(Path("report.sarif").read_text())["runs"][0]["results"]
+    assert result["ruleId"] == "syntax"
+    assert run("good.mo", "--output", "good.mo")[0] == 2
+    assert Path("good.mo").read_text() == GOOD
+
+
+def test_it_imports_neither_casadi_nor_sympy():
+    script = f"""
+import sys
+from modelc.cli.main import main
+code = main(["check", {str(SWITCHES)!r}, "--all", "--format", "sarif"])
+print(code, sorted({{"casadi", "sympy", "highspy"}} & sys.modules.keys()))"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1] == "1 []"
