@@ -11,7 +11,7 @@ from modelc.backends.mesh import Mesh
 from modelc.grammar.load import load_model
 from modelc.guessing import Guesser, Request, guessed_parameters
 from modelc.ir.collector import paused_collector
-from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, listing
+from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, listing, warning
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
 from modelc.ir.files import FilePath, check_output, write_file
@@ -135,7 +135,7 @@ def _nlp(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Dia
         failure = SolveError(*faults)
         failure.status = "infeasible"
         raise failure
-    doubts = _as_warnings(stage.broken_unmoved(guess, settled=True))
+    doubts = _as_warnings(stage.broken_unmoved(guess, settled=True)) + _static_states(stage.dae)
     text = nlp_text(stage.collocation, arguments, guess, transcription.get("ipopt") or {})
     return text, [*stage.dae.model.diagnostics, *stage.warnings, *doubts]
 
@@ -147,7 +147,8 @@ def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str,
         guesser, dae = _sorted(flat, computable=True)
         point = guesser.at_start(dae)
         text = dae_text(_Standalone(**vars(choices)).reduce(dae, point), point)
-        return text, [*dae.model.diagnostics, *_as_warnings(guesser.initial.faults)]
+        doubts = [*_as_warnings(guesser.initial.faults), *_static_states(dae)]
+        return text, [*dae.model.diagnostics, *doubts]
     model = _after(flat, after, choices)
     if format == "graphml":
         from modelc.backends.exports.graphml import graphml_text
@@ -175,7 +176,18 @@ def _after(flat: Model, after: str, choices: Choices) -> Model:
     model = dae.model
     if after == "elimination":
         model = sorted_model(choices.reduce(dae, guesser.at_start(dae)))
-    return with_final(model, dae.structure.frozen)
+    model = with_final(model, dae.structure.frozen)
+    return replace(model, diagnostics=(*model.diagnostics, *_static_states(dae)))
+
+
+def _static_states(dae: Dae) -> list[Diagnostic]:
+    if not (dae.model.states and dae.structure.chooser.can_degrade):
+        return []
+    message = (
+        f"the states {listing(s.name for s in dae.model.states)} suit the start, and a reader "
+        "cannot choose others: the output is wrong from any time at which they turn singular"
+    )
+    return [warning("static-states", message, dae.model.span)]
 
 
 def _sorted(flat: Model, computable: bool) -> tuple[Guesser, Dae]:

@@ -1,10 +1,14 @@
 """The facts about a result and about the passes, worded once for the terminal and for the page."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from modelc.analysis import Analysis
-from modelc.ir.model import FINAL_TIME, Model
+from modelc.ir.build import symbol
+from modelc.ir.evaluate import Values
+from modelc.ir.model import FINAL_TIME, Model, Variable
+from modelc.passes.bounds import limits
 from modelc.result import Result, Simulation
 
 _MOST_PARAMETERS = 12
@@ -27,8 +31,9 @@ def result_facts(
         facts["objective"] = f"{result.objective:.9g}"
     facts["final time"] = f"{result.time[-1]:.9g}"
     free = [v for v in flat.of_kind("parameter") if v.free and v.symbol is not FINAL_TIME]
+    values: Values = {symbol(name): value for name, value in result.parameters.items()}
     for v in free[:_MOST_PARAMETERS]:
-        facts[f"free {v.name}"] = f"{result.parameters[v.name]:.9g} {v.unit}".rstrip()
+        facts[f"free {v.name}"] = _parameter_summary(v, values)
     if len(free) > _MOST_PARAMETERS:
         facts["free"] = f"{len(free) - _MOST_PARAMETERS} more parameters; --json lists all"
     if isinstance(result, Result):
@@ -44,8 +49,15 @@ def result_facts(
     return facts
 
 
+def _parameter_summary(v: Variable, values: Values) -> str:
+    value = values[v.symbol]
+    touches = (math.isclose(value, b, rel_tol=1e-6, abs_tol=1e-7) for b in limits(v, values))
+    remarks = [f"(at its {side})" for side, at in zip(("min", "max"), touches, strict=True) if at]
+    return " ".join(filter(None, [f"{value:.9g}", v.unit, *remarks]))
+
+
 def _verification_summary(found: Mapping[str, Any]) -> str:
-    if found["variable"] is None:
+    if not found["variable"]:
         return "none: there are no states"
     return f"{found['error']:.1e} in {found['variable']} at time {found['time']:.6g}"
 

@@ -10,6 +10,8 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from modelc.backends.collocation import Collocation, Scaling
+from modelc.backends.ipopt import _DEFAULTS as _IPOPT
+from modelc.backends.scaling import choose_scaling
 from modelc.backends.symbolic import Translator
 from modelc.ir.build import TIME, symbol
 from modelc.ir.evaluate import Array, Values, evaluate
@@ -87,7 +89,7 @@ def nlp_text(
         },
         "relations": [_source(relation) for relation in relations],
         "trajectories": ["time", *(s.label for s in signals)],
-        "ipopt": dict(ipopt),
+        "ipopt": {**_IPOPT, "obj_scaling_factor": choose_scaling(collocation, guess).cost, **ipopt},
     }
     return _file("modelc-nlp", NLP_VERSION, model, fields, functions)
 
