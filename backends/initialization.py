@@ -31,8 +31,13 @@ class InitialPoint(NamedTuple):
     """The states that no condition determines, and that took their start values."""
 
 
-def initialize(system: Differentiated, known: Values, starts: Values | None = None) -> InitialPoint:
-    """`known` holds time, inputs and parameters. `starts` overrides the model's start values."""
+def initialize(
+    system: Differentiated, known: Values, starts: Values | None = None, persist: bool = True
+) -> InitialPoint:
+    """`known` holds time, inputs and parameters. `starts` overrides the model's start values.
+
+    With `persist`, a root within the bounds is sought far and wide before one outside is taken.
+    """
     model = system.model
     parameters = [v.symbol for v in model.of_kind("parameter") if v.solved_for and not v.free]
     values, given = start_values(model, system.symbols, known)
@@ -50,7 +55,7 @@ def initialize(system: Differentiated, known: Values, starts: Values | None = No
         blocks = sort_blocks([*system.equations, *conditions.needed, *held], unknowns, model)
     except SingularError as failure:
         return InitialPoint(values, failure.diagnostics, conditions.open)
-    failed = BlockSolver(model, orient_rotations(blocks)).solve(values, 1, given)
+    failed = BlockSolver(model, orient_rotations(blocks)).solve(values, 1, given, persist)
     if failed:
         faults = explain_unsolved(failed[0], values, "at the start")
         faults += _sources(failed[0].equations[0], blocks, stated, "it follows from")

@@ -24,7 +24,7 @@ class Mesh:
         if not all(isinstance(n, int | np.integer) and n > 0 for n in (self.elements, self.points)):
             raise InputError.at(None, "usage", "elements and points must be positive whole numbers")
         if self.points > MOST_POINTS or self.size > MOST_MESH_POINTS:
-            message = f"the mesh is limited to {MOST_POINTS} points per element, {MOST_MESH_POINTS:,} in all"
+            message = f"a mesh has at most {MOST_MESH_POINTS:,} points, {MOST_POINTS} per element"
             raise InputError.at(None, "limit", message)
 
     @property

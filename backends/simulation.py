@@ -9,7 +9,7 @@ from modelc.backends.inputs import Inputs
 from modelc.backends.integrator import IntegrationFailure, Integrator
 from modelc.backends.newton import at_points
 from modelc.backends.recovery import removed_variables
-from modelc.backends.switches import switch_times
+from modelc.backends.switches import switch_times, time_switches
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
 from modelc.ir.evaluate import Array, Values, stacked
@@ -30,7 +30,7 @@ class Simulator:
         chooser: StateChooser,
         inputs: Inputs,
         tolerance: float,
-        most_steps: int = 100_000,
+        most_steps: int = 5000,
         vet: Callable[[Model], None] = lambda model: None,
     ) -> None:
         self._chooser, self._inputs, self._vet = chooser, inputs, vet
@@ -47,7 +47,7 @@ class Simulator:
 
         A `rough` run, as for a guess, looks less often for trouble and gives up sooner.
         """
-        self._patience = 2 if rough else 40
+        self._rough = rough
         self._point = dict(start)
         self._select(self._chooser.choose(start))
         self.reduction = self._integrator.reduction
@@ -59,7 +59,10 @@ class Simulator:
         self._tiny = _SHORTEST_SHARE * (grid[-1] - grid[0])
         self._pieces: list[tuple[Integrator, Values]] = []
         self._record(self._point | {TIME: grid[:1]})
-        jumps = switch_times(self._integrator.switches, start, grid[0], grid[-1])
+        parameters = {v.symbol for v in self.reduction.model.of_kind("parameter")}
+        constraints = (chain[0].residual for chain in self._chooser.system.chains if len(chain) > 1)
+        self._switches = [*self._integrator.switches, *time_switches(constraints, parameters)]
+        jumps = switch_times(dict.fromkeys(self._switches), start, grid[0], grid[-1])
         stops = np.union1d(jumps, self._inputs.knots)
         for stop in [*stops[(stops > grid[0]) & (stops < grid[-1])], grid[-1]]:
             self._cross(grid, stop)
@@ -67,9 +70,7 @@ class Simulator:
 
     def _cross(self, grid: Array, stop: float) -> None:
         """Integrate up to the next stop, with an output at every grid time on the way."""
-        longest = (
-            max(1, len(grid) // (8 if self._patience < 40 else 64)) if self._watching else len(grid)
-        )
+        longest = max(1, len(grid) // (8 if self._rough else 64)) if self._watching else len(grid)
         span = longest
         self._restart(stop)
         while (now := self._point[TIME]) < stop:
@@ -93,7 +94,7 @@ class Simulator:
         before, now = self._point, self._point[TIME]
         inputs = self._inputs.at_instant(now)
         jumped = any(inputs[s] != before[s] for s in inputs)
-        if not (jumped or self._integrator.switches):
+        if not (jumped or self._switches):
             return
         point = before | inputs | {TIME: now + min(self._tiny, stop - now) / 1024}
         self._integrator.settle(point, 1)
@@ -146,18 +147,17 @@ class Simulator:
             self._integrator.recover(values)
 
     def _creep(self, end: float, stop: float, failure: IntegrationFailure) -> None:
-        """Cross one interval in ever shorter steps, from points made consistent afresh."""
-        step, failures = end - self._point[TIME], 0
+        """Cross one interval in shorter steps, from points made consistent afresh."""
+        step = whole = end - self._point[TIME]
         while (now := self._point[TIME]) < end:
             self._restart_here()
             try:
                 self._advance(np.array([min(now + step, end)]), stop)
                 step *= 2
             except IntegrationFailure as again:
-                step, failures, failure = step / 8, failures + 1, again
-            if step < self._tiny or failures > (
-                2 if "TOO_MUCH" in str(failure) else self._patience
-            ):
+                step, failure = step / 8, again
+            laborious = self._rough or "TOO_MUCH_WORK" in str(failure)
+            if step < (whole / (10 if self._rough else 1000) if laborious else self._tiny):
                 message = (
                     f"the integration stopped at time {now:.6g} ({failure}): the solution may "
                     "grow without bound, leave a function's domain or chatter there"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from modelc.backends.mesh import Mesh
 from modelc.backends.newton import at_points
 from modelc.backends.recovery import removed_variables, representative, resolve
 from modelc.backends.trajectories import Trajectories
+from modelc.backends.verification import bound_violations, bounded
 from modelc.ir.build import symbol
 from modelc.ir.diagnostics import InputError, ModelcError, SingularError, listing
 from modelc.ir.evaluate import Array, Values, evaluate
@@ -113,15 +114,16 @@ class Request(NamedTuple):
 
 
 class Guess(NamedTuple):
-    origin: Literal["table", "simulation", "constants"]
     values: Values
     feasible_cost: float = math.inf
     """Its cost, if it is known to satisfy the whole problem."""
 
 
 class Guesser:
-    def __init__(self, structure: Structure, mesh: Mesh, request: Request) -> None:
-        self.structure, self.mesh = structure, mesh
+    def __init__(
+        self, structure: Structure, mesh: Mesh, request: Request, persist: bool = False
+    ) -> None:
+        self.structure, self.mesh, self._persist = structure, mesh, persist
         self.parameters, self.table, self.recorded = request
         start, end = horizon(self.parameters, structure.flat)
         self._times = start + (end - start) * mesh.positions
@@ -147,13 +149,14 @@ class Guesser:
 
     @cached_property
     def initial(self) -> InitialPoint:
+        """The root near the start values comes first even if it breaks a bound: other inputs
+        may well bring it inside, while a distant root is another branch of the model."""
         system = self.structure.system
-        starts = {
-            s: float(_sampled(c, self._times)[0])
-            for s, c in self._columns.items()
-            if s.name in system.orders
-        }
-        return initialize(system, self.parameters | self._inputs.at_instant(self._times[0]), starts)
+        columns = ((s, c) for s, c in self._columns.items() if s.name in system.orders)
+        starts = {s: float(_sampled(c, self._times[:1])[0]) for s, c in columns}
+        known = self.parameters | self._inputs.at_instant(self._times[0])
+        found = initialize(system, known, starts, self._persist)
+        return initialize(system, known, starts) if found.faults and not self._persist else found
 
     def first_dae(self) -> Dae:
         """With the states that are best at the initial point or, if it is singular, near it."""
@@ -172,18 +175,30 @@ class Guesser:
 
     def candidates(self, dae: Dae) -> Iterator[Guess]:
         """The most promising first. Each is made when it is asked for."""
+        yield from self._candidates(dae)
+        point = self.initial.values
+        if (
+            not self._persist
+            and bound_violations(bounded(self.structure.system.model), point, 1).any()
+        ):
+            request = Request(self.parameters, self.table, self.recorded)
+            other = Guesser(self.structure, self.mesh, request, persist=True)
+            if other.initial.values != point:
+                yield from other.candidates(dae)
+
+    def _candidates(self, dae: Dae) -> Iterator[Guess]:
         states = dae.model.states
         if not self._reduced_columns(dae).keys().isdisjoint(states):
-            yield Guess("table", self._completed(dae, {}))
+            yield Guess(self._completed(dae, {}))
         asked = ((s, dae.model.variables[s.name].initial_guess) for s in states)
         guessed = {s: evaluate(value, self.parameters) for s, value in asked if value}
-        constant = Guess("constants", self._completed(dae, guessed, with_states=False))
+        constant = Guess(self._completed(dae, guessed, with_states=False))
         values = self._simulated(dae) if states else None
         if values is None:
             yield constant
             return
         ours, theirs = (appraise(each, dae.model, self.mesh) for each in (values, constant.values))
-        simulated = Guess("simulation", values, math.inf if ours.violation else ours.cost)
+        simulated = Guess(values, math.inf if ours.violation else ours.cost)
         worse = bool(guessed) or is_worse(ours, theirs)
         yield from (constant, simulated) if worse else (simulated, constant)
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ from modelc.pipeline import Dae, structure_of
 from modelc.problem import Problem
 from modelc.stage import Stage, Start
 
-_NEAR_BOUND = 1e-4
+_NEAR_BOUND = 0.05
+_NEAR_ZERO = 1e-4
+"""Most bounds of zero come from types, and a decay towards one does not make it active."""
 
 
 class Planner:
@@ -98,15 +101,15 @@ class Planner:
         """The most promising first. The one that the stage was planned with is not made again."""
         candidates = Guesser(self._structure, self._mesh, request).candidates(self.stage.dae)
         planned, first = self._planned
-        if known := request.same_as(planned):
+        if request.same_as(planned):
             yield first
+            candidates = islice(candidates, 1, None)
         while True:
             with self._timing("guess"):
                 guess = next(candidates, None)
             if guess is None:
                 return
-            if not (known and guess.origin == first.origin):
-                yield guess
+            yield guess
 
     def start(self, guess: Values, trust_small: bool = True) -> Start:
         collocation = self.stage.collocation
@@ -116,11 +119,16 @@ class Planner:
 
 
 def _reaching_bounds(dae: Dae, guess: Values) -> Iterator[Expr]:
-    """The variables whose guess runs into a bound after the start."""
+    """The variables whose guess runs up to a bound: keeping them now saves a second solve."""
     for variable in bounded(dae.model):
         signal = guess[variable.symbol]
         if variable.kind == "unknown" and np.ndim(signal):
             low, high = limits(variable, guess)
-            room = np.minimum(signal - low, high - signal)
-            if room[1:].min() < _NEAR_BOUND * room.max() < room[0]:
-                yield variable.symbol
+            for bound, room in ((low, signal - low), (high, high - signal)):
+                near = (_NEAR_BOUND if bound else _NEAR_ZERO) * room.max()
+                if (
+                    np.isfinite(bound)
+                    and room[1:].min() < max(near, 0)
+                    and (room[0] > near or room.min() < 0)
+                ):
+                    yield variable.symbol

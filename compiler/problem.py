@@ -13,9 +13,9 @@ from modelc.backends.tables import read_trajectories
 from modelc.backends.trajectories import Trajectories
 from modelc.grammar.load import load_model
 from modelc.guessing import guessed_parameters, horizon
-from modelc.ir.build import symbol
+from modelc.ir.build import ZERO, symbol
 from modelc.ir.collector import paused_collector
-from modelc.ir.diagnostics import Diagnostic, InputError, listing, warning
+from modelc.ir.diagnostics import InputError, listing, warning
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
 from modelc.ir.files import FilePath
@@ -82,7 +82,6 @@ class Problem:
 
     structure: Structure
     choices: Choices
-    diagnostics: list[Diagnostic]
     seconds: float
 
     def __repr__(self) -> str:
@@ -141,9 +140,16 @@ def compile(
         horizon(values, flat)
         if fit is not None:
             flat = _fitted(flat, as_trajectories(fit), values)
-        structure = structure_of(flat, values)
-    diagnostics = list(structure.system.model.diagnostics)
-    return Problem(structure, choices, diagnostics, time.perf_counter() - began)
+        structure = structure_of(_warned_if_costless(flat), values)
+    return Problem(structure, choices, time.perf_counter() - began)
+
+
+def _warned_if_costless(flat: Model) -> Model:
+    problem, free = flat.optimization, [v.name for v in flat.of_kind("parameter") if v.free]
+    if not (problem and free and problem.objective is problem.integrand is ZERO):
+        return flat
+    message = f"the problem has no cost, so any feasible value of {listing(free)} is optimal"
+    return replace(flat, diagnostics=(*flat.diagnostics, warning("no-cost", message, problem.span)))
 
 
 def _fitted(flat: Model, data: Trajectories, values: Values) -> Model:

@@ -59,9 +59,8 @@ def simulate(
         seconds = {"compile": time.perf_counter() - began}
 
         initial = initialize(structure.system, values | signals.at_instant(times[0]))
-        remarks = [*structure.system.model.diagnostics, *remarks]
         if initial.faults:
-            raise SolveError(*remarks, *initial.faults)
+            raise SolveError(*structure.system.model.diagnostics, *remarks, *initial.faults)
         seconds["initialize"] = time.perf_counter() - began - sum(seconds.values())
         simulator = Simulator(structure.chooser, signals, tolerance, vet=require_one_reduction)
         found = simulator.run(initial.values, times)
@@ -71,7 +70,12 @@ def simulate(
     failed = any(d.severity == "error" for d in verdicts)
     result = Simulation(
         status="failed" if failed else "ok",
-        diagnostics=[*remarks, *simulator.warnings, *verdicts],
+        diagnostics=[
+            *simulator.reduction.model.diagnostics,
+            *remarks,
+            *simulator.warnings,
+            *verdicts,
+        ],
         dae=simulator.reduction.counts(),
         seconds=seconds,
         residual=residual,
@@ -115,7 +119,7 @@ def _input_signals(
     if missing := listing(s.name for s in held if s not in columns):
         remarks.append(warning("input", f"the table lacks {missing}, so start values are held"))
     if data.time[0] > times[0] or data.time[-1] < times[-1]:
-        message = f"the table covers only the times {data.time[0]:g} to {data.time[-1]:g}; its end rows are held"
+        message = f"the table's end rows are held outside {data.time[0]:g} to {data.time[-1]:g}"
         remarks.append(warning("input", message))
     discrete = [s for s in columns if not flat.variables[s.name].continuous]
     return Inputs.of(held, ((s, *c) for s, c in columns.items()), discrete), remarks

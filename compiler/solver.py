@@ -9,6 +9,7 @@ import numpy as np
 from modelc.backends.ipopt import Progress, Run
 from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import named_trajectories, representative
+from modelc.backends.verification import TOLERANCE
 from modelc.guessing import Request, guessed_parameters, input_columns
 from modelc.ir.build import symbol
 from modelc.ir.collector import paused_collector
@@ -22,7 +23,7 @@ from modelc.problem import Problem, Table, as_trajectories
 from modelc.resimulation import discretization_error
 from modelc.result import Result
 from modelc.stage import Stage, Start
-from modelc.verdict import Judge
+from modelc.verdict import Judge, Verdict
 
 _ROUNDS_OF_KEEPING = 3
 
@@ -33,8 +34,11 @@ class _Attempt(NamedTuple):
     run: Run
     values: Values
     objective: float
-    complete: bool
-    """Converged, with every eliminated variable computed and within its bounds."""
+    verdict: Verdict
+
+    @property
+    def complete(self) -> bool:
+        return self.verdict.status == "optimal"
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -134,7 +138,7 @@ class Solver:
         )
 
     def _starts(self, request: Request, guess: Table | None) -> Iterator[tuple[Start, float]]:
-        """Each with the cost of its guess if that is feasible, which an optimum should not exceed."""
+        """Each with a cost that the optimum should not exceed: that of a feasible guess."""
         known = self._planner.adapt(request)
         stamp, warm = (guess.warm_start if isinstance(guess, Result) else None) or (None, None)
         if warm and stamp is self.stage.stamp:
@@ -148,6 +152,7 @@ class Solver:
         self, start: Start, initial: Mapping[str, float], recover: bool, progress: Progress | None
     ) -> Iterator[_Attempt]:
         """Solve from one start, keeping more variables until the answer stands."""
+        rescaled = False
         for rounds in range(_ROUNDS_OF_KEEPING + 2):
             stage, start = self.stage, start._replace(pins=self._pins(initial))
             if faults := stage.contradictions(start):
@@ -157,16 +162,21 @@ class Solver:
             stage.add_timed_values(self._judge.timed, values)
             keep = {} if run.stopped else _to_keep(stage, run, start, values, lost, rounds, recover)
             objective = self._judge.objective(values, stage.mesh)
-            yield _Attempt(stage, start, run, values, objective, run.converged and not keep)
-            if not keep or rounds > _ROUNDS_OF_KEEPING:
+            verdict = self._judge.verdict(stage, run, values, start.pins)
+            yield _Attempt(stage, start, run, values, objective, verdict)
+            # Scales from a distant guess can leave too loose a tolerance at the solution.
+            rescale = run.converged and verdict.residual > TOLERANCE and not (keep or rescaled)
+            if not (keep or rescale) or rounds > _ROUNDS_OF_KEEPING:
                 return
+            rescaled |= rescale
             guess = _finite(values, start.values) if run.converged else start.values
-            self._planner.keep(keep, guess)
+            if keep:
+                self._planner.keep(keep, guess)
             start = self._planner.start(guess)
 
     def _is_final(self, attempts: list[_Attempt], ceiling: float) -> bool:
         last = attempts[-1]
-        if last.complete:
+        if last.complete or (last.verdict.residual <= TOLERANCE and last.run.converged):
             return last.objective <= ceiling + 1e-2 * abs(ceiling) + 1e-6
         hopeless = last.run.status == "Not_Enough_Degrees_Of_Freedom"
         return hopeless or last.run.stopped or bool(last.stage.broken_unmoved(last.values, False))
@@ -183,15 +193,9 @@ class Solver:
 
     def _result(self, attempts: list[_Attempt]) -> Result:
         interrupted = attempts[-1].run.stopped and not any(a.complete for a in attempts)
-        stage, start, run, values, objective, _ = (
+        stage, start, run, values, objective, verdict = (
             attempts[-1] if interrupted else min(attempts, key=lambda a: a.rank)
         )
-        aliases = stage.dae.resolved.items() if start.pins else ()
-        repinned = {
-            *start.pins,
-            *(s for s, e in aliases if e.symbols and e.symbols[0] in start.pins),
-        }
-        verdict = self._judge.verdict(stage, run, values, repinned)
         optimal = verdict.status == "optimal"
         dae, nlp = stage.counts()
         result = Result(

@@ -145,12 +145,12 @@ class Stage:
             elif condition := self.collocation.pinned.get(s):
                 value = self.collocation.start_value(s, values, start.pins)
                 if not low - _BOUND_SLACK * abs(low) <= value <= high + _BOUND_SLACK * abs(high):
-                    message = f"{s.name} is fixed to start at {value:g}, outside its bounds [{low:g}, {high:g}]"
+                    message = f"{s.name} must start at {value:g}, outside [{low:g}, {high:g}]"
                     found.append(error("infeasible", message, condition.span))
         return found
 
     def broken_unmoved(self, values: Values, settled: bool) -> list[Diagnostic]:
-        """Violations of what the NLP cannot influence. Initial conditions need a `settled` point."""
+        """Violations of what the NLP cannot influence. The start needs a `settled` point."""
         along, initial = self._unmoved
         if not along.relations and not initial.relations:
             return []
@@ -172,7 +172,8 @@ class Stage:
                     for c in others
                     if set(c.residual.symbols) & set(condition.residual.symbols)
                 ]
-                message = f"the initial condition {condition.text} contradicts {listing(near) or 'the others'}"
+                message = f"the initial condition {condition.text} contradicts "
+                message += listing(near) or "the others"
                 found.append(error("initial-conflict", message, condition.span))
         return found
 

@@ -1,6 +1,6 @@
 """Decides what the point where IPOPT stopped is worth, on the model as it was written."""
 
-from collections.abc import Container
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +46,12 @@ class Judge:
         integral = mesh.weights[1:] @ np.broadcast_to(integrand, times.shape)[1:]
         return float(np.ravel(mayer)[0] + (times[-1] - times[0]) * integral)
 
-    def verdict(self, stage: Stage, run: Run, values: Values, repinned: Container[Expr]) -> Verdict:
-        """The initial conditions on `repinned` variables were replaced, and are not tested."""
+    def verdict(
+        self, stage: Stage, run: Run, values: Values, pins: Mapping[Expr, float]
+    ) -> Verdict:
+        """The initial conditions that `pins` replaces are not tested."""
+        aliases = stage.dae.resolved.items() if pins else ()
+        repinned = {*pins, *(s for s, e in aliases if len(e.symbols) == 1 and e.symbols[0] in pins)}
         points = stage.mesh.size
         worst = self._verifier.relations(values, points, repinned) + self._verifier.bounds(
             values, points

@@ -1,20 +1,23 @@
 """Alias elimination: of the variables that equations `a = b` or `a = -b` tie together, keep one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
+from itertools import islice
 from typing import NamedTuple
 
 from modelc.ir.build import ZERO, call, neg, symbol
 from modelc.ir.diagnostics import Diagnostic, warning
+from modelc.ir.evaluate import evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Definition, Equation, Model, StateSelect, Variable
+from modelc.ir.parameters import parameter_values
 from modelc.ir.printing import show
 from modelc.passes.initial import fixed_start
 from modelc.passes.removal import derivatives_in, without
 
-_MOST_START_WARNINGS = 5
+_MOST_START_WARNINGS = 3
 
 
 class _Member(NamedTuple):
@@ -85,18 +88,18 @@ def eliminate_aliases(model: Model) -> Model:
     variables = dict(model.variables)
     definitions: list[Definition] = []
     initial: list[Equation] = []
-    conflicts: list[Diagnostic] = []
+    rivals: list[tuple[_Member, _Member]] = []
     for group in groups.values():
         kept = max(group, key=lambda v: _claim(v, v.name in derivatives))
         members = sets.members(kept, model)
-        variables[kept.name] = _merged(members, initial, conflicts)
+        variables[kept.name] = _merged(members, initial, rivals)
         for member in members[1:]:
             del variables[member.variable.name]
             for s in (member.variable.symbol, *derivatives.get(member.variable.name, ())):
                 value = member.signed(symbol(kept.name, s.order))
                 definitions.append(Definition(s, value, member.equation, "alias"))
     already = sum(d.code == "start-conflict" for d in model.diagnostics)
-    warnings += conflicts[: max(0, _MOST_START_WARNINGS - already)]
+    warnings += islice(_start_conflicts(rivals, model), max(0, _MOST_START_WARNINGS - already))
     reduced = without(model, definitions, variables, equations, initial)
     return replace(reduced, diagnostics=(*model.diagnostics, *warnings))
 
@@ -149,7 +152,7 @@ def _claim(variable: Variable, differentiated: bool) -> tuple[int, ...]:
 
 
 def _merged(
-    members: list[_Member], initial: list[Equation], conflicts: list[Diagnostic]
+    members: list[_Member], initial: list[Equation], rivals: list[tuple[_Member, _Member]]
 ) -> Variable:
     """The representative with everybody's attributes. Extends the two lists."""
     kept = members[0].variable
@@ -181,8 +184,8 @@ def _merged(
     others = [m for m in started[1:] if _start(m) is not start]
     if fixed:
         initial += [fixed_start(m.variable) for m in others]
-    elif others and _depth(others[0].variable) == _depth(first.variable):
-        conflicts.append(_start_conflict(first.variable, others[0].variable))
+    else:
+        rivals += [(first, m) for m in others if _depth(m.variable) == _depth(first.variable)]
     origin = first.variable.start_from or first.variable.name
     return replace(merged, start=start, fixed=bool(fixed) or kept.fixed, start_from=origin)
 
@@ -200,9 +203,13 @@ def _tightest(function: str, bounds: Iterable[Expr]) -> Expr | None:
     return reduce(lambda a, b: call(function, a, b), distinct) if distinct else None
 
 
-def _start_conflict(used: Variable, other: Variable) -> Diagnostic:
-    message = (
-        f"{used.name} and {other.name} are aliases with different start values; "
-        f"{used.name}.start = {show(used.start or ZERO)} is used"
-    )
-    return warning("start-conflict", message, other.span)
+def _start_conflicts(rivals: list[tuple[_Member, _Member]], model: Model) -> Iterator[Diagnostic]:
+    values = parameter_values(model) if rivals else {}
+    for pair in rivals:
+        if evaluate(_start(pair[0]), values) != evaluate(_start(pair[1]), values):
+            used, other = (member.variable for member in pair)
+            message = (
+                f"{used.name} and {other.name} are aliases with different start values; "
+                f"{used.name}.start = {show(used.start or ZERO)} is used"
+            )
+            yield warning("start-conflict", message, other.span)

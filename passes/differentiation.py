@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from modelc.ir.build import Substitution, symbol
 from modelc.ir.calculus import smooth_symbols, time_derivative
-from modelc.ir.diagnostics import InputError, SingularError
+from modelc.ir.diagnostics import InputError, SingularError, Span
 from modelc.ir.expr import Expr
-from modelc.ir.model import Equation, Model, Variable
+from modelc.ir.model import Equation, Model, StateSelect, Variable
 from modelc.passes.blocks import explain_singular
 from modelc.passes.dependencies import expose_hidden_constraints
 from modelc.passes.graph.matching import UNMATCHED, maximum_matching
@@ -26,6 +27,8 @@ class Differentiated:
     """Each equation, followed by its derivatives."""
     orders: dict[str, int]
     """The highest derivative of each unknown in the chains."""
+    index: int
+    """The structural index of the model as written: 0 for an ODE."""
 
     @cached_property
     def equations(self) -> list[Equation]:
@@ -39,16 +42,23 @@ class Differentiated:
     def high_index(self) -> bool:
         return len(self.equations) > len(self.chains)
 
-    @property
-    def index(self) -> int:
-        """The structural index: 0 for an ODE."""
-        most = max((len(chain) - 1 for chain in self.chains), default=0)
-        return most + (0 in self.orders.values())
-
 
 def differentiate(model: Model) -> Differentiated:
     """Raises SingularError, before any differentiation, if no number of them could help."""
-    model = _with_needed_derivatives(model)
+    system = _differentiate(_with_derivatives(model, _missing_derivatives(model)))
+    _refuse_input_derivatives(system)
+    # A variable that is asked for as a state needs a derivative, where it can have one.
+    wanted = [v for v in model.of_kind("unknown") if v.state_select >= StateSelect.prefer]
+    asked = {symbol(v.name, 1): v.span for v in wanted if not system.orders[v.name]}
+    if asked and len(system.symbols) > len(system.equations):
+        with suppress(InputError):
+            wider = _differentiate(_with_derivatives(system.model, asked))
+            _refuse_input_derivatives(wider)
+            return replace(wider, index=system.index)
+    return system
+
+
+def _differentiate(model: Model) -> Differentiated:
     derivative = time_derivative(
         {v.name for v in model.variables.values() if v.continuous}.__contains__
     )
@@ -70,9 +80,8 @@ def differentiate(model: Model) -> Differentiated:
             break
         equations = tuple(exposed.get(row, e) for row, e in enumerate(model.equations))
         model = replace(model, equations=equations)
-    result = Differentiated(model, chains, dict(zip(names, d, strict=True)))
-    _refuse_input_derivatives(result)
-    return result
+    index = max(c, default=0) + (0 in d)
+    return Differentiated(model, chains, dict(zip(names, d, strict=True)), index)
 
 
 def require_nonsingular(model: Model) -> list[dict[int, int]]:
@@ -93,19 +102,23 @@ def require_nonsingular(model: Model) -> list[dict[int, int]]:
     return signature
 
 
-def _with_needed_derivatives(model: Model) -> Model:
-    """A derivative that only conditions, initial equations or the problem use gets an equation."""
+def _missing_derivatives(model: Model) -> dict[Expr, Span | None]:
+    """Those that only conditions, initial equations or the optimization problem use."""
     provided: dict[str, int] = {}
     for equation in model.equations:
         if any(s.value[1] for s in equation.residual.symbols):
             for s in smooth_symbols(equation.residual):
                 provided[s.name] = max(provided.get(s.name, 0), s.order)
-    missing = {
+    return {
         s: span
         for expression, span in model.expressions()
         for s in expression.symbols
         if s.value[1] > provided.get(s.value[0], 0)
     }
+
+
+def _with_derivatives(model: Model, missing: dict[Expr, Span | None]) -> Model:
+    """Each is given a name by an equation, which makes the offsets provide it."""
     if not missing:
         return model
     helpers = {s: Variable(f"${s.label}", "unknown", span) for s, span in missing.items()}

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from modelc.ir.build import Substitution, symbol
 from modelc.ir.calculus import gradient
-from modelc.ir.diagnostics import SingularError, listing
+from modelc.ir.diagnostics import Diagnostic, SingularError, listing, warning
 from modelc.ir.evaluate import Array, Tape, Values, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Definition, Equation, Model, StateSelect, Variable
@@ -144,7 +144,11 @@ class StateChooser:
             for level, columns in enumerate(levels)
             for c in columns
         }
-        return _first_order_model(self.system, dummies)
+        reduced = _first_order_model(self.system, dummies)
+        remarks = _disregarded(self.system, dummies)
+        return (
+            replace(reduced, diagnostics=(*reduced.diagnostics, *remarks)) if remarks else reduced
+        )
 
     def in_reduced_names(self, reduced: Model, values: Values) -> Values:
         """The values of the differentiated system's symbols, for those that `reduce` renamed."""
@@ -156,6 +160,18 @@ class StateChooser:
             if d.removed_by == "alias" and alias not in values and alias not in renamed:
                 renamed[alias] = sign * (renamed if d.symbol in renamed else values)[d.symbol]
         return renamed
+
+
+def _disregarded(system: Differentiated, dummies: set[Expr]) -> list[Diagnostic]:
+    found = []
+    for v in system.model.of_kind("unknown"):
+        if v.state_select in (StateSelect.always, StateSelect.never):
+            is_state = system.orders[v.name] > 0 and symbol(v.name, 1) not in dummies
+            if is_state != (v.state_select is StateSelect.always):
+                verb = "has to" if is_state else "cannot"
+                message = f"{v.name} {verb} be a state, despite StateSelect.{v.state_select.name}"
+                found.append(warning("state-select", message, v.span))
+    return found
 
 
 def _groups(system: Differentiated) -> Iterator[_Group]:

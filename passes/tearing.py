@@ -1,12 +1,16 @@
 """Tears a block: the adapter between the IR and the orderings on integer graphs."""
 
 from collections.abc import Callable, Container
+from itertools import product
 from typing import NamedTuple
 
 from modelc.ir.expr import Expr
 from modelc.passes.blocks import Block, incidence
 from modelc.passes.graph.tearing import Tearing, tear
 from modelc.passes.pivots import Pivot, PivotRule, Trust
+
+# Within a level of trust, a divisor that the loop itself moves comes after one that it does not.
+_TIERS = list(product((Trust.PARAMETRIC, Trust.ALONG_GUESS), (False, True)))
 
 
 class TornBlock(NamedTuple):
@@ -58,13 +62,14 @@ def tear_block(
 
     allowed = {edge for edge, pivot in candidates.items() if pivot.trust <= Trust.PROVEN}
     best = ordering(allowed, method)
-    for trust in (t for t in (Trust.PARAMETRIC, Trust.ALONG_GUESS) if t <= most_daring):
+    for trust, bilinear in _TIERS:
         torn = set(best.torn)
         offered = {
             (row, column)
             for (row, column), pivot in candidates.items()
-            if pivot.trust is trust
+            if pivot.trust is trust <= most_daring
             and (trust is Trust.PARAMETRIC or column in torn)
+            and (pivot.variable in block.nonlinear[row]) == bilinear
             and rule.holds(pivot)
         }
         if offered and (other := ordering(allowed | offered, method)).width < best.width:

@@ -1,0 +1,157 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import modelc
+
+E = math.exp(-1)
+
+
+def simulate(saved, declarations, equations, **options):
+    text = f"model M {declarations} equation {equations} end M;"
+    return modelc.simulate(saved(text), **{"tolerance": 1e-9, **options})
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "final"),
+    [
+        ("starts", {}, {"a": -3, "b": 3}),
+        ("fixed", {}, {"a": 2 * E}),
+        ("cycle", {}, {"x": E, "a": 0}),
+        ("cancel", {}, {"a": 0, "c": 1}),
+        ("tune", {}, {"x": 3}),
+        ("tune", {"k": 3}, {"x": 5}),
+        ("zero_pivot", {"R": 0}, {"v": 0, "i": 2}),
+        ("root", {}, {"x": 3, "y": 2}),
+        ("chain", {}, dict.fromkeys("abcd", math.cos(1))),
+        ("powers", {}, {"y": 4, "z": 20**0.5}),
+        ("init", {}, {"p": 4, "q": 8, "w": 0}),
+        ("hidden", {}, {"x": E**0.5, "y": E**0.5}),
+        ("rows", {}, {"a": 6, "b": 3}),
+        ("swell", {}, {"x": 1}),
+    ],
+)
+def test_pitfalls_end_at_their_stated_values(pitfall, name, parameters, final):
+    result = modelc.simulate(pitfall(f"{name}.mo"), parameters=parameters, tolerance=1e-9)
+    assert {name: result.final[name] for name in final} == pytest.approx(final, abs=1e-7)
+
+
+@pytest.mark.parametrize("samples", [2, 301])
+def test_a_cartesian_pendulum_swings_through_its_singular_states(pitfall, samples):
+    result = modelc.simulate(pitfall("swing.mo"), stop=6, samples=samples, tolerance=1e-10)
+    angle = solve_ivp(
+        lambda t, s: [s[1], -9.81 * math.cos(s[0])],
+        (0, 6),
+        [0, 0],
+        "DOP853",
+        result.time,
+        rtol=1e-12,
+        atol=1e-12,
+    ).y[0]
+    assert result["x"] == pytest.approx(np.cos(angle), abs=1e-6)
+    assert result["y"] == pytest.approx(np.sin(angle), abs=1e-6)
+    assert result["x"] ** 2 + result["y"] ** 2 == pytest.approx(1, abs=1e-12)
+
+
+def test_a_pulse_between_two_samples_is_not_missed(saved):
+    equation = "der(x) = if time > 0.50001 and time < 0.50002 then 1e5 else 0;"
+    assert simulate(saved, "Real x;", equation, samples=3)["x"] == pytest.approx([0, 0, 1])
+
+
+def test_an_iterated_variable_jumps_with_its_source(saved):
+    result = simulate(
+        saved, "Real x, y;", "y^3 + y = if time < 0.5 then 2 else 10; der(x) = y;", samples=5
+    )
+    assert result["y"] == pytest.approx([1, 1, 2, 2, 2])
+    assert result.final["x"] == pytest.approx(1.5)
+
+
+def test_an_ideal_diode_with_a_boolean_in_its_loop(saved):
+    result = simulate(
+        saved,
+        "Real s, v, i, q; Boolean off;",
+        """off = s < 0; v = s*(if off then 1 else 1e-9); i = s*(if off then 1e-9 else 1);
+           v + 2*i = sin(time); der(q) = i;""",
+        stop=4 * math.pi,
+    )
+    assert result.final["q"] == pytest.approx(2, abs=1e-6)
+    assert set(result["off"]) == {0, 1}
+
+
+def test_inputs_follow_a_table_with_a_jump_or_stay_at_their_start(saved):
+    table = saved("time,u\n0,0\n0.5,1\n0.5,3\n1,3\n", "inputs.csv")
+    result = simulate(saved, "input Real u, w(start = 2); Real x;", "der(x) = u*w;", inputs=table)
+    assert result.final["x"] == pytest.approx(2 * (0.25 + 1.5))
+    assert "lacks w" in result.diagnostics[0].message
+
+
+def test_an_unfixed_parameter_and_the_derivative_of_an_algebraic_variable(saved):
+    declarations = """parameter Real k(fixed = false), half = k/2; Real x(start = 2, fixed = true), y;
+        initial equation der(y) = -12;"""
+    result = simulate(saved, declarations, "der(x) = -half*x; y = x^2;")
+    assert result.parameters["k"] == pytest.approx(3)
+    assert result.final["x"] == pytest.approx(2 * E**1.5)
+
+
+def test_redundant_conditions_may_agree_and_conflicts_name_both(saved):
+    declarations = "Real p, q, w; initial equation der(q) = 0; {}"
+    equations = "der(p) = 4 - p - w; der(q) = w; q = 2*p;"
+    assert simulate(saved, declarations.format("der(p) = 0;"), equations).initial[
+        "p"
+    ] == pytest.approx(4)
+    with pytest.raises(modelc.SolveError, match=r"p = 1 contradicts der\(q\) = 0"):
+        simulate(saved, declarations.format("p = 1;"), equations)
+
+
+@pytest.mark.parametrize(
+    ("declaration", "equation", "root"),
+    [
+        ("x(min = 0, start = 0.1)", "(x + 1)*(x - 3) = 0", 3),
+        ("x(max = 0)", "x^2 = 4", -2),
+        ("x(start = 10)", "atan(x) = 0", 0),
+    ],
+)
+def test_initialization_finds_the_root_within_the_bounds_from_a_poor_start(
+    saved, declaration, equation, root
+):
+    assert simulate(saved, f"Real {declaration};", f"{equation};").final["x"] == pytest.approx(
+        root, abs=1e-9
+    )
+
+
+def test_a_root_is_followed_rather_than_sought_afresh(saved):
+    result = simulate(saved, "Real y;", "sin(y - 20*time) + 0.1*sin(2*(y - 20*time)) = 0;")
+    assert result["y"] == pytest.approx(20 * result.time, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("declarations", "equations", "complaint"),
+    [
+        ("Real x(start = 2, fixed = true);", "der(x) = x^2;", "stopped at time 0.49"),
+        ("Real x;", "x^2 + 1 = 0;", "no solution was found for x"),
+        ("Real x;", "x = sqrt(0.5 - time);", "sqrt has no finite value"),
+        ("Real x;", 'x = time; assert(x < 0.5, "too far");', "at time 0.5: too far"),
+        ("Real a, b;", "a + sin(time)*b = 1; 2*a + 2*sin(time)*b = 2;", "numerically singular"),
+    ],
+)
+def test_failures_say_what_and_when(saved, declarations, equations, complaint):
+    with pytest.raises(modelc.ModelcError, match=complaint):
+        simulate(saved, declarations, equations)
+
+
+def test_events_are_refused_by_name(saved):
+    with pytest.raises(modelc.InputError, match="`when`"):
+        simulate(saved, "discrete Real x;", "when time > 0.5 then x = 1; end when;")
+
+
+def test_a_jump_that_needs_an_impulse_is_flagged(saved):
+    result = simulate(saved, "Real v, i;", "v = if time < 0.5 then 0 else 1; der(v) = i;")
+    assert [d.code for d in result.diagnostics] == ["impulse"]
+
+
+def test_a_chain_of_5000_links_needs_no_recursion(saved):
+    links = "a[1] = x; for i in 2:5000 loop a[i] = sin(a[i - 1])^2 + cos(a[i - 1])^2; end for;"
+    result = simulate(saved, "Real x, a[5000];", f"{links} der(x) = a[5000];", samples=2)
+    assert result.final["x"] == pytest.approx(1)

@@ -1,0 +1,65 @@
+import pytest
+
+import modelc
+from modelc.grammar.load import load_model, load_text
+from modelc.passes.differentiation import differentiate
+from modelc.passes.graph.offsets import offsets
+
+PENDULUM = """model M
+  Real x(start = 0.6{x}), y(start = -0.8{y}), vx, vy, F;
+equation
+  der(x) = vx; der(y) = vy; der(vx) = -F*x; der(vy) = -F*y - 9.81; x^2 + y^2 = 1;
+end M;"""
+
+
+def test_the_offsets_of_the_pendulum_are_pryces():
+    assert offsets([{0: 2, 2: 0}, {1: 2, 2: 0}, {0: 0, 1: 0}], 3) == ([0, 0, 2], [2, 2, 0])
+
+
+@pytest.mark.parametrize(
+    ("equations", "index"),
+    [
+        ("der(x) = y; der(y) = x;", 0),
+        ("der(x) = y; y^3 = x;", 1),
+        ("der(x) = y; x = sin(time);", 2),
+    ],
+)
+def test_the_index(equations, index):
+    assert (
+        differentiate(load_text(f"model M Real x, y; equation {equations} end M;")).index == index
+    )
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "state"),
+    [
+        ("", "", "x"),  # the larger pivot, 2*y, makes der(y) the dummy
+        ("", ", fixed = true", "y"),
+        (", stateSelect = StateSelect.prefer", ", fixed = true", "x"),
+        (", stateSelect = StateSelect.never", "", "y"),
+    ],
+)
+def test_states_go_by_state_select_then_fixed_then_pivoting(saved, x, y, state):
+    analysis = modelc.analyze(saved(PENDULUM.format(x=x, y=y)))
+    assert (analysis.index, len(analysis.states), analysis.states[0]) == (3, 2, state)
+
+
+def test_singularity_is_found_before_anything_is_differentiated(pitfall):
+    with pytest.raises(modelc.SingularError, match="2 equations for only a"):
+        differentiate(load_model(pitfall("mixed.mo")))
+
+
+def test_a_hidden_constraint_is_exposed(pitfall):
+    system = differentiate(load_model(pitfall("hidden.mo")))
+    assert sum(system.orders.values()) - (len(system.equations) - len(system.chains)) == 1
+
+
+def test_the_derivative_of_an_input_is_refused_with_a_remedy(pitfall):
+    with pytest.raises(modelc.InputError, match=r"der\(u\) is needed.*der\(u\) = u_rate"):
+        differentiate(load_model(pitfall("input_der.mo")))
+
+
+def test_branches_that_need_different_reductions_are_refused_at_the_branch(pitfall):
+    with pytest.raises(modelc.InputError, match=r"time < 0.5 is false.*x = 0.5") as caught:
+        modelc.simulate(pitfall("modes.mo"))
+    assert caught.value.diagnostics[0].span.line == 10
