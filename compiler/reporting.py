@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from modelc.analysis import Analysis
 from modelc.backends.fates import current_text
+from modelc.backends.mesh import Mesh
 from modelc.backends.reports.incidence import incidence_of
 from modelc.backends.reports.page import Page, PassRow, page_text
 from modelc.backends.reports.panels import (
@@ -20,11 +21,19 @@ from modelc.backends.reports.panels import (
     signals_of,
     telling_names,
 )
+from modelc.grammar.load import load_model
+from modelc.guessing import Guesser, Request
+from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, ModelcError
 from modelc.ir.files import FilePath, check_output, write_file
 from modelc.ir.model import Definition
+from modelc.ir.parameters import parameter_values
 from modelc.ir.printing import show
 from modelc.options import matching_names
+from modelc.passes.initial import with_start_values
+from modelc.passes.parameters import for_simulation
+from modelc.pipeline import structure_for_one_run
+from modelc.problem import Choices, Paths
 from modelc.result import Result, Simulation
 from modelc.summaries import counted, result_facts, structure_facts
 
@@ -57,7 +66,7 @@ def report(
         outcome = getattr(outcome, "result", None) or outcome
     page = Page(
         analysis.flat,
-        outcome.status if outcome else "ok" if analysis.reduction else "not sorted",
+        outcome.status if outcome else "ok" if analysis.reduction else "partitioned",
         structure_facts(analysis),
         (outcome or analysis).diagnostics,
         list(_passes(analysis)),
@@ -104,6 +113,23 @@ def plot(
     if isinstance(result, Result) and result.status == "optimal":
         title += f", objective {result.objective:.6g}"
     write_file(path, plots.trajectory_picture(suffix[1:], title, result.time, panels))
+
+
+def as_integrated(
+    paths: Paths, model: str | None, parameters: Mapping[str, Any], start: Mapping[str, float]
+) -> Analysis:
+    """The passes as a simulation runs them: with parameters folded, and derivatives solved for."""
+    from modelc.backends.integrator import _OPTIONS as INTEGRATOR_OPTIONS
+
+    with paused_collector():
+        written = load_model(paths, model, parameters)
+        flat = for_simulation(with_start_values(written, start))
+        values = parameter_values(flat)
+        structure = structure_for_one_run(flat, values)
+        guesser = Guesser(structure, Mesh(1, 1), Request(values, None, {}))
+        dae = guesser.first_dae()
+        reduction = Choices(INTEGRATOR_OPTIONS, {}).reduce(dae, guesser.at_start(dae))
+    return Analysis(flat, [], {}, dae, reduction)
 
 
 def _analysis(source: Analysis | Solver, output: FilePath) -> Analysis:

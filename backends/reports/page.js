@@ -36,13 +36,14 @@ function extent(values) {
 }
 
 function chart(parent, { title, remark, across, xs, curves, bounds = [], log = false }) {
-  const [left, right, top, bottom] = [56, 372, 6, 176];
+  const [left, right, top, bottom] = [56, 366, 6, 176];
   const figure = html(parent, "figure"), caption = html(figure, "figcaption");
   html(html(caption, "div", { title }), "b", {}, title);
   const line = html(caption, "div", { class: "muted", title: remark }, remark);
   const picture = svg(figure, "svg", { viewBox: "0 0 384 208", role: "img", "aria-label": title });
   const level = (value) => (log ? (value > 0 ? Math.log10(value) : null) : value);
-  const [low, high] = extent([...curves.flatMap((curve) => curve.values.map(level)), ...bounds]);
+  let [low, high] = extent([...curves.flatMap((curve) => curve.values.map(level)), ...bounds]);
+  if (log) [low, high] = [Math.floor(low), Math.ceil(high)];
   const start = xs[0], end = xs.at(-1) > start ? xs.at(-1) : start + 1;
   const x = (value) => left + ((value - start) / (end - start)) * (right - left);
   const y = (value) => bottom - ((value - low) / (high - low)) * (bottom - top);

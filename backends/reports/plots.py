@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
@@ -45,7 +46,10 @@ def trajectory_picture(kind: str, title: str, time: Array, panels: Sequence[Pane
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows = -(-len(panels) // columns)
     with _styled():
-        figure = Figure((max(3.5 * columns, 5.5), 2.15 * rows + 0.6), layout="constrained")
+        figure = Figure(
+            (max(3.5 * columns, 5.5), 2.25 * rows + 0.7),
+            layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08),
+        )
         figure.suptitle(_short(title, 100), fontweight="bold")
         for k, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, k + 1)

@@ -44,11 +44,14 @@ def check_outputs(arguments: argparse.Namespace, **others: tuple[str, ...]) -> N
 
 def check_names(arguments: argparse.Namespace, flat: Model) -> None:
     """So that a slip in `--show` does not cost a long run."""
-    if arguments.show:
-        names = [v.name for v in flat.variables.values() if v.varies and v.type != "String"]
-        names += [symbol(n, k + 1).label for n, order in flat.orders.items() for k in range(order)]
-        for pattern in arguments.show:
-            matching_names(pattern, names, "variable")
+    if not wanted(arguments):
+        return
+    names = [v.name for v in flat.variables.values() if v.varies and v.type != "String"]
+    names += [symbol(n, k + 1).label for n, order in flat.orders.items() for k in range(order)]
+    if arguments.plot and not names:
+        raise InputError.at(None, "usage", f"{flat.name} has no time-varying variable to plot")
+    for pattern in arguments.show:
+        matching_names(pattern, names, "variable")
 
 
 def write(
@@ -88,9 +91,9 @@ def _is_terminal(stream: Any) -> bool:
 
 
 @contextmanager
-def progress(first: str, wanted: bool = True) -> Iterator[Callable[[str], None]]:
+def progress(first: str, enabled: bool = True) -> Iterator[Callable[[str], None]]:
     """Yields a function that says what goes on, in a line that only a terminal gets and loses."""
-    if not (wanted and _is_terminal(sys.stderr)):
+    if not (enabled and _is_terminal(sys.stderr)):
         yield lambda text: None
         return
     from rich.console import Console

@@ -2,21 +2,10 @@
 
 import argparse
 
-from modelc.analysis import Analysis
-from modelc.backends.integrator import _OPTIONS as INTEGRATOR_OPTIONS
-from modelc.backends.mesh import Mesh
 from modelc.backends.tables import WRITABLE
 from modelc.cli import compiling, showing
 from modelc.cli.common import Outcome, add_model_arguments, positive_integer, positive_number
-from modelc.grammar.load import load_model
-from modelc.guessing import Guesser, Request
-from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import SolveError
-from modelc.ir.parameters import parameter_values
-from modelc.passes.initial import with_start_values
-from modelc.passes.parameters import for_simulation
-from modelc.pipeline import structure_for_one_run
-from modelc.problem import Choices
 from modelc.result import Simulation
 from modelc.simulating import simulate
 
@@ -55,7 +44,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
     showing.check_outputs(arguments, output=WRITABLE)
     start = compiling.start_values(arguments)
     with showing.progress("simulating") as say, showing.reporting_failure(arguments):
-        if analysis := _as_integrated(arguments, start) if showing.wanted(arguments) else None:
+        analysis = None
+        if showing.wanted(arguments):
+            from modelc.reporting import as_integrated
+
+            analysis = as_integrated(arguments.files, arguments.model, dict(arguments.set), start)
             showing.check_names(arguments, analysis.flat)
         try:
             result = simulate(
@@ -81,19 +74,6 @@ def run(arguments: argparse.Namespace) -> Outcome:
     return Outcome(
         result.status, summary(result), result.to_json(), result.diagnostics, int(failed)
     )
-
-
-def _as_integrated(arguments: argparse.Namespace, start: dict[str, float]) -> Analysis:
-    """The passes as a simulation runs them: with parameters folded, and derivatives solved for."""
-    with paused_collector():
-        written = load_model(arguments.files, arguments.model, dict(arguments.set))
-        flat = for_simulation(with_start_values(written, start))
-        values = parameter_values(flat)
-        structure = structure_for_one_run(flat, values)
-        guesser = Guesser(structure, Mesh(1, 1), Request(values, None, {}))
-        dae = guesser.first_dae()
-        reduction = Choices(INTEGRATOR_OPTIONS, {}).reduce(dae, guesser.at_start(dae))
-    return Analysis(flat, [], {}, dae, reduction)
 
 
 def summary(result: Simulation) -> str:

@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     ipopt_logs = dict(arguments.ipopt).get("print_level", "0") != "0"
     with (
         redirect_stdout(sys.stderr),  # IPOPT's log is progress, not a result
-        showing.progress("compiling", wanted=not ipopt_logs) as say,
+        showing.progress("compiling", enabled=not ipopt_logs) as say,
         showing.reporting_failure(arguments, **elimination),
     ):
         problem = compile(
