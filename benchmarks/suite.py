@@ -149,11 +149,11 @@ def parse_arguments() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
     add = parser.add_argument
-    add("--instances", type=positive_integer, default=5, help="of each problem")
+    add("--instances", type=positive_integer, default=4, help="of each problem")
     add("--schemes", type=int, nargs="+", choices=range(5), default=[0, 1, 2, 4], help="to compare")
     add("--mu", nargs="+", default=["15"], help="density tolerances for schemes 3 and 4")
     add("--problems", nargs="+", choices=[*GROUPS, *names], default=list(GROUPS), help="to run")
-    add("--time-limit", type=positive_number, default=30.0, help="CPU seconds for each solve")
+    add("--time-limit", type=positive_number, default=20.0, help="CPU seconds for each solve")
     add("--workers", type=positive_integer, default=1, help="more than one disturb the times")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--folder", type=Path, help="keep the sweep files here, and resume from them")

@@ -1,5 +1,6 @@
 """Runs tasks on a Dask cluster. Each of its threads drives a solver process of its own."""
 
+import logging
 import threading
 import uuid
 from collections import Counter
@@ -32,11 +33,19 @@ def connected(address: str) -> Iterator[Any]:
     except (OSError, ValueError, TypeError, RuntimeError) as failure:
         message = f"cannot reach a Dask scheduler at {address}: {failure}"
         raise InputError.at(None, "cluster", message) from None
+    log = logging.getLogger("distributed.client")
+    log.addFilter(_has_no_traceback)
     try:
         yield client
     finally:
         with suppress(OSError):
             client.close()
+        log.removeFilter(_has_no_traceback)
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    """Dask logs one when it loses its scheduler, which we report in a line."""
+    return not record.exc_info
 
 
 def run_on_cluster(
