@@ -69,7 +69,7 @@ class Collocation:
     def _sort_relations(self) -> None:
         """Into those at every point, those that hold once, and those that the NLP cannot move."""
         model, reduction = self.model, self.reduction
-        movable = set(self.decided).difference(self._recorded)
+        self.movable = movable = set(self.decided).difference(self._recorded)
         if not movable.isdisjoint((START_TIME, FINAL_TIME)):
             movable.add(TIME)
         for pivot in reduction.assignments:
@@ -180,7 +180,7 @@ class Collocation:
         first = 0 if along else len(self.along)
         row_scales = self._p["rows"][first : first + len(relations), 0]
         constraints = row_scales * translate.vector(r.residual for r in relations)
-        data = np.vstack([self.mesh.positions, self.mesh.weights])[:, : None if along else 1]
+        data = np.vstack([self.mesh.instants, self.mesh.weights])[:, : None if along else 1]
         extras = [*range(len(self.free)), *(len(self.free) + k for k, _ in timed)]
         return Site(variables, constants, cost, constraints, csr_array((0, 0)), data), extras
 
@@ -236,7 +236,7 @@ class Collocation:
             zip(self.varying, matrix * self._units(values, scales)[:count, None], strict=True)
         )
         start, end = values[START_TIME], values[FINAL_TIME]
-        values[TIME] = start + self.mesh.positions * (end - start)
+        values[TIME] = start + self.mesh.instants * (end - start)
         self.assign(values)
         return values
 
@@ -255,6 +255,9 @@ class Collocation:
         if FINAL_TIME in self.free and START_TIME not in self.free:
             low, high = pairs[k := self.decided.index(FINAL_TIME)]
             pairs[k] = max(low, values[START_TIME] + _SHORTEST_HORIZON * scales[k]), high
+        if START_TIME in self.free and FINAL_TIME not in self.free:
+            low, high = pairs[k := self.decided.index(START_TIME)]
+            pairs[k] = low, min(high, values[FINAL_TIME] - _SHORTEST_HORIZON * scales[k])
         found = {}
         for name, column in zip(("lbx", "ubx"), np.array(pairs).reshape(-1, 2).T, strict=True):
             matrix = np.repeat(column[:, None], self.mesh.size, axis=1)

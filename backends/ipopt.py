@@ -17,11 +17,12 @@ from modelc.backends.assembly import Nlp
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array
 
-_DEFAULTS: dict[str, Any] = {
+DEFAULTS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "nlp_scaling_method": "none",  # the NLP is scaled already
     "mu_strategy": "adaptive",
+    "diverging_iterates_tol": 1e13,
     "honor_original_bounds": "yes",
     "mumps_permuting_scaling": 0,
 }
@@ -93,7 +94,7 @@ class Ipopt:
     def _construct(self, warm: bool) -> ca.Function:
         options = {
             **self._nlp.derivatives,
-            "ipopt": _DEFAULTS | (_WARM if warm else {}) | self._options,
+            "ipopt": DEFAULTS | (_WARM if warm else {}) | self._options,
             "iteration_callback": self._watcher,
             "print_time": False,
             "show_eval_warnings": False,
@@ -153,3 +154,6 @@ class Ipopt:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+_DEFAULTS = DEFAULTS

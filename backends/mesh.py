@@ -43,6 +43,13 @@ class Mesh:
         return np.append(0.0, inside.ravel() / self.elements)
 
     @cached_property
+    def instants(self) -> Array:
+        """The positions for evaluating `time`: an element ends just before a switch at its end."""
+        instants = self.positions.copy()
+        instants[self.points : -1 : self.points] -= 1e-12
+        return instants
+
+    @cached_property
     def weights(self) -> Array:
         """The quadrature weight of each point; they add up to 1."""
         below = legendre.legval(2 * self.nodes - 1, [0.0] * (self.points - 1) + [1.0])

@@ -66,6 +66,8 @@ def guessed_parameters(
     guesses = {v.name: float(np.clip(values[v.symbol], *limits(v, values))) for v in free}
     if FINAL_TIME.name in guesses and guesses[FINAL_TIME.name] <= values[START_TIME]:
         guesses[FINAL_TIME.name] = values[START_TIME] + 1
+    elif START_TIME.name in guesses and guesses[START_TIME.name] >= values[FINAL_TIME]:
+        guesses[START_TIME.name] = values[FINAL_TIME] - 1
     return parameter_values(model, dict(overrides) | guesses)
 
 

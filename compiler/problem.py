@@ -19,11 +19,11 @@ from modelc.ir.diagnostics import InputError, listing, warning
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
 from modelc.ir.files import FilePath
-from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
 from modelc.options import elimination_options, matching_names
 from modelc.passes.elimination import EliminationOptions, Reduction, eliminate
 from modelc.passes.initial import with_start_values
-from modelc.passes.timed import timed_values, with_least_squares
+from modelc.passes.timed import timed_values, varies_along_path, with_least_squares
 from modelc.pipeline import Dae, Structure, structure_of
 from modelc.result import Simulation
 
@@ -138,10 +138,23 @@ def compile(
         choices = Choices.of(flat, scheme, mu, measure, keep, tearing, tear, pivots, time_limit)
         values = guessed_parameters(flat, {}, None)
         horizon(values, flat)
+        flat = _well_posed(flat)
         if fit is not None:
             flat = _fitted(flat, as_trajectories(fit), values)
         structure = structure_of(_warned_if_costless(flat), values)
     return Problem(structure, choices, time.perf_counter() - began)
+
+
+def _well_posed(flat: Model) -> Model:
+    problem = flat.optimization
+    assert problem is not None
+    if varies_along_path(problem.objective, flat):
+        message = "the objective varies with time: use x(finalTime), or objectiveIntegrand"
+        raise InputError.at(problem.span, "objective", message)
+    if not all(flat.variables[s.name].free for s in (START_TIME, FINAL_TIME)):
+        return flat
+    ordered = Constraint(START_TIME, "<=", FINAL_TIME, problem.span)
+    return replace(flat, optimization=replace(problem, constraints=(*problem.constraints, ordered)))
 
 
 def _warned_if_costless(flat: Model) -> Model:

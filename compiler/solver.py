@@ -11,7 +11,7 @@ from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import named_trajectories, representative
 from modelc.backends.verification import TOLERANCE
 from modelc.guessing import Request, guessed_parameters, input_columns
-from modelc.ir.build import symbol
+from modelc.ir.build import TIME, symbol
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError
 from modelc.ir.evaluate import Array, Values, evaluate
@@ -198,14 +198,21 @@ class Solver:
         )
         optimal = verdict.status == "optimal"
         dae, nlp = stage.counts()
+        first, last = values[TIME][[0, -1]]
+        time = first + (last - first) * stage.mesh.positions
         result = Result(
             status=verdict.status,
-            diagnostics=[*stage.dae.model.diagnostics, *stage.warnings, *verdict.diagnostics],
+            diagnostics=[
+                *stage.dae.model.diagnostics,
+                *stage.warnings,
+                *stage.smoothness.warnings(values),
+                *verdict.diagnostics,
+            ],
             dae=dae,
             nlp=nlp,
             seconds=self._planner.take_seconds() | {"solve": sum(a.run.seconds for a in attempts)},
             residual=verdict.residual,
-            trajectories=named_trajectories(self._flat, values),
+            trajectories=named_trajectories(self._flat, values | {TIME: time}),
             objective=objective,
             iterations=sum(attempt.run.iterations for attempt in attempts),
             history=run.history,

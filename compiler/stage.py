@@ -12,6 +12,7 @@ from modelc.backends.ipopt import Ipopt, Progress, Run
 from modelc.backends.mesh import Mesh
 from modelc.backends.nan_trace import trace_nan
 from modelc.backends.recovery import removed_variables
+from modelc.backends.smoothness import Smoothness
 from modelc.backends.verification import TOLERANCE, Residuals, bound_violations, bounded
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, InputError, error, listing, note, warning
@@ -60,6 +61,7 @@ class Stage:
         self.collocation = Collocation(
             reduction, mesh, timed_positions(dae.model, values), holds, recorded
         )
+        self.smoothness = Smoothness(self.collocation)
         self._ipopt = Ipopt(self.collocation.nlp, ipopt)
         self._deferred = BlockSolver(dae.model, reduction.deferred)
         self._deferred_symbols = [s for block in reduction.deferred for s in block.variables]
@@ -254,9 +256,9 @@ class Stage:
                 message = (
                     f"with the states {listing(s.name for s in self.dae.model.states)}, a pivot of "
                     f"{constraint.text} vanishes near time {values[TIME][poor[0]]:.6g}; the result "
-                    "is unreliable from there on: choose other states with stateSelect"
+                    "cannot be trusted: choose other states with stateSelect"
                 )
-                found.append(warning("vanishing-pivot", message, constraint.span))
+                found.append(error("vanishing-pivot", message, constraint.span))
         return found[:1]
 
     @cached_property

@@ -82,5 +82,5 @@ class Judge:
         reason = _REASONS.get(run.status, f"IPOPT did not converge: {ending}")
         if run.status == _INFEASIBLE:
             pressed = stage.pressed_limits(run, values)
-            return Verdict("infeasible", residual, [error("infeasible", reason), *named, *pressed])
+            return Verdict("infeasible", residual, [error("infeasible", reason), *pressed, *named])
         return Verdict("failed", residual, [error("not-converged", reason), *named])

@@ -81,3 +81,9 @@ def nonlinear_symbols(expression: Expr, among: Container[Expr]) -> set[Expr]:
         if node in inside_nonlinear or not linear:
             inside_nonlinear.update(args)
     return {node for node in inside_nonlinear if node in among}
+
+
+def curved_groups(expression: Expr, among: Container[Expr]) -> list[set[Expr]]:
+    """Sets of symbols such that second derivatives are nonzero only within a set."""
+    groups = (nonlinear_symbols(term, among) for term in linear_terms(expression) if term.args)
+    return [group for group in groups if group]

@@ -136,8 +136,9 @@ def _refuse_input_derivatives(system: Differentiated) -> None:
     for equation in system.equations if inputs else ():
         for s in equation.residual.symbols:
             if s.order and s.name in inputs:
+                where = "" if "$" in equation.text else f" in {equation.text}"
                 message = (
-                    f"{s.label} is needed in {equation.text}, and an input has no derivative: "
+                    f"{s.label} is needed{where}, and an input has no derivative: "
                     f"make {s.name} a variable, and add an input {s.name}_rate with the equation "
                     f"der({s.name}) = {s.name}_rate"
                 )

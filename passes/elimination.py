@@ -11,8 +11,11 @@ from modelc.passes.blocks import Block
 from modelc.passes.conditioning import LARGEST_GROWTH, ErrorGrowth
 from modelc.passes.density import Density
 from modelc.passes.initial import initial_conditions
+from modelc.passes.kkt_size import predicted_cost
 from modelc.passes.pivots import Pivot, PivotRule, Trust
 from modelc.passes.tearing import TornBlock, solve_scalar, tear_block
+
+_AUTOMATIC_TOLERANCES = (5.0, 15.0, 40.0, 150.0, 1000.0)
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,8 @@ class Reduction:
     """A DAE as ordered assignments and the equations that are left. Nothing is substituted."""
 
     model: Model
-    blocks: list[TornBlock] = field(default_factory=list)
+    tolerance: float
+    blocks: list[TornBlock]
     assignments: list[Pivot] = field(default_factory=list)
     residuals: list[Equation] = field(default_factory=list)
     kept: dict[Expr, str] = field(default_factory=dict)
@@ -85,22 +89,27 @@ def eliminate(
     needed = _needed(model, blocks, pinned, options)
     counted = {*model.unknowns, *model.states}
     counted.update(v.symbol for v in model.variables.values() if v.varies or v.solved_for)
-    density = Density(
-        [e for b in blocks if b in needed for e in b.equations], counted, options.measure
-    )
     rule = PivotRule(model, guess, options.tears, options.proven_pivots)
-    result = Reduction(model)
-    for block in blocks:
-        torn = _torn(block, rule, pinned, options)
-        result.blocks.append(torn)
-        if block not in needed:
-            result.deferred.append(block)
-            continue
-        for s in torn.tearing_variables:
-            result.kept[s] = pinned.get(s) or _why_unsolved(block, rule, options)
-        taken = _take_pivots(torn, density, rule, options, result)
-        result.residuals.extend(e for e in block.equations if e not in taken)
-    return result
+    torn_blocks = [_torn(block, rule, pinned, options) for block in blocks]
+    equations = [e for block in blocks if block in needed for e in block.equations]
+
+    def reduced(tolerance: float) -> Reduction:
+        result = Reduction(model, tolerance, torn_blocks)
+        density = Density(equations, counted, options.measure) if math.isfinite(tolerance) else None
+        for torn in torn_blocks:
+            if torn.block not in needed:
+                result.deferred.append(torn.block)
+                continue
+            for s in torn.tearing_variables:
+                result.kept[s] = pinned.get(s) or _why_unsolved(torn.block, rule, options)
+            taken = _take_pivots(torn, density, rule, options.measure, result)
+            result.residuals.extend(e for e in torn.block.equations if e not in taken)
+        return result
+
+    if options.mu is not None or options.scheme < 3:
+        return reduced(options.tolerance)
+    tried = map(reduced, _AUTOMATIC_TOLERANCES)
+    return min(tried, key=lambda r: predicted_cost(r.assignments, r.residuals, counted))
 
 
 def _needed(
@@ -138,20 +147,22 @@ def _torn(
 
 
 def _take_pivots(
-    torn: TornBlock, density: Density, rule: PivotRule, options: EliminationOptions, into: Reduction
+    torn: TornBlock, density: Density | None, rule: PivotRule, measure: str, into: Reduction
 ) -> set[Equation]:
     """Eliminate by each pivot that keeps the DAE sparse and accurate; return their equations."""
     errors = ErrorGrowth(torn.block, rule) if len(torn.block.variables) > 1 else None
     taken = set()
     for pivot in torn.pivots:
         equation, variable = pivot.equation, pivot.variable
-        mu = into.density[variable] = density.measure(equation, variable)
-        if mu > options.tolerance:
-            into.kept[variable] = f"too dense: {options.measure} {mu} > {options.tolerance:g}"
+        if density:
+            into.density[variable] = density.measure(equation, variable)
+        if (mu := into.density.get(variable, 0)) > into.tolerance:
+            into.kept[variable] = f"too dense: {measure} {mu} > {into.tolerance:g}"
         elif errors and (growth := errors.growth(pivot)) > LARGEST_GROWTH:
             into.kept[variable] = f"cuts a chain that would amplify errors {growth:.0e} times"
         else:
-            density.eliminate(equation, variable)
+            if density:
+                density.eliminate(equation, variable)
             if errors:
                 errors.eliminate(variable)
             into.assignments.append(pivot)

@@ -205,4 +205,28 @@ def test_a_pivot_that_vanishes_along_the_solution_is_reported(saved):
       Real x(start = 0.5, stateSelect = StateSelect.never), y(start = 0.9), a, b;
     initial equation y = 0.9;
     equation der(x) = a; der(y) = b; x^3 + 1e-6*x = y - 0.5; b = -1; end M;""")
-    assert "vanishing-pivot" in [d.code for d in solve(path, 10, 1).diagnostics]
+    assert "vanishes near time 0.4" in str(failure(path, elements=10, points=1))
+
+
+def test_a_switch_is_exact_at_the_end_of_an_element_and_flagged_inside_one(saved):
+    path = saved("""optimization M(objective = x(finalTime)) Real x(start = 0, fixed = true);
+        equation der(x) = if time < 0.5 then 0 else 1; end M;""")
+    aligned = solve(path, 4)
+    assert (aligned.objective, aligned.diagnostics) == (pytest.approx(0.5), [])
+    assert [d.code for d in solve(path, 5).diagnostics] == ["switch-in-element"]
+
+
+def test_a_condition_on_an_unknown_is_flagged(pitfall):
+    assert [d.code for d in solve(pitfall("guard.mop")).diagnostics] == ["non-smooth"]
+
+
+def test_an_objective_that_varies_with_time_is_refused(saved):
+    with pytest.raises(modelc.InputError, match="varies with time"):
+        modelc.compile(saved("optimization M(objective = u) input Real u; end M;"))
+
+
+def test_a_free_start_stays_before_the_end(saved):
+    path = saved("""optimization M(objective = -startTime, startTime(free = true), finalTime = 0)
+        input Real u(min = -1, max = 1); Real x(start = 0, fixed = true);
+        equation der(x) = u; constraint x(finalTime) = 3; end M;""")
+    assert solve(path).objective == pytest.approx(3)
