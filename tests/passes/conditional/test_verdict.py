@@ -5,7 +5,9 @@ import networkx as nx
 import pytest
 
 from modelc.grammar.load import load_text
+from modelc.ir.build import Substitution, boolean, symbol
 from modelc.passes.conditional.verdict import decide
+from modelc.passes.graph.offsets import offsets
 
 
 def verdict(declarations, equations, method="sat", kind="model"):
@@ -293,3 +295,38 @@ def test_random_models_agree_with_enumeration(method):
         assert {is_singular(trees, holds) for holds in agreeing} == {bool(found)}, seed
         singular_models += bool(found)
     assert 10 < singular_models < 55
+
+
+def modes(model):
+    """Each state's index, degrees of freedom and differentiated variables, without conditions."""
+    for bits in itertools.product([False, True], repeat=3):
+        chosen = Substitution(zip(map(symbol, "abc"), map(boolean, bits), strict=True))
+        signature = [
+            {int(s.name[1]): s.order for s in sorted(symbols, key=lambda s: s.order)}
+            for symbols in (chosen(e.residual).symbols for e in model.equations)
+        ]
+        c, d = offsets(signature, len(signature))
+        differentiated = frozenset(k for row in signature for k, order in row.items() if order)
+        yield max(c) + (0 in d), sum(d) - sum(c), differentiated
+
+
+def test_warnings_about_changes_agree_with_enumeration():
+    quiet = warned = 0
+    for seed in range(120):
+        rng = random.Random(seed)
+        terms = ["x0", "x1", "x2", "x3", "der(x0)", "der(x1)"]
+        equations = ""
+        for _ in range(4):
+            then, otherwise = (" + ".join(rng.sample(terms, rng.randint(1, 3))) for _ in range(2))
+            choice = f"if {rng.choice('abc')} then {then} else {otherwise}"
+            equations += f"1 = {choice if rng.random() < 0.4 else then};"
+        declarations = "input Boolean a, b, c; Real x0, x1, x2, x3;"
+        model = load_text(f"model M {declarations} equation {equations} end M;")
+        result = decide(model, "sat", 30)
+        if result.status == "nonsingular":
+            indices, freedoms, derivatives = map(set, zip(*modes(model), strict=True))
+            found = {"index-changes", "states-change"}.intersection(codes(result))
+            assert len(indices) > 1 or "index-changes" not in found, seed
+            assert found or len(indices) == len(freedoms) == len(derivatives) == 1, seed
+            quiet, warned = quiet + (not found), warned + bool(found)
+    assert min(quiet, warned) > 10
