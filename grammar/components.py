@@ -207,6 +207,10 @@ def _lay_out(ev: Evaluator, component: Component, sizes: list[int]) -> Layout:
     count = size_of(shape) if shape else 1
     ev.components += count
     limits.check(max(ev.components, count * instance.copies), limits.COMPONENTS, "components")
+    if instance.depth > limits.DEEP_LEVEL:
+        ev.deep_components += count
+        what = f"components below level {limits.DEEP_LEVEL}"
+        limits.check(ev.deep_components, limits.DEEP_COMPONENTS, what)
     if kind.enumeration:
         ev.enumerations[kind.enumeration.name] = kind.enumeration
     if kind.primitive:

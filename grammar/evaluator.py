@@ -60,7 +60,7 @@ class Evaluator:
         """True where the branch that is being evaluated is taken."""
         self.ends: list[int] = []
         """What `end` means in the subscripts that are being evaluated."""
-        self.call_depth = self.components = 0
+        self.call_depth = self.components = self.deep_components = 0
         self.nested_calls = 0
         """Since the outermost call began."""
         self.callees: dict[tuple[Scope, str], Class | None] = {}

@@ -14,6 +14,8 @@ BASE_CLASSES = 10_000
 ARRAY_SIZE = 1_000_000
 COMPONENTS = 1_000_000
 """Scalars and structured components in one model."""
+DEEP_LEVEL, DEEP_COMPONENTS = 16, 20_000
+"""Many components far down mean a recursion that branches."""
 ITERATIONS = 1_000_000
 """Of one nest of for-loops or comprehensions."""
 WHILE_ITERATIONS = 100_000

@@ -24,6 +24,10 @@ RUNAWAYS = {
     "loops": ("equation for i in 1:9999, j in 1:9999 loop end for;", "limit"),
     "components": ("model A Real x[9999]; end A; A a[9999];", "limit"),
     "doubling": (DOUBLING + "model A60 Real x; end A60; A0 a;", "limit"),
+    "branching": (
+        "parameter Integer n = 0; M a(n = n + 1) if n < 60, b(n = n + 1) if n < 60;",
+        "limit",
+    ),
     "diamonds": (DIAMONDS + "model A60 end A60; extends M.A0;", "limit"),
     "while": (FUNCTION.format("while true loop end while;", 1), "limit"),
     "function": (FUNCTION.format("y := f(x - 1) + f(x - 2);", "time"), "recursive-function"),
