@@ -1,13 +1,13 @@
 """Solves sorted equations block by block, at one point or along a whole trajectory."""
 
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from modelc.backends.newton import BlockSystem, Mask, at_points, newton
-from modelc.ir.evaluate import Array, Tape, Values, stacked
+from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import split_affine
 from modelc.ir.model import Model
@@ -21,6 +21,7 @@ _Method = Callable[[Array, Values], tuple[Array, Mask]]
 _RESTARTS = 12
 _MOST_SWEEPS = 30
 _LARGEST_FOR_DENSE_METHODS = 600
+_MOST_DENSE_ENTRIES = 4_000_000
 
 
 def start_values(
@@ -61,9 +62,10 @@ class BlockSolver:
                 failed.append(solver.block)
         return failed
 
-    def singular(self, values: Values, points: int) -> Iterator[Block]:
-        """The linear blocks that leave a variable undetermined at all of these points."""
-        return (s.block for s in self._solvers if s.is_singular(values, points))
+    def singular(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
+        """The linear blocks that leave a variable undetermined, each with the points where."""
+        found = ((s.block, s.singular_at(values, points)) for s in self._solvers)
+        return [(block, where) for block, where in found if where.any()]
 
 
 class _Explicit:
@@ -82,8 +84,9 @@ class _Explicit:
         values[variable] = np.where(finite, value, values[variable])[()]
         return bool((finite | ((rest == 0) & (coefficient == 0))).all())
 
-    def is_singular(self, values: Values, points: int) -> bool:
-        return self._parts.outputs[0].number is None and not np.any(self._parts(values)[0])
+    def singular_at(self, values: Values, points: int) -> Mask:
+        coefficient = evaluate(self._parts.outputs[0], values)
+        return np.broadcast_to(coefficient == 0, points)
 
 
 def _explicit(block: Block) -> _Explicit | None:
@@ -216,17 +219,15 @@ class _Loop:
             self._chains[given] = [(c, Tape(parts[r, c])) for r, c in order]
         return self._chains[given]
 
-    def is_singular(self, values: Values, points: int) -> bool:
+    def singular_at(self, values: Values, points: int) -> Mask:
         size = len(self.block.variables)
-        if not self.block.linear or size > _LARGEST_FOR_DENSE_METHODS:
-            return False
-        some = np.unique(np.linspace(0, points - 1, 3).astype(int))
-        known = at_points({s: values[s] for s in self._system.known}, some)
-        matrices = self._system.dense(self._system.slopes(np.zeros((size, len(some))), known))
+        if not self.block.linear or size * size * points > _MOST_DENSE_ENTRIES:
+            return np.zeros(points, dtype=bool)
+        matrices = self._system.dense(self._system.slopes(np.zeros((size, points)), values))
         for axis in (2, 1, 2, 1):
             largest = np.abs(matrices).max(axis=axis, keepdims=True)
             matrices /= np.where(largest > 0, largest, 1)
-        return bool((np.linalg.matrix_rank(matrices) < size).all())
+        return np.asarray(np.linalg.matrix_rank(matrices) < size)
 
 
 def _stay_on_branch(method: _Method, x: Array, known: Values, scale: Array) -> None:

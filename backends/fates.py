@@ -63,7 +63,10 @@ def _places(torn: TornBlock) -> Iterator[tuple[Equation, Expr, Pivot | None]]:
 def _fate(s: Expr, pivot: Pivot | None, torn: TornBlock, reduction: Reduction) -> tuple[Fate, str]:
     if s not in reduction.kept:
         assert pivot is not None
-        remarks = [f"density {reduction.density[s]}", _DIVISIONS.get(pivot.trust)]
+        measured = (
+            f"density {reduction.density[s]}" if s in reduction.density else "by its equation"
+        )
+        remarks = [measured, _DIVISIONS.get(pivot.trust)]
         return "eliminated", f"eliminated: {'; '.join(filter(None, remarks))}"
     reason = f"kept: {reduction.kept[s]}"
     if pivot:

@@ -13,7 +13,7 @@ from modelc.ir.build import const, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, error, listing, note
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
-from modelc.ir.model import Equation, Model
+from modelc.ir.model import Equation
 from modelc.passes.blocks import Block, sort_blocks
 from modelc.passes.differentiation import Differentiated
 from modelc.passes.dummy_derivatives import state_claim
@@ -82,11 +82,11 @@ def explain_unsolved(block: Block, values: Values, when: str) -> list[Diagnostic
     return found + [note("no-solution", f"unsolved: {e.text}", e.span) for e in block.equations[:5]]
 
 
-def explain_singular_block(block: Block, model: Model) -> list[Diagnostic]:
+def explain_singular_block(block: Block) -> list[Diagnostic]:
     names = listing(s.label for s in block.variables)
     message = f"the linear equations for {names} are numerically singular, so do not determine them"
     notes = [note("singular-block", f"singular: {e.text}", e.span) for e in block.equations[:5]]
-    return [error("singular-block", message, block.equations[0].span or model.span), *notes]
+    return [error("singular-block", message, block.equations[0].span), *notes]
 
 
 def _conditions_behind(

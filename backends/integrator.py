@@ -24,7 +24,7 @@ from modelc.passes.bounds import nominal
 from modelc.passes.elimination import EliminationOptions, eliminate
 from modelc.passes.rotations import orient_rotations
 
-_OPTIONS = EliminationOptions(mu=200, for_integrator=True)
+ELIMINATION = EliminationOptions(mu=200, for_integrator=True)
 _ABSOLUTE_SHARE = 1e-2
 
 
@@ -45,7 +45,7 @@ class Integrator:
         blocks = orient_rotations(sort_blocks(model.equations, model.unknowns, model))
         self.solver = BlockSolver(model, blocks)
         self.recover = removed_variables(model)
-        self.reduction = reduction = eliminate(model, blocks, point, _OPTIONS, {})
+        self.reduction = reduction = eliminate(model, blocks, point, ELIMINATION, {})
         self._states, self._unknowns = model.states, list(reduction.kept)
         self._inputs = [v.symbol for v in model.of_kind("input")]
         self._assign = Assigner((p.variable, p.assignment.value) for p in reduction.assignments)

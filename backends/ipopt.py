@@ -154,6 +154,3 @@ class Ipopt:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-_DEFAULTS = DEFAULTS

@@ -1,7 +1,5 @@
 """Integration over a horizon: stopping at switches, and choosing states again when they degrade."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from modelc.backends.initialization import explain_singular_block, explain_unsolved
@@ -13,7 +11,7 @@ from modelc.backends.switches import switch_times, time_switches
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
 from modelc.ir.evaluate import Array, Values, stacked
-from modelc.ir.model import Model
+from modelc.passes.branches import vet_branches
 from modelc.passes.dummy_derivatives import Selection, StateChooser
 
 _DEGRADED = 0.25
@@ -23,7 +21,7 @@ _SHORTEST_SHARE = 1e-9
 
 
 class Simulator:
-    """One run from a consistent point. `vet` sees each reduced model before it is integrated."""
+    """One run from a consistent point."""
 
     def __init__(
         self,
@@ -31,9 +29,8 @@ class Simulator:
         inputs: Inputs,
         tolerance: float,
         most_steps: int = 5000,
-        vet: Callable[[Model], None] = lambda model: None,
     ) -> None:
-        self._chooser, self._inputs, self._vet = chooser, inputs, vet
+        self._chooser, self._inputs = chooser, inputs
         self._settings = inputs, tolerance, most_steps
         self._integrators: dict[Selection, Integrator] = {}
         self._watching = chooser.can_degrade
@@ -51,9 +48,17 @@ class Simulator:
         self._point = dict(start)
         self._select(self._chooser.choose(start))
         self.reduction = self._integrator.reduction
-        for block in self._integrator.solver.singular(self._point, 1):
-            raise SingularError(*explain_singular_block(block, self._integrator.model))
-        refinement = 1 if rough else -(-_WATCHED_INTERVALS // (len(times) - 1))
+        suspects = [] if rough else vet_branches(self.reduction.model)
+        singular = self._integrator.solver.singular(self._point, 1)
+        try:
+            return self._run(start, times, bool(suspects or singular))
+        except SolveError as failure:
+            if singular:
+                raise SingularError(*explain_singular_block(singular[0][0])) from None
+            raise SolveError(*failure.diagnostics, *suspects) from None
+
+    def _run(self, start: Values, times: Array, suspicious: bool) -> Values:
+        refinement = 1 if self._rough else -(-_WATCHED_INTERVALS // (len(times) - 1))
         grid = np.linspace(times[0], times[-1], (len(times) - 1) * refinement + 1)
         grid[::refinement] = times
         self._tiny = _SHORTEST_SHARE * (grid[-1] - grid[0])
@@ -66,7 +71,7 @@ class Simulator:
         stops = np.union1d(jumps, self._inputs.knots)
         for stop in [*stops[(stops > grid[0]) & (stops < grid[-1])], grid[-1]]:
             self._cross(grid, stop)
-        return self._assemble(start, grid, refinement)
+        return self._assemble(start, times, suspicious and not self._rough)
 
     def _cross(self, grid: Array, stop: float) -> None:
         """Integrate up to the next stop, with an output at every grid time on the way."""
@@ -185,7 +190,6 @@ class Simulator:
         model = known.model if known else chooser.reduce(selection)
         point |= chooser.in_reduced_names(model, point)
         if known is None:
-            self._vet(model)
             removed_variables(model)(point)
             self._integrators[selection] = Integrator(model, point, *self._settings)
         self._selection, self._integrator = selection, self._integrators[selection]
@@ -200,9 +204,8 @@ class Simulator:
         )
         self._pieces.append((self._integrator, {s: values[s] for s in wanted}))
 
-    def _assemble(self, start: Values, grid: Array, refinement: int) -> Values:
+    def _assemble(self, start: Values, times: Array, suspicious: bool) -> Values:
         """Solve all equations at the output times, once for each choice of states."""
-        times = grid[::refinement]
         parameters = [
             v.symbol for v in self.reduction.model.of_kind("parameter") if v.symbol in start
         ]
@@ -223,6 +226,15 @@ class Simulator:
             values |= self._inputs.at(rows[0])
             if failed := integrator.settle(values, points):
                 raise SolveError(*explain_unsolved(failed[0], values, "along the solution"))
+            for block, where in (
+                integrator.solver.singular(values, points)[:1] if suspicious else ()
+            ):
+                if where.all():
+                    raise SingularError(*explain_singular_block(block))
+                names = listing(s.label for s in block.variables)
+                message = f"the equations leave {names} undetermined at {where.sum()} output times"
+                message += f", first at {rows[0][where][0]:.6g}"
+                self.warnings.append(warning("singular-block", message, block.equations[0].span))
             places = np.searchsorted(times, rows[0])
             for s, signal in result.items():
                 signal[places] = values[s]

@@ -9,11 +9,15 @@ from modelc.version import VERSION as __version__
 if TYPE_CHECKING:
     from modelc.analysis import Analysis, analyze
     from modelc.checking import check
+    from modelc.emitting import emit
+    from modelc.explaining import explain
     from modelc.problem import Problem, compile
+    from modelc.reporting import plot, report
     from modelc.result import Result, Simulation
     from modelc.simulating import simulate
     from modelc.solver import Solver
     from modelc.steady_states import roots
+    from modelc.sweeps import sweep
     from modelc.tear_pattern import tear
 
 # Imported on first use, so that `modelc check` never pays for CasADi.
@@ -26,6 +30,11 @@ _HOMES = {
     "analyze": "analysis",
     "check": "checking",
     "compile": "problem",
+    "emit": "emitting",
+    "explain": "explaining",
+    "plot": "reporting",
+    "report": "reporting",
+    "sweep": "sweeps",
     "roots": "steady_states",
     "simulate": "simulating",
     "tear": "tear_pattern",
@@ -46,8 +55,13 @@ __all__ = [
     "analyze",
     "check",
     "compile",
+    "emit",
+    "explain",
+    "plot",
+    "report",
     "roots",
     "simulate",
+    "sweep",
     "tear",
 ]
 

@@ -5,12 +5,12 @@ from functools import cached_property
 
 from modelc.backends.algebraic import BlockSolver
 from modelc.backends.recovery import resolve
-from modelc.ir.diagnostics import InputError, ModelcError, SingularError
+from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularError
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model
 from modelc.passes.blocks import Block, incidence, sort_blocks
-from modelc.passes.branches import require_one_reduction
+from modelc.passes.branches import vet_branches
 from modelc.passes.differentiation import Differentiated, differentiate, require_nonsingular
 from modelc.passes.discrete import inline_discrete
 from modelc.passes.dummy_derivatives import Selection, StateChooser
@@ -80,9 +80,9 @@ class Dae:
     def resolved(self) -> dict[Expr, Expr]:
         return resolve(self.model)
 
-    def vet(self, values: Values) -> None:
+    def vet(self, values: Values) -> list[Diagnostic]:
         deciding = structure_deciding_parameters(self.model, values)
-        require_one_reduction(fold_parameters(self.model, values, deciding))
+        return vet_branches(fold_parameters(self.model, values, deciding))
 
 
 def structure_of(flat: Model, values: Values, computable: bool = True) -> Structure:

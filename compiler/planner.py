@@ -57,7 +57,7 @@ class Planner:
         guesser = Guesser(self._structure, self._mesh, request)
         with self._timing("guess"):
             dae = guesser.first_dae()
-            dae.vet(request.parameters)
+            self.warnings = dae.vet(request.parameters)
             guess = next(guesser.candidates(dae))
             if selection := guesser.better_states(dae, guess.values):
                 dae = Dae.of(self._structure, selection)

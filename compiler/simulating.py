@@ -20,7 +20,6 @@ from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error, lis
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
-from modelc.passes.branches import require_one_reduction
 from modelc.passes.initial import with_start_values
 from modelc.passes.parameters import for_simulation
 from modelc.pipeline import Structure, structure_for_one_run
@@ -62,7 +61,7 @@ def simulate(
         if initial.faults:
             raise SolveError(*structure.system.model.diagnostics, *remarks, *initial.faults)
         seconds["initialize"] = time.perf_counter() - began - sum(seconds.values())
-        simulator = Simulator(structure.chooser, signals, tolerance, vet=require_one_reduction)
+        simulator = Simulator(structure.chooser, signals, tolerance)
         found = simulator.run(initial.values, times)
         seconds["simulate"] = time.perf_counter() - began - sum(seconds.values())
 

@@ -26,6 +26,7 @@ from modelc.stage import Stage, Start
 from modelc.verdict import Judge, Verdict
 
 _ROUNDS_OF_KEEPING = 3
+_FAR_OUTSIDE = 0.1
 
 
 class _Attempt(NamedTuple):
@@ -169,7 +170,9 @@ class Solver:
             if not (keep or rescale) or rounds > _ROUNDS_OF_KEEPING:
                 return
             rescaled |= rescale
-            guess = _finite(values, start.values) if run.converged else start.values
+            # A solution far outside a bound is a worse start than the guess was.
+            near = run.converged and not stage.out_of_bounds(values, _FAR_OUTSIDE)
+            guess = _finite(values, start.values) if near else start.values
             if keep:
                 self._planner.keep(keep, guess)
             start = self._planner.start(guess)
@@ -204,6 +207,7 @@ class Solver:
             status=verdict.status,
             diagnostics=[
                 *stage.dae.model.diagnostics,
+                *self._planner.warnings,
                 *stage.warnings,
                 *stage.smoothness.warnings(values),
                 *verdict.diagnostics,

@@ -114,11 +114,9 @@ class Stage:
                 point[s] = self.mesh.interpolate(values[s], position, state)[0]
             values[node] = evaluate(inner, point)
 
-    def out_of_bounds(self, values: Values) -> list[Expr]:
+    def out_of_bounds(self, values: Values, slack: float = _BOUND_SLACK) -> list[Expr]:
         sizes = bound_violations(self.unguarded, values, self.mesh.size).max(axis=1)
-        return [
-            v.symbol for v, size in zip(self.unguarded, sizes, strict=True) if size > _BOUND_SLACK
-        ]
+        return [v.symbol for v, size in zip(self.unguarded, sizes, strict=True) if size > slack]
 
     @cached_property
     def _unmoved(self) -> tuple[Residuals, Residuals]:

@@ -1,6 +1,6 @@
 """One index reduction serves the whole horizon, so it must be right in every branch."""
 
-from modelc.ir.diagnostics import InputError, error, listing, note
+from modelc.ir.diagnostics import Diagnostic, InputError, error, listing, note, warning
 from modelc.ir.expr import postorder
 from modelc.ir.model import Model
 from modelc.passes.conditional.states import singular_state
@@ -8,23 +8,30 @@ from modelc.passes.conditional.states import singular_state
 _SECONDS = 20.0
 
 
-def require_one_reduction(model: Model) -> None:
-    """Refuses a reduced model whose equations, in some state, do not determine its unknowns."""
+def vet_branches(model: Model) -> list[Diagnostic]:
+    """Is there a state in which a reduced model's equations do not determine its unknowns?
+
+    If the branch of an if-equation is to blame, the model is refused. If only if-expressions are,
+    the answer is a warning: libraries guard with them against states that are never reached.
+    """
     if not any(node.op == "if" for node in postorder(e.residual for e in model.equations)):
-        return
+        return []
     try:
         found = singular_state(model, model.equations, model.unknowns, _SECONDS)
     except TimeoutError:
-        return  # a singular state that is reached still fails the solve or its verification
+        return []  # a singular state that is reached still fails the solve or its verification
     if found is None:
-        return
+        return []
     state = listing(f"{text} is {str(value).lower()}" for text, value in found.state.items())
     spare = found.overdetermined.equations
     message = (
         f"{f'in the branch where {state}' if state else 'in every branch'}, "
         f"nothing determines {listing(found.underdetermined.variables)}, because of "
-        f"{listing((e.text for e in spare), most=3)}: branches that are singular or need "
-        "different index reductions are not supported"
+        f"{listing((e.text for e in spare), most=3)}"
     )
+    whole = {e.source or e for e in model.equations}
+    if all((e.source or e) in whole for e in spare):
+        return [warning("variable-structure", message, spare[0].span)]
+    message += ": branches that are singular or need different index reductions are not supported"
     notes = [note("variable-structure", f"in that branch: {e.text}", e.span) for e in spare[1:5]]
     raise InputError(error("variable-structure", message, spare[0].span), *notes)

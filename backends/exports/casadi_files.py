@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from modelc.backends.collocation import Collocation, Scaling
-from modelc.backends.ipopt import _DEFAULTS as _IPOPT
+from modelc.backends.ipopt import DEFAULTS as _IPOPT
 from modelc.backends.scaling import choose_scaling
 from modelc.backends.symbolic import Translator
 from modelc.ir.build import TIME, symbol

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import maximum_flow
 
 Pattern: TypeAlias = Sequence[Sequence[int]]
 """For each row, the distinct columns that occur in it."""
@@ -25,8 +25,18 @@ def maximum_matching(rows: Pattern, columns: int) -> list[int]:
     """The column of each row, or UNMATCHED. Only the size of the matching is unique."""
     if not rows or not columns:
         return [UNMATCHED] * len(rows)
-    matched: list[int] = maximum_bipartite_matching(to_sparse(rows, columns), "column").tolist()
-    return matched
+    # As a flow: SciPy's maximum_bipartite_matching takes exponential time on chains of stages.
+    count, edges = len(rows), to_sparse(rows, columns)
+    source, sink = count + columns, count + columns + 1
+    heads = np.concatenate([edges.indices + count, np.full(columns, sink), np.arange(count)])
+    starts = np.concatenate([edges.indptr, edges.nnz + np.arange(1, columns + 1), [len(heads)] * 2])
+    arcs = np.ones(len(heads), np.int32), heads.astype(np.int32), starts.astype(np.int32)
+    network = csr_array(arcs, shape=(sink + 1, sink + 1))
+    flow = maximum_flow(network, source, sink, method="dinic").flow.tocoo()
+    used = (flow.data > 0) & (flow.row < count)
+    matched = np.full(count, UNMATCHED)
+    matched[flow.row[used]] = flow.col[used] - count
+    return list(matched.tolist())
 
 
 def inverse(column_of: Sequence[int], columns: int) -> list[int]:
@@ -38,12 +48,19 @@ def inverse(column_of: Sequence[int], columns: int) -> list[int]:
     return row_of
 
 
-def augment(rows: Pattern, root: int, column_of: list[int], row_of: list[int]) -> bool:
+def augment(
+    rows: Pattern,
+    root: int,
+    column_of: list[int],
+    row_of: list[int],
+    reached_from: dict[int, int] | None = None,
+) -> bool:
     """Match the row `root` by a shortest augmenting path, in place, if there is one.
 
-    Every row and column that was matched stays matched.
+    Every row and column that was matched stays matched. An empty `reached_from` is filled with
+    the columns that the search saw.
     """
-    reached_from: dict[int, int] = {}
+    reached_from = {} if reached_from is None else reached_from
     queue = [root]
     for row in queue:
         for column in rows[row]:

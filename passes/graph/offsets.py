@@ -1,10 +1,9 @@
-"""Pryce's structural analysis: how often to differentiate each equation."""
+"""Pantelides' algorithm: how often to differentiate each equation."""
 
 from collections.abc import Mapping, Sequence
 
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-
-from modelc.passes.graph.matching import UNMATCHED, inverse, maximum_matching, to_sparse
+from modelc.passes.graph.dulmage_mendelsohn import transpose
+from modelc.passes.graph.matching import UNMATCHED, augment, inverse, maximum_matching
 
 Signature = Sequence[Mapping[int, int]]
 """For each row, the highest derivative of each column that occurs in it."""
@@ -14,28 +13,30 @@ def offsets(signature: Signature, columns: int) -> tuple[list[int], list[int]]:
     """The smallest (c, d) for a square matrix that has a perfect matching; they are unique.
 
     With row i differentiated c[i] times, the rows can be matched to the d[j]-th derivatives of
-    the columns, and contain no higher ones. Pantelides' algorithm finds the same numbers.
+    the columns, and contain no higher ones. These are Pryce's canonical offsets.
     """
     c, d = [0] * len(signature), [0] * columns
     for row in signature:
         for column, order in row.items():
             d[column] = max(d[column], order)
-    if UNMATCHED not in maximum_matching(leading_pattern(signature, c, d), columns):
-        return c, d
-    costs = to_sparse([list(row) for row in signature], columns)
-    highest = max(d)
-    costs.data[:] = [highest + 1 - order for row in signature for order in row.values()]
-    row_of = inverse(min_weight_full_bipartite_matching(costs)[1].tolist(), columns)
-    raised = list(range(columns))
-    while raised:
-        column = raised.pop()
-        i = row_of[column]
-        if (needed := d[column] - signature[i][column]) > c[i]:
-            c[i] = needed
-            for other, order in signature[i].items():
-                if order + needed > d[other]:
-                    d[other] = order + needed
-                    raised.append(other)
+    most = sum(d)
+    leading = leading_pattern(signature, c, d)
+    column_of = maximum_matching(leading, columns)
+    row_of = inverse(column_of, columns)
+    users = transpose([list(row) for row in signature], columns) if UNMATCHED in column_of else []
+    for root in [row for row, column in enumerate(column_of) if column == UNMATCHED]:
+        reached: dict[int, int] = {}
+        while not augment(leading, root, column_of, row_of, reached):
+            # These rows outnumber their columns: differentiate them all.
+            c[root] += 1
+            for column in reached:
+                d[column] += 1
+                c[row_of[column]] += 1
+            if c[root] > most:
+                raise ValueError("the signature matrix has no perfect matching")
+            for i in {root, *(row for column in reached for row in users[column])}:
+                leading[i] = [k for k, order in signature[i].items() if order + c[i] == d[k]]
+            reached.clear()
     return c, d
 
 

@@ -1,9 +1,10 @@
 import random
+from pathlib import Path
 
 import networkx as nx
 import pytest
 
-from modelc import SingularError
+from modelc import SingularError, analyze
 from modelc.grammar.load import load_model
 from modelc.passes.blocks import sort_blocks
 from modelc.passes.graph.blt import block_triangular
@@ -56,3 +57,9 @@ def test_augmenting_keeps_earlier_rows_matched():
     rows, column_of, row_of = [[0, 1], [0], [1]], [UNMATCHED] * 3, [UNMATCHED] * 2
     assert [augment(rows, row, column_of, row_of) for row in range(3)] == [True, True, False]
     assert column_of == [1, 0, UNMATCHED]
+
+
+def test_a_long_chain_of_stages_is_matched():
+    """SciPy's bipartite matching would not end on this pattern."""
+    column = Path(__file__).parents[2] / "testmodels" / "column.mop"
+    assert analyze(column, parameters={"trays": 40}).dae["states"] > 40

@@ -1,4 +1,8 @@
+import math
+
+import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 import modelc
 from modelc.grammar.load import load_model, load_text
@@ -63,3 +67,33 @@ def test_branches_that_need_different_reductions_are_refused_at_the_branch(pitfa
     with pytest.raises(modelc.InputError, match=r"time < 0.5 is false.*x = 0.5") as caught:
         modelc.simulate(pitfall("modes.mo"))
     assert caught.value.diagnostics[0].span.line == 10
+
+
+def test_a_state_that_only_an_expression_guards_against_is_no_reason_to_refuse(saved):
+    text = (
+        "model M Real x; Real f; equation der(x) = 1 - f; 0 = if time < 2 then f else x - 5; end M;"
+    )
+    assert modelc.simulate(saved(text)).final["x"] == pytest.approx(1)
+    with pytest.raises(modelc.SolveError, match="time < 2 is false, nothing determines"):
+        modelc.simulate(saved(text), stop=3)
+
+
+def test_a_variable_asked_for_as_a_state_becomes_one_without_being_differentiated(saved):
+    path = saved("""model M Real p(start = 4, fixed = true, stateSelect = StateSelect.always), T;
+        equation T = sqrt(p); der(T) = -T; end M;""")
+    assert modelc.analyze(path).states == ["p"]
+    assert modelc.simulate(path).final["T"] == pytest.approx(2 / math.e, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_offsets_agree_with_pryces_fixed_point_on_an_optimal_assignment(seed):
+    draw = np.random.default_rng(seed)
+    present = (draw.random((8, 8)) < 0.25) | np.eye(8, dtype=bool)[draw.permutation(8)]
+    orders = np.where(present, draw.choice([0, 0, 1, 2], (8, 8)), -999)
+    rows, columns = linear_sum_assignment(orders, maximize=True)
+    c = np.zeros(8, dtype=int)
+    for _ in range(50):
+        d = (orders + c[:, None]).max(axis=0)
+        c = d[columns] - orders[rows, columns]
+    signature = [{k: int(order) for k, order in enumerate(row) if order >= 0} for row in orders]
+    assert offsets(signature, 8) == (c.tolist(), d.tolist())
