@@ -70,3 +70,10 @@ def test_thermal_limits_set_the_pace_of_the_start_ups(name, variable, limit):
     signal = solved(name)[variable]
     assert signal.max() == pytest.approx(limit, rel=1e-6)
     assert np.mean(signal > 0.999 * limit) > 0.1
+
+
+def test_the_column_grows_with_its_trays():
+    """At this size, a matching that backtracks through the chain of stages never ends."""
+    analysis = modelc.analyze(MODELS / "column.mop", parameters={"trays": 40})
+    assert analysis.index == 2
+    assert sorted(analysis.states) == sorted(SUITE["column"](40).states)
