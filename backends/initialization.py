@@ -75,7 +75,9 @@ def initialize(
 def explain_unsolved(block: Block, values: Values, when: str) -> list[Diagnostic]:
     names = listing(s.label for s in block.variables)
     first = block.equations[0]
-    advice = "the equations are singular there" if block.linear else "check their start values"
+    advice = "the equations are singular or undefined there"
+    if not block.linear:
+        advice = "there may be none, or other start values may reach one"
     message = f"no solution was found for {names} {when}: {advice}"
     found = [error("no-solution", message, first.span)]
     found += trace_nan([(e.residual, e.span) for e in block.equations], values)

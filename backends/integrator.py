@@ -10,8 +10,9 @@ import casadi as ca
 import numpy as np
 
 from modelc.backends.algebraic import BlockSolver
+from modelc.backends.bands import Bands
 from modelc.backends.inputs import Inputs
-from modelc.backends.recovery import Assigner, removed_variables
+from modelc.backends.recovery import Assigner, removed_variables, resolve
 from modelc.backends.switches import time_switches
 from modelc.backends.symbolic import Translator
 from modelc.ir.build import TIME, Substitution, symbol
@@ -36,8 +37,15 @@ class Integrator:
     """Steps over equal intervals. Over each call, inputs are polynomials and switches frozen."""
 
     def __init__(
-        self, model: Model, point: Values, inputs: Inputs, tolerance: float, most_steps: int
+        self,
+        model: Model,
+        point: Values,
+        watched: Sequence[Expr],
+        inputs: Inputs,
+        tolerance: float,
+        most_steps: int,
     ) -> None:
+        """`estimate` will cover the `watched` symbols, whether the states need them or not."""
         self.model, self._signals = model, inputs
         self._nodes = (
             1 - np.cos(np.pi * (np.arange(inputs.degree + 1) + 0.5) / (inputs.degree + 1))
@@ -45,11 +53,13 @@ class Integrator:
         blocks = orient_rotations(sort_blocks(model.equations, model.unknowns, model))
         self.solver = BlockSolver(model, blocks)
         self.recover = removed_variables(model)
-        self.reduction = reduction = eliminate(model, blocks, point, ELIMINATION, {})
+        resolved = resolve(model)
+        wanted = [s for each in watched for s in resolved.get(each, each).symbols]
+        self.reduction = reduction = eliminate(model, blocks, point, ELIMINATION, {}, wanted)
         self._states, self._unknowns = model.states, list(reduction.kept)
         self._inputs = [v.symbol for v in model.of_kind("input")]
         self._assign = Assigner((p.variable, p.assignment.value) for p in reduction.assignments)
-        self.iterated = set(self._unknowns)
+        self.iterated = self._unknowns
 
         expand = Substitution({})
         for pivot in reduction.assignments:
@@ -58,6 +68,7 @@ class Integrator:
         residuals = [expand(e.residual) for e in reduction.residuals]
         parameters = {v.symbol for v in model.of_kind("parameter")}
         self.switches = time_switches(rates + residuals, parameters)
+        self.bands = Bands(rates + residuals, parameters)
         self._switch_values = Tape(self.switches)
         self._parameters = [s for s in Tape(rates + residuals).inputs if s in parameters]
         self._dae = self._build(rates, residuals)

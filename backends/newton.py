@@ -110,7 +110,7 @@ def newton(
             scaled = residuals[:, active] / rows
             error = np.abs(scaled).max(axis=0)
             solved[active] = error <= TOLERANCE
-            going = (error > 1e-15) & (error < np.inf)
+            going = (error > 1e-14) & (error < np.inf)
             if not going.any():
                 break
             step = np.zeros_like(here)

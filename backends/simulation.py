@@ -8,11 +8,14 @@ from modelc.backends.integrator import IntegrationFailure, Integrator
 from modelc.backends.newton import at_points
 from modelc.backends.recovery import removed_variables
 from modelc.backends.switches import switch_times, time_switches
+from modelc.backends.verification import TOLERANCE, scaled_residuals
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
 from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.model import Model
+from modelc.passes.blocks import Block
 from modelc.passes.branches import vet_branches
-from modelc.passes.dummy_derivatives import Selection, StateChooser
+from modelc.passes.dummy_derivatives import Pivots, Selection, StateChooser
 
 _DEGRADED = 0.25
 """States are chosen again when a pivot has shrunk to this share of its best value."""
@@ -36,8 +39,7 @@ class Simulator:
         self._watching = chooser.can_degrade
         self._written = [symbol(n) for n, order in chooser.system.model.orders.items() if order]
         self.warnings: list[Diagnostic] = []
-        self.reselections = 0
-        self._best: Array = np.empty((0, 1))
+        self._best: Pivots
 
     def run(self, start: Values, times: Array, rough: bool = False) -> Values:
         """Every symbol at equally spaced `times`, of which the first is that of `start`.
@@ -65,7 +67,7 @@ class Simulator:
         self._pieces: list[tuple[Integrator, Values]] = []
         self._record(self._point | {TIME: grid[:1]})
         parameters = {v.symbol for v in self.reduction.model.of_kind("parameter")}
-        constraints = (chain[0].residual for chain in self._chooser.system.chains if len(chain) > 1)
+        constraints = (e.residual for c in self._chooser.system.chains if len(c) > 1 for e in c)
         self._switches = [*self._integrator.switches, *time_switches(constraints, parameters)]
         jumps = switch_times(dict.fromkeys(self._switches), start, grid[0], grid[-1])
         stops = np.union1d(jumps, self._inputs.knots)
@@ -125,31 +127,34 @@ class Simulator:
             found = {}
         values = self._point | self._inputs.at(ends, after=False) | found
         good, degraded = len(ends), False
+        if found and not self._rough and ends[0] - self._point[TIME] > 1e3 * self._tiny:
+            good = self._integrator.bands.first_skipped(self._point, values, len(ends))
+            if not good:
+                raise IntegrationFailure("a variable passes two thresholds at once")
         if self._watching:
-            # Without states nothing was integrated, and the equations alone give the point.
-            self._complete(values, len(ends), exactly=not found)
-            pivots = self._chooser.pivots(self._selection, values, len(ends)) * np.sign(self._best)
-            best = np.maximum.accumulate(np.hstack([np.abs(self._best), pivots]), axis=1)[:, 1:]
-            poor = (pivots < _DEGRADED * best).any(axis=0)
-            if degraded := bool(poor.any()):
-                good = int(np.argmax(poor)) + 1
-                if (pivots[:, good - 1] < _DEGRADED**2 * best[:, good - 1]).any() and found:
-                    good -= 1
-                if not good:
-                    raise IntegrationFailure("the chosen states become singular")
-            self._best = np.sign(self._best) * best[:, good - 1 : good]
+            good, degraded = self._watch(values, len(ends), good, integrated=bool(found))
         self._record(at_points(values, slice(good)))
         self._point = at_points(values, good - 1)
         if degraded:
             self._choose_again()
 
-    def _complete(self, values: Values, points: int, exactly: bool) -> None:
-        if exactly:
-            self._integrator.settle(values, points)
-        else:
+    def _watch(self, values: Values, points: int, good: int, integrated: bool) -> tuple[int, bool]:
+        """How many of the first `good` points to accept, and whether to choose states again."""
+        if integrated:
             self._integrator.estimate(values)
-            self._integrator.solver.solve(values, points, values, persist=False)
             self._integrator.recover(values)
+        else:  # the equations alone give the point
+            self._integrator.settle(values, points)
+        pivots = self._chooser.pivots(self._selection, values, points)
+        best = np.maximum.accumulate(np.maximum(self._best.logs, pivots.logs), axis=2)
+        margins = pivots.margins(self._best.signs, best).min(axis=0)[:good]
+        if degraded := bool((margins < _DEGRADED).any()):
+            last = int(np.argmax(margins < _DEGRADED))
+            good = last + int(margins[last] > _DEGRADED**2 or not integrated)
+            if not good:
+                raise IntegrationFailure("the chosen states become singular")
+        self._best = self._best._replace(logs=best[:, :, good - 1 : good])
+        return good, degraded
 
     def _creep(self, end: float, stop: float, failure: IntegrationFailure) -> None:
         """Cross one interval in shorter steps, from points made consistent afresh."""
@@ -175,14 +180,15 @@ class Simulator:
             self._point = point
 
     def _choose_again(self) -> None:
-        """The modeller's preference if it is clearly better now, else the best conditioned."""
+        """The modeller's preference if it is good now, else the best conditioned choice."""
         self._restart_here()
-        current = np.abs(self._chooser.pivots(self._selection, self._point, 1)).prod()
-        choice = self._chooser.choose(self._point)
-        if np.abs(self._chooser.pivots(choice, self._point, 1)).prod() < 2 * current:
-            choice = self._chooser.choose(self._point, by_preference=False)
-        self.reselections += choice != self._selection
-        self._select(choice)
+
+        def quality(choice: Selection) -> float:
+            return float(self._chooser.pivots(choice, self._point, 1).logs[1].sum())
+
+        preferred, best = (self._chooser.choose(self._point, flag) for flag in (True, False))
+        good_enough = max(quality(self._selection) + 1, quality(best) - 1)
+        self._select(preferred if quality(preferred) > good_enough else best)
 
     def _select(self, selection: Selection) -> None:
         point, chooser = self._point, self._chooser
@@ -191,17 +197,15 @@ class Simulator:
         point |= chooser.in_reduced_names(model, point)
         if known is None:
             removed_variables(model)(point)
-            self._integrators[selection] = Integrator(model, point, *self._settings)
+            self._integrators[selection] = Integrator(
+                model, point, chooser.pivot_symbols, *self._settings
+            )
         self._selection, self._integrator = selection, self._integrators[selection]
         self._best = chooser.pivots(selection, point, 1)
 
     def _record(self, values: Values) -> None:
         model = self._integrator.model
-        wanted = (
-            TIME,
-            *model.states,
-            *(model.unknowns if self._watching else self._integrator.iterated),
-        )
+        wanted = (TIME, *model.states, *self._integrator.iterated)
         self._pieces.append((self._integrator, {s: values[s] for s in wanted}))
 
     def _assemble(self, start: Values, times: Array, suspicious: bool) -> Values:
@@ -225,7 +229,13 @@ class Simulator:
             values |= dict(zip(symbols, rows if points > 1 else rows[:, 0], strict=True))
             values |= self._inputs.at(rows[0])
             if failed := integrator.settle(values, points):
-                raise SolveError(*explain_unsolved(failed[0], values, "along the solution"))
+                raise SolveError(
+                    *explain_unsolved(
+                        failed[0],
+                        values,
+                        _first_failure(failed[0], values, integrator.model, points),
+                    )
+                )
             for block, where in (
                 integrator.solver.singular(values, points)[:1] if suspicious else ()
             ):
@@ -239,3 +249,8 @@ class Simulator:
             for s, signal in result.items():
                 signal[places] = values[s]
         return result | self._inputs.at(times) | {s: start[s] for s in parameters}
+
+
+def _first_failure(block: Block, values: Values, model: Model, points: int) -> str:
+    broken = scaled_residuals(block.equations, model, values, points).max(axis=0) > TOLERANCE
+    return f"at time {values[TIME][np.argmax(broken)]:.6g}"

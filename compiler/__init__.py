@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from modelc.simulating import simulate
     from modelc.solver import Solver
     from modelc.steady_states import roots
-    from modelc.sweeps import sweep
+    from modelc.sweeps import Sweep, read_sweep, sweep
     from modelc.tear_pattern import tear
 
 # Imported on first use, so that `modelc check` never pays for CasADi.
@@ -34,6 +34,8 @@ _HOMES = {
     "explain": "explaining",
     "plot": "reporting",
     "report": "reporting",
+    "Sweep": "sweeps",
+    "read_sweep": "sweeps",
     "sweep": "sweeps",
     "roots": "steady_states",
     "simulate": "simulating",
@@ -51,6 +53,7 @@ __all__ = [
     "SingularError",
     "SolveError",
     "Solver",
+    "Sweep",
     "__version__",
     "analyze",
     "check",
@@ -58,6 +61,7 @@ __all__ = [
     "emit",
     "explain",
     "plot",
+    "read_sweep",
     "report",
     "roots",
     "simulate",

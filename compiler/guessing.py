@@ -17,7 +17,14 @@ from modelc.backends.recovery import removed_variables, representative, resolve
 from modelc.backends.trajectories import Trajectories
 from modelc.backends.verification import bound_violations, bounded
 from modelc.ir.build import symbol
-from modelc.ir.diagnostics import InputError, ModelcError, SingularError, listing
+from modelc.ir.diagnostics import (
+    Diagnostic,
+    InputError,
+    ModelcError,
+    SingularError,
+    listing,
+    warning,
+)
 from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
@@ -89,6 +96,20 @@ def input_columns(table: Trajectories, structure: Structure) -> dict[Expr, Colum
         return found
     names = listing(s.name for s in inputs) or "none"
     raise InputError.at(None, "input", f"no column names an input; the inputs are {names}")
+
+
+def input_warnings(columns: Mapping[Expr, Column], flat: Model, times: Array) -> list[Diagnostic]:
+    """About recorded inputs whose table is shorter than the horizon, or has stray columns."""
+    found = []
+    for table, _, _ in list(columns.values())[:1]:
+        slack = 1e-9 * (times[-1] - times[0])
+        if table.time[0] > times[0] + slack or table.time[-1] < times[-1] - slack:
+            covered = f"{table.time[0]:g} to {table.time[-1]:g}"
+            found.append(warning("input", f"the table's end rows are held outside {covered}"))
+        stray = [n for n in table.signals if n not in flat.variables and not n.startswith("der(")]
+        if stray:
+            found.append(warning("input", f"the model has nothing named {listing(stray)}"))
+    return found
 
 
 def _sampled(column: Column, times: Array) -> Array:
@@ -250,10 +271,9 @@ class Guesser:
         removed_variables(dae.model)(values)
 
         def margins(selection: Selection) -> Array:
-            pivots = chooser.pivots(selection, values, points)
-            largest = pivots[np.arange(len(pivots)), np.abs(pivots).argmax(axis=1)]
-            found: Array = (pivots / np.where(largest, largest, np.inf)[:, None]).min(axis=0)
-            return found
+            return np.asarray(
+                chooser.pivots(selection, values, points).margins_to_peak().min(axis=0)
+            )
 
         current = margins(dae.selection)
         if current.min() > _POOR_PIVOT:

@@ -19,6 +19,7 @@ from modelc.passes.parameters import (
     fold_parameters,
     known_parameters,
     mark_dependent_parameters,
+    parameters_out_of_bounds,
     structure_deciding_parameters,
 )
 from modelc.passes.rotations import orient_rotations
@@ -106,6 +107,9 @@ def structure_for_one_run(flat: Model, values: Values) -> Structure:
 
 def _structure(flat: Model, values: Values, folded: list[Expr], computable: bool) -> Structure:
     model = mark_dependent_parameters(flat)
+    model = replace(
+        model, diagnostics=(*model.diagnostics, *parameters_out_of_bounds(model, values))
+    )
     known = set(known_parameters(model, values))
     folded = [s for s in folded if s in known]
     model = simplify(fold_parameters(model, values, folded) if folded else model)

@@ -50,7 +50,8 @@ class Planner:
     def _timing(self, what: str) -> Iterator[None]:
         began = time.perf_counter()
         yield
-        self._seconds[what] += time.perf_counter() - began
+        spent = self._seconds[what] + time.perf_counter() - began
+        self._seconds = self._seconds | {what: spent}
 
     def _plan(self, request: Request) -> None:
         """Choose the states, guess, eliminate and build."""
@@ -81,7 +82,7 @@ class Planner:
 
     def keep(self, variables: Mapping[Expr, str], guess: Values) -> None:
         """Rebuild with these variables in the NLP, from now on."""
-        self._keep |= variables
+        self._keep = self._keep | dict(variables)
         self._build(self.stage.dae, guess)
 
     def adapt(self, request: Request) -> Values:

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+
 from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import representative
 from modelc.backends.tables import read_trajectories
@@ -31,13 +33,30 @@ if TYPE_CHECKING:
     from modelc.solver import Solver
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
-Table: TypeAlias = FilePath | Simulation | Trajectories
+Table: TypeAlias = FilePath | Simulation | Trajectories | Mapping[str, Any]
 
 
 def as_trajectories(table: Table) -> Trajectories:
     if isinstance(table, Simulation):
         return table.trajectories
+    if isinstance(table, Mapping):
+        return _from_columns(table)
     return table if isinstance(table, Trajectories) else read_trajectories(table)
+
+
+def _from_columns(columns: Mapping[str, Any]) -> Trajectories:
+    try:
+        time = np.asarray(columns["time"], float)
+        signals = {n: np.broadcast_to(np.asarray(c, float), time.shape) for n, c in columns.items()}
+        usable = (
+            np.isfinite(list(signals.values())).all() and len(time) and (np.diff(time) >= 0).all()
+        )
+    except (KeyError, TypeError, ValueError):
+        usable = 0
+    if not usable:
+        message = "a table needs finite columns of one length, among them a rising `time`"
+        raise InputError.at(None, "table", message)
+    return Trajectories(signals.pop("time"), signals)
 
 
 @dataclass(frozen=True)

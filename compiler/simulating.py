@@ -14,7 +14,7 @@ from modelc.backends.recovery import named_trajectories
 from modelc.backends.simulation import Simulator
 from modelc.backends.verification import TOLERANCE, Verifier
 from modelc.grammar.load import load_model
-from modelc.guessing import input_columns
+from modelc.guessing import input_columns, input_warnings
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error, listing, note, warning
 from modelc.ir.evaluate import Array, Values
@@ -117,9 +117,7 @@ def _input_signals(
     remarks = []
     if missing := listing(s.name for s in held if s not in columns):
         remarks.append(warning("input", f"the table lacks {missing}, so start values are held"))
-    if data.time[0] > times[0] or data.time[-1] < times[-1]:
-        message = f"the table's end rows are held outside {data.time[0]:g} to {data.time[-1]:g}"
-        remarks.append(warning("input", message))
+    remarks += input_warnings(columns, flat, times)
     discrete = [s for s in columns if not flat.variables[s.name].continuous]
     return Inputs.of(held, ((s, *c) for s, c in columns.items()), discrete), remarks
 

@@ -1,6 +1,7 @@
 """Solves a compiled problem, again and again, and recovers when an attempt falls short."""
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from modelc.backends.ipopt import Progress, Run
 from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import named_trajectories, representative
 from modelc.backends.verification import TOLERANCE
-from modelc.guessing import Request, guessed_parameters, input_columns
+from modelc.guessing import Request, guessed_parameters, input_columns, input_warnings
 from modelc.ir.build import TIME, symbol
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError
@@ -72,6 +73,12 @@ class Solver:
             self._judge = Judge(self._flat)
             self._planner = Planner(problem, mesh, holds, ipopt, self._default)
 
+    def __copy__(self) -> "Solver":
+        """Shares the NLP that is built now; a rebuild in one leaves the other as it is."""
+        twin = object.__new__(Solver)
+        vars(twin).update(vars(self), _planner=copy(self._planner))
+        return twin
+
     @property
     def stage(self) -> Stage:
         return self._planner.stage
@@ -108,6 +115,8 @@ class Solver:
         start. `initial` replaces fixed start values, and `inputs` the data of recorded inputs.
         Without `recover`, no other guess is tried after a failure.
         """
+        if not isinstance(parameters, Mapping | None):
+            raise InputError.at(None, "usage", "`parameters` maps names to values; name a `guess`")
         request = self._request(tunable_values(self._flat, parameters or {}), guess, inputs)
         if request.recorded.keys() != self._default.recorded.keys():
             message = "new input data must have the same columns as that given to `transcribe`"
@@ -118,7 +127,7 @@ class Solver:
                 attempts += self._attempts(start, initial or {}, recover, progress)
                 if self._is_final(attempts, ceiling):
                     break
-            return self._result(attempts)
+            return self._result(attempts, request)
 
     def verify(self, result: Result) -> dict[str, Any]:
         """Simulate with the result's inputs: the largest relative `error` of a state, its
@@ -194,7 +203,7 @@ class Solver:
             pins[stands[0]] = stands[1] * finite_number(name, value)
         return pins
 
-    def _result(self, attempts: list[_Attempt]) -> Result:
+    def _result(self, attempts: list[_Attempt], request: Request) -> Result:
         interrupted = attempts[-1].run.stopped and not any(a.complete for a in attempts)
         stage, start, run, values, objective, verdict = (
             attempts[-1] if interrupted else min(attempts, key=lambda a: a.rank)
@@ -209,6 +218,7 @@ class Solver:
                 *stage.dae.model.diagnostics,
                 *self._planner.warnings,
                 *stage.warnings,
+                *input_warnings(request.recorded, self._flat, time),
                 *stage.smoothness.warnings(values),
                 *verdict.diagnostics,
             ],

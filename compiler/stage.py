@@ -246,9 +246,9 @@ class Stage:
         if not self._pivots_vary:
             return []
         found = []
-        for row, pivots in enumerate(chooser.pivots(selection, values, self.mesh.size)):
-            largest = pivots[np.abs(pivots).argmax()]
-            poor = np.flatnonzero(pivots * largest <= _VANISHING_PIVOT * largest**2)
+        pivots = chooser.pivots(selection, values, self.mesh.size)
+        for row, margins in enumerate(pivots.margins_to_peak()):
+            poor = np.flatnonzero(margins <= _VANISHING_PIVOT)
             if len(poor):
                 constraint = chooser.constraint_of(row, selection)
                 message = (

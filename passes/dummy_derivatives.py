@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import block_array
 from scipy.sparse.csgraph import connected_components
 
-from modelc.ir.build import Substitution, symbol
+from modelc.ir.build import TIME, Substitution, symbol
 from modelc.ir.calculus import gradient
 from modelc.ir.diagnostics import Diagnostic, SingularError, listing, warning
 from modelc.ir.evaluate import Array, Tape, Values, stacked
@@ -29,6 +29,7 @@ Selection: TypeAlias = tuple[tuple[tuple[int, ...], ...], ...]
 
 _SINGULAR = 1e-10
 _WELL_AWAY = 1e-4
+_LOG_ZERO = -1e6
 
 
 def state_claim(system: Differentiated, candidate: Expr) -> tuple[int, bool, bool]:
@@ -43,6 +44,24 @@ def state_claim(system: Differentiated, candidate: Expr) -> tuple[int, bool, boo
     elif not written and variable.state_select < StateSelect.prefer:
         rank = 3
     return rank, bool(variable.fixed), variable.start is not None
+
+
+class Pivots(NamedTuple):
+    """How regular a choice is: a row for each level of each group, a column for each point."""
+
+    signs: Array
+    logs: Array
+    """Of two sizes: the determinant, and its share of the volume that all columns span. Either
+    can shrink for harmless reasons of scale; a choice is in trouble only when both do."""
+
+    def margins(self, signs: Array, best: Array) -> Array:
+        """Relative to these signs and logarithms: 1 is as good, and 0 or less is singular."""
+        return np.asarray(self.signs * signs * np.exp((self.logs - best).max(axis=0)))
+
+    def margins_to_peak(self) -> Array:
+        peak = self.logs[1].argmax(axis=1)[:, None]
+        signs = np.take_along_axis(self.signs, peak, axis=1)
+        return self.margins(signs, self.logs.max(axis=2, keepdims=True))
 
 
 class _Group(NamedTuple):
@@ -69,11 +88,14 @@ class StateChooser:
         self._groups = list(_groups(system))
 
     @property
+    def pivot_symbols(self) -> list[Expr]:
+        return [s for group in self._groups for s in group.slopes.inputs]
+
+    @property
     def can_degrade(self) -> bool:
         """Whether any pivot changes with time."""
         variables = self.system.model.variables
-        inputs = (s for group in self._groups for s in group.slopes.inputs)
-        return any(s.name not in variables or variables[s.name].varies for s in inputs)
+        return any(s is TIME or variables[s.name].varies for s in self.pivot_symbols)
 
     def choose(self, point: Values, by_preference: bool = True) -> Selection:
         """A regular choice at a consistent point. Without preferences, the best conditioned."""
@@ -88,7 +110,7 @@ class StateChooser:
     def _choose_in(
         self, group: _Group, point: Values, claim: Callable[[Expr], tuple[int, ...]]
     ) -> tuple[tuple[int, ...], ...]:
-        matrix = np.nan_to_num(self._jacobian(group, point, 1)[0], posinf=0, neginf=0)
+        matrix = self._jacobian(group, point, 1)[0][0]
         levels: list[tuple[int, ...]] = []
         columns: Sequence[int] = range(len(group.columns))
         while rows := group.rows_at(level := len(levels)):
@@ -110,31 +132,35 @@ class StateChooser:
             levels.append(tuple(sorted(columns)))
         return tuple(levels)
 
-    def pivots(self, selection: Selection, values: Values, points: int) -> Array:
-        """Signed volumes in [-1, 1], a row for each level of each group: 0 is singular."""
-        found = []
+    def pivots(self, selection: Selection, values: Values, points: int) -> Pivots:
+        signs, sizes, shares = [], [], []
         for group, levels in zip(self._groups, selection, strict=True):
-            matrix = np.nan_to_num(self._jacobian(group, values, points), posinf=0, neginf=0)
+            matrix, scales = self._jacobian(group, values, points)
             for level, columns in enumerate(levels):
                 rows = matrix[:, group.rows_at(level)]
                 sign, chosen = np.linalg.slogdet(rows[:, :, list(columns)])
                 whole = np.linalg.slogdet(rows @ rows.transpose(0, 2, 1))[1]
-                with np.errstate(invalid="ignore"):
-                    found.append(np.nan_to_num(sign * np.exp(chosen - whole / 2)))
-        return stacked(found, points)
+                chosen = np.maximum(chosen, _LOG_ZERO)
+                signs.append(sign)
+                sizes.append(chosen + np.log(scales[:, group.rows_at(level)]).sum(axis=1))
+                shares.append(chosen - np.maximum(whole / 2, chosen))
+        logs = np.array([stacked(sizes, points), stacked(shares, points)])
+        return Pivots(stacked(signs, points), logs)
 
     def constraint_of(self, row: int, selection: Selection) -> Equation:
         """An equation behind a row of `pivots`."""
         levels = zip(self._groups, selection, strict=True)
         return [g.chains[g.rows_at(k)[0]][0] for g, own in levels for k in range(len(own))][row]
 
-    def _jacobian(self, group: _Group, values: Values, points: int) -> Array:
+    def _jacobian(self, group: _Group, values: Values, points: int) -> tuple[Array, Array]:
+        """A matrix for each point, with its rows scaled, and those scales."""
         matrix = np.zeros((points, len(group.chains), len(group.columns)))
-        matrix[:, *group.entries] = stacked(group.slopes(values), points).T
+        slopes = stacked(group.slopes(values), points).T
+        matrix[:, *group.entries] = np.where(np.isfinite(slopes), slopes, 0)
         matrix *= [nominal(self.system.model.variables[s.name], values) for s in group.columns]
-        size = np.abs(matrix).max(axis=2, keepdims=True, initial=0)
-        scaled: Array = matrix / np.where(size > 0, size, 1)
-        return scaled
+        scales = np.abs(matrix).max(axis=2, initial=0)
+        scales[scales == 0] = 1
+        return matrix / scales[:, :, None], scales
 
     def reduce(self, selection: Selection) -> Model:
         """The model of index at most one, with the aliases that differentiation revealed merged."""

@@ -1,7 +1,7 @@
 """Sparsity-preserving elimination: schemes 0 to 4 of Magnusson and Åkesson."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from modelc.ir.evaluate import Values
@@ -77,8 +77,12 @@ def eliminate(
     guess: Values,
     options: EliminationOptions,
     keep: Mapping[Expr, str],
+    wanted: Iterable[Expr] = (),
 ) -> Reduction:
-    """`keep` gives the variables that must stay, with the reasons; `guess` tests the pivots."""
+    """`keep` gives the variables that must stay, with the reasons; `guess` tests the pivots.
+
+    The `wanted` variables may be eliminated, but are not put off until afterwards.
+    """
     pinned = dict(keep)
     if not options.for_integrator:
         pinned |= {s: "a derivative" for s in model.unknowns if s.order}
@@ -86,7 +90,7 @@ def eliminate(
         pinned = (
             dict.fromkeys(model.unknowns, f"scheme {options.scheme} eliminates nothing") | pinned
         )
-    needed = _needed(model, blocks, pinned, options)
+    needed = _needed(model, blocks, [*pinned, *wanted], options)
     counted = {*model.unknowns, *model.states}
     counted.update(v.symbol for v in model.variables.values() if v.varies or v.solved_for)
     rule = PivotRule(model, guess, options.tears, options.proven_pivots)
@@ -113,9 +117,9 @@ def eliminate(
 
 
 def _needed(
-    model: Model, blocks: Sequence[Block], pinned: Mapping[Expr, str], options: EliminationOptions
+    model: Model, blocks: Sequence[Block], roots: Iterable[Expr], options: EliminationOptions
 ) -> set[Block]:
-    wanted = {*pinned, *(s for s in model.unknowns if s.order)}
+    wanted = {*roots, *(s for s in model.unknowns if s.order)}
     if not options.for_integrator:
         if model.optimization is None:
             return set(blocks)

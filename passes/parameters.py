@@ -5,11 +5,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from modelc.ir.build import Substitution, boolean, const
+from modelc.ir.diagnostics import Diagnostic, warning
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Equation, Model
 from modelc.ir.parameters import ordered_parameters
-from modelc.passes.bounds import bound_constraints
+from modelc.passes.bounds import bound_constraints, limits
+
+_MOST_WARNINGS = 3
 
 
 def mark_dependent_parameters(model: Model) -> Model:
@@ -52,6 +55,18 @@ def fold_parameters(model: Model, values: Values, which: Iterable[Expr]) -> Mode
 def known_parameters(model: Model, values: Values) -> list[Expr]:
     known = (v for v in model.of_kind("parameter") if not v.solved_for)
     return [v.symbol for v in known if v.symbol in values]
+
+
+def parameters_out_of_bounds(model: Model, values: Values) -> list[Diagnostic]:
+    found = []
+    for v in model.of_kind("parameter", "constant"):
+        value = values.get(v.symbol, v.binding.number if v.binding else None)
+        if value is not None and not v.solved_for and (v.min or v.max):
+            low, high = limits(v, values)
+            if value < low or value > high:
+                message = f"{v.name} = {value:g} is outside its bounds [{low:g}, {high:g}]"
+                found.append(warning("bound", message, v.span))
+    return found[:_MOST_WARNINGS]
 
 
 def structure_deciding_parameters(model: Model, values: Values) -> list[Expr]:

@@ -6,17 +6,14 @@ import pickle
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from modelc.ir.diagnostics import ModelcError, SolveError
-from modelc.planner import Planner
 from modelc.problem import Choices, Problem
 from modelc.result import Result
 from modelc.solver import Solver
 from modelc.sweeps.processes import Reply, Task
 from modelc.sweeps.records import Build, Run, Variant
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ class Bench:
         ready = self._ready[variant]
         if isinstance(ready, ModelcError):
             return Reply(Run(instance.number, variant.label, "error", _reason(ready)))
-        solver, stage = _twin(ready.solver), ready.solver.stage
+        solver, stage = copy.copy(ready.solver), ready.solver.stage
         began = time.perf_counter()
         result, failure = self._attempt(
             solver,
@@ -106,15 +103,6 @@ class Bench:
         free = [v.name for v in self._problem.structure.flat.of_kind("parameter") if v.free]
         states = [s.name for s in solver.stage.dae.model.states]
         return {name: float(result[name][-1]) for name in (*free, *states) if name in result}
-
-
-def _twin(original: T) -> T:
-    """A solver with the same NLP, whose rebuilds leave the original as it is."""
-    twin = copy.copy(original)
-    for name, part in vars(original).items():
-        if isinstance(part, Planner | dict):
-            setattr(twin, name, dict(part) if isinstance(part, dict) else _twin(part))
-    return twin
 
 
 def _reason(failure: ModelcError) -> str:

@@ -15,9 +15,9 @@ from modelc.passes.conditional.conditions import Conditions
 from modelc.passes.conditional.occurrences import Occurrences
 from modelc.passes.graph.cut_down import cut_down
 from modelc.passes.graph.dulmage_mendelsohn import decompose
-from modelc.passes.graph.flow_matching import maximum_matching
 from modelc.passes.graph.guarded import Guarded, common_edges, edges_in, has_perfect_matching
 from modelc.passes.graph.logic import ALWAYS, State
+from modelc.passes.graph.matching import maximum_matching
 from modelc.passes.graph.sat import StateFinder
 from modelc.passes.graph.state_search import search
 

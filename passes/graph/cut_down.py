@@ -5,10 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from modelc.passes.graph.dulmage_mendelsohn import decompose
-from modelc.passes.graph.flow_matching import maximum_matching
 from modelc.passes.graph.guarded import Guarded, edges_in
 from modelc.passes.graph.logic import ALWAYS, Logic, State
-from modelc.passes.graph.matching import UNMATCHED, augment, inverse
+from modelc.passes.graph.matching import UNMATCHED, augment, inverse, maximum_matching
 
 
 def cut_down(

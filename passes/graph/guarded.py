@@ -6,9 +6,8 @@ from typing import TypeAlias
 
 from scipy.sparse.csgraph import connected_components
 
-from modelc.passes.graph.flow_matching import maximum_matching
 from modelc.passes.graph.logic import ALWAYS, NEVER, Logic, State
-from modelc.passes.graph.matching import UNMATCHED, Pattern, inverse, to_sparse
+from modelc.passes.graph.matching import UNMATCHED, Pattern, inverse, maximum_matching, to_sparse
 
 Guarded: TypeAlias = Sequence[dict[int, int]]
 """For each row, its columns, each with the literal that holds where the edge exists."""

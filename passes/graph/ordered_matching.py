@@ -6,8 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from modelc.passes.graph.dulmage_mendelsohn import decompose
-from modelc.passes.graph.flow_matching import maximum_matching
-from modelc.passes.graph.matching import UNMATCHED, Pattern, augment, to_sparse
+from modelc.passes.graph.matching import UNMATCHED, Pattern, augment, maximum_matching, to_sparse
 
 
 def ordered_matching(

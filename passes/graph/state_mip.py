@@ -17,10 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from modelc.passes.graph.flow_matching import maximum_matching
 from modelc.passes.graph.guarded import Guarded, has_perfect_matching, restricted
 from modelc.passes.graph.logic import Logic, State
-from modelc.passes.graph.matching import to_sparse
+from modelc.passes.graph.matching import maximum_matching, to_sparse
 from modelc.passes.graph.sat import check_deadline
 
 _Y = 0  # the program's other columns are numbered as the logic's variables

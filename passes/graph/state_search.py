@@ -3,11 +3,10 @@
 import heapq
 from dataclasses import dataclass
 
-from modelc.passes.graph.flow_matching import maximum_matching
 from modelc.passes.graph.frontier import sweep
 from modelc.passes.graph.guarded import Guarded, common_edges, contract, coverage, doubtful_blocks
 from modelc.passes.graph.logic import ALWAYS, NEVER, Logic, State
-from modelc.passes.graph.matching import UNMATCHED, inverse
+from modelc.passes.graph.matching import UNMATCHED, inverse, maximum_matching
 from modelc.passes.graph.sat import StateFinder, check_deadline
 
 # The lengths of steps in an augmenting path. A matching with fewer guards serves more states,

@@ -155,3 +155,25 @@ def test_a_chain_of_5000_links_needs_no_recursion(saved):
     links = "a[1] = x; for i in 2:5000 loop a[i] = sin(a[i - 1])^2 + cos(a[i - 1])^2; end for;"
     result = simulate(saved, "Real x, a[5000];", f"{links} der(x) = a[5000];", samples=2)
     assert result.final["x"] == pytest.approx(1)
+
+
+def test_a_narrow_band_of_a_state_is_not_stepped_over(saved):
+    equations = "der(s) = 1; der(x) = if s > 0.3001 and s < 0.3003 then 5000 else 0;"
+    assert simulate(saved, "Real s, x;", equations).final["x"] == pytest.approx(1, abs=1e-4)
+
+
+def test_a_kink_that_is_differentiated_twice_is_flagged(saved):
+    result = simulate(saved, "Real x, v, f;", "der(x) = v; der(v) = f; x = max(time - 0.5, 0);")
+    assert [d.code for d in result.diagnostics] == ["impulse"]
+
+
+def test_inputs_may_be_a_mapping_and_a_stray_column_is_flagged(saved):
+    table = {"time": [0, 1], "u": [0, 2], "uu": 1}
+    result = simulate(saved, "input Real u; Real x;", "der(x) = u;", inputs=table)
+    assert result.final["x"] == pytest.approx(1)
+    assert [d.message for d in result.diagnostics] == ["the model has nothing named uu"]
+
+
+def test_a_parameter_outside_its_bounds_is_flagged(saved):
+    result = simulate(saved, "parameter Real k(min = 0) = -1; Real x;", "x = k;")
+    assert [d.code for d in result.diagnostics] == ["bound"]
