@@ -1,6 +1,7 @@
 """Solves sorted equations block by block, at one point or along a whole trajectory."""
 
 from collections.abc import Callable, Container, Sequence
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,15 @@ _RESTARTS = 12
 _MOST_SWEEPS = 30
 _LARGEST_FOR_DENSE_METHODS = 600
 _MOST_DENSE_ENTRIES = 4_000_000
+
+
+class Effort(Enum):
+    FOLLOW = auto()
+    """Stay with the root at hand even where it leaves the bounds: another would be a jump."""
+    QUICK = auto()
+    """The root near the start, within the bounds if there is one."""
+    PERSIST = auto()
+    """Search far for a root within the bounds before taking one outside."""
 
 
 def start_values(
@@ -48,18 +58,19 @@ class BlockSolver:
         self._solvers = [_explicit(block) or _Loop(model, block) for block in blocks]
 
     def solve(
-        self, values: Values, points: int, given: Container[Expr], persist: bool = True
+        self, values: Values, points: int, given: Container[Expr], effort: Effort = Effort.PERSIST
     ) -> list[Block]:
         """Update `values`, which holds a start for each unknown. Returns the unsolved blocks.
 
         Starts that are `given` are iterated from as they are; the others are first computed from
         them. Where a block is not solved its variables keep their starts, so all stay finite.
-        Without `persist`, only the cheap attempts are made.
         """
         failed: list[Block] = []
         for solver in self._solvers:
-            if not solver.solve(values, points, given, persist and len(failed) < 3):
+            if not solver.solve(values, points, given, effort):
                 failed.append(solver.block)
+                if effort is Effort.PERSIST and len(failed) > 2:
+                    effort = Effort.QUICK  # later failures mostly follow from these
         return failed
 
     def singular(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
@@ -73,7 +84,7 @@ class _Explicit:
         self.block = block
         self._parts = Tape([coefficient, rest])
 
-    def solve(self, values: Values, points: int, given: Container[Expr], persist: bool) -> bool:
+    def solve(self, values: Values, points: int, given: Container[Expr], effort: Effort) -> bool:
         (variable,), (coefficient, rest) = self.block.variables, self._parts(values)
         with np.errstate(all="ignore"):
             value = np.divide(0.0 - rest, coefficient)
@@ -117,11 +128,11 @@ class _Loop:
         scale, low, high = np.array(rows).T[:, :, None]
         return scale, low, high
 
-    def solve(self, values: Values, points: int, given: Container[Expr], persist: bool) -> bool:
+    def solve(self, values: Values, points: int, given: Container[Expr], effort: Effort) -> bool:
         variables = self.block.variables
         known = {s: values[s] for s in self._system.known}
         start = stacked((values[s] for s in variables), points)
-        attempts = self._attempts(values, tuple(s in given for s in variables), persist)
+        attempts = self._attempts(values, tuple(s in given for s in variables), effort)
         x, solved = start.copy(), np.zeros(points, dtype=bool)
 
         def attempt(method: _Method, at: Any, x0: Array) -> None:
@@ -151,9 +162,11 @@ class _Loop:
         values.update(zip(variables, x if points > 1 else x[:, 0], strict=True))
         return bool(solved.all())
 
-    def _attempts(self, values: Values, given: tuple[bool, ...], persist: bool) -> list[_Method]:
-        """From the fastest to the sturdiest; the last leaves the bounds to find anything at all."""
+    def _attempts(self, values: Values, given: tuple[bool, ...], effort: Effort) -> list[_Method]:
+        """From the fastest to the sturdiest. The last leaves the bounds to find any root."""
         system, (scale, low, high) = self._system, self._attributes(values)
+        if effort is Effort.FOLLOW:
+            low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
 
         def clip(x: Array, known: Values) -> Array:
             return np.clip(x, low, high)
@@ -199,7 +212,12 @@ class _Loop:
         def unbounded(x: Array, known: Values) -> tuple[Array, Mask]:
             return newton(system, x, known, scale, lambda x, known: x)
 
-        return [torn, filled, bounded, *([least_squares, scattered] if persist else []), unbounded]
+        further = {
+            Effort.FOLLOW: [least_squares],
+            Effort.QUICK: [unbounded],
+            Effort.PERSIST: [least_squares, scattered, unbounded],
+        }
+        return [torn, filled, bounded, *further[effort]]
 
     def _chain(self, given: tuple[bool, ...]) -> list[tuple[int, Tape]]:
         """Linear assignments that yield the variables which have no start of their own."""

@@ -6,7 +6,7 @@ conditions mean the same whichever variables become states.
 
 from typing import NamedTuple
 
-from modelc.backends.algebraic import BlockSolver, start_values
+from modelc.backends.algebraic import BlockSolver, Effort, start_values
 from modelc.backends.nan_trace import trace_nan
 from modelc.backends.verification import scaled_residuals
 from modelc.ir.build import const, symbol
@@ -55,7 +55,9 @@ def initialize(
         blocks = sort_blocks([*system.equations, *conditions.needed, *held], unknowns, model)
     except SingularError as failure:
         return InitialPoint(values, failure.diagnostics, conditions.open)
-    failed = BlockSolver(model, orient_rotations(blocks)).solve(values, 1, given, persist)
+    failed = BlockSolver(model, orient_rotations(blocks)).solve(
+        values, 1, given, Effort.PERSIST if persist else Effort.QUICK
+    )
     if failed:
         faults = explain_unsolved(failed[0], values, "at the start")
         faults += _sources(failed[0].equations[0], blocks, stated, "it follows from")

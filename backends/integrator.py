@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from modelc.backends.algebraic import BlockSolver
+from modelc.backends.algebraic import BlockSolver, Effort
 from modelc.backends.bands import Bands
 from modelc.backends.inputs import Inputs
 from modelc.backends.recovery import Assigner, removed_variables, resolve
@@ -160,7 +160,7 @@ class Integrator:
             if values[s] is not before[s]:
                 estimated.add(s)
                 values[s] = np.where(np.isfinite(values[s]), values[s], before[s])[()]
-        failed = self.solver.solve(values, points, estimated or before)
+        failed = self.solver.solve(values, points, estimated or before, Effort.FOLLOW)
         self.recover(values)
         return failed
 

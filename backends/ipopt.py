@@ -24,7 +24,10 @@ DEFAULTS: dict[str, Any] = {
     "mu_strategy": "adaptive",
     "diverging_iterates_tol": 1e13,
     "honor_original_bounds": "yes",
+    # Neither MUMPS's own scaling nor its automatic ordering pays for itself on these matrices.
     "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 2,
 }
 _WARM: dict[str, Any] = {
     "warm_start_init_point": "yes",

@@ -9,7 +9,7 @@ from modelc.passes.bounds import limits, nominal
 
 _NOISE = 1e-8
 _NUDGE = 1e-2
-_COST_SLOPES = 1.0, 100.0
+_COST_SLOPE = 100.0
 
 
 def variable_scale(variable: Variable, guess: Values, trust_small: bool = True) -> float:
@@ -43,7 +43,7 @@ def choose_scaling(collocation: Collocation, guess: Values, trust_small: bool = 
         slopes = _sizes(nlp.derivatives["jac_g"](point, p)[1].nz[:].full().ravel())
         np.maximum.at(largest, relations[nlp.jacobian_rows[nonlinear]], slopes[nonlinear])
         cost = max(cost, _sizes(nlp.derivatives["grad_f"](point, p)[1].full()).max(initial=0))
-    factor = float(np.clip(cost, *_COST_SLOPES) / cost) if cost else 1.0
+    factor = _COST_SLOPE / cost if cost else 1.0
     return Scaling(scales, 1 / np.where(largest > 0, largest, 1), factor)
 
 

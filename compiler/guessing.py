@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modelc.backends.algebraic import start_values
+from modelc.backends.algebraic import Effort, start_values
 from modelc.backends.appraisal import appraise, is_worse
 from modelc.backends.initialization import InitialPoint, initialize
 from modelc.backends.inputs import Inputs
@@ -243,7 +243,7 @@ class Guesser:
                 values[s] = _sampled(column, self._times)
         given = start_values(dae.model, dae.model.unknowns, self.parameters)[1]
         given.update(s for s in dae.model.unknowns if np.ndim(values[s]))
-        dae.solver.solve(values, self.mesh.size, given, persist=False)
+        dae.solver.solve(values, self.mesh.size, given, Effort.FOLLOW)
         return values
 
     def _simulated(self, dae: Dae) -> Values | None:

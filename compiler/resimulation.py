@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from modelc.backends.algebraic import start_values
+from modelc.backends.algebraic import Effort, start_values
 from modelc.backends.inputs import Inputs, Signal
 from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import removed_variables
@@ -59,6 +59,6 @@ def _first_point(stage: Stage, solution: Trajectories, inputs: Inputs) -> Values
     point |= start_values(model, symbols, point)[0]
     given = {s: float(solution.signals[s.label][0]) for s in symbols if s.label in solution.signals}
     point |= given | inputs.at_instant(solution.time[0]) | {TIME: float(solution.time[0])}
-    stage.dae.solver.solve(point, 1, given)
+    stage.dae.solver.solve(point, 1, given, Effort.FOLLOW)
     removed_variables(model)(point)
     return point

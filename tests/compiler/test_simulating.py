@@ -177,3 +177,9 @@ def test_inputs_may_be_a_mapping_and_a_stray_column_is_flagged(saved):
 def test_a_parameter_outside_its_bounds_is_flagged(saved):
     result = simulate(saved, "parameter Real k(min = 0) = -1; Real x;", "x = k;")
     assert [d.code for d in result.diagnostics] == ["bound"]
+
+
+def test_a_root_that_leaves_its_bounds_is_followed_and_flagged(saved):
+    result = simulate(saved, "Real y(start = 1, max = 1.5);", "(y - 1 - time)*(y + 3) = 0;")
+    assert result["y"] == pytest.approx(1 + result.time)
+    assert [d.code for d in result.diagnostics] == ["bound"]
