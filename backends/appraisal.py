@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modelc.backends.mesh import Mesh
-from modelc.backends.verification import TOLERANCE, bound_violations, bounded, scaled_residuals
+from modelc.backends.residuals import TOLERANCE, Bounds, Residuals, bounded
 from modelc.ir.build import TIME
 from modelc.ir.evaluate import Tape, Values, evaluate
 from modelc.ir.model import Model
@@ -34,8 +34,8 @@ def appraise(guess: Values, model: Model, mesh: Mesh) -> Appraisal:
         values[node] = np.interp(evaluate(node.args[1], values), times, signal)
     mayer, integrand = Tape([problem.objective, problem.integrand])(values)
     integral = mesh.weights[1:] @ np.broadcast_to(integrand, times.shape)[1:]
-    bounds = bound_violations(bounded(model), values, mesh.size)
-    sizes = np.vstack([bounds, scaled_residuals(problem.constraints, model, values, mesh.size)])
+    bounds = Bounds(bounded(model))(values, mesh.size)
+    sizes = np.vstack([bounds, Residuals(problem.constraints, model)(values, mesh.size)])
     means = np.where(sizes > TOLERANCE, np.minimum(sizes, 1), 0).mean(axis=1)
     path = [True] * len(bounds) + [
         varies_along_path(c.residual, model) for c in problem.constraints

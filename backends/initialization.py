@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from modelc.backends.algebraic import BlockSolver, Effort, start_values
 from modelc.backends.nan_trace import trace_nan
-from modelc.backends.verification import scaled_residuals
+from modelc.backends.residuals import Residuals
 from modelc.ir.build import const, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, error, listing, note
 from modelc.ir.evaluate import Values
@@ -63,7 +63,7 @@ def initialize(
         faults += _sources(failed[0].equations[0], blocks, stated, "it follows from")
         return InitialPoint(values, faults, conditions.open)
     faults = []
-    errors = scaled_residuals(conditions.redundant, model, values, 1)[:, 0]
+    errors = Residuals(conditions.redundant, model)(values, 1)[:, 0]
     for condition, size in zip(conditions.redundant, errors, strict=True):
         if not size <= _AGREEMENT:
             others = _conditions_behind(condition, blocks, stated)

@@ -22,6 +22,7 @@ from modelc.ir.model import Model
 from modelc.ir.parameters import attribute
 from modelc.passes.blocks import Block, sort_blocks
 from modelc.passes.bounds import nominal
+from modelc.passes.dummy_derivatives import StateChooser
 from modelc.passes.elimination import EliminationOptions, eliminate
 from modelc.passes.rotations import orient_rotations
 
@@ -40,21 +41,22 @@ class Integrator:
         self,
         model: Model,
         point: Values,
-        watched: Sequence[Expr],
+        chooser: StateChooser,
         inputs: Inputs,
         tolerance: float,
         most_steps: int,
     ) -> None:
-        """`estimate` will cover the `watched` symbols, whether the states need them or not."""
+        """`estimate` covers what the chooser's pivots need, whether the states need it or not."""
+        since = len(chooser.system.model.definitions)
         self.model, self._signals = model, inputs
         self._nodes = (
             1 - np.cos(np.pi * (np.arange(inputs.degree + 1) + 0.5) / (inputs.degree + 1))
         ) / 2
         blocks = orient_rotations(sort_blocks(model.equations, model.unknowns, model))
         self.solver = BlockSolver(model, blocks)
-        self.recover = removed_variables(model)
+        self.recover = removed_variables(model, since)
         resolved = resolve(model)
-        wanted = [s for each in watched for s in resolved.get(each, each).symbols]
+        wanted = [s for each in chooser.pivot_symbols for s in resolved.get(each, each).symbols]
         self.reduction = reduction = eliminate(model, blocks, point, ELIMINATION, {}, wanted)
         self._states, self._unknowns = model.states, list(reduction.kept)
         self._inputs = [v.symbol for v in model.of_kind("input")]

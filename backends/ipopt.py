@@ -24,9 +24,9 @@ DEFAULTS: dict[str, Any] = {
     "mu_strategy": "adaptive",
     "diverging_iterates_tol": 1e13,
     "honor_original_bounds": "yes",
-    # Neither MUMPS's own scaling nor its automatic ordering pays for itself on these matrices.
+    "bound_relax_factor": 1e-10,  # moving back inside the bounds must not spoil the equations
+    # MUMPS's column permutation and automatic ordering do not pay on these matrices; 2 is AMF.
     "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
     "mumps_pivot_order": 2,
 }
 _WARM: dict[str, Any] = {

@@ -7,8 +7,8 @@ from modelc.backends.inputs import Inputs
 from modelc.backends.integrator import IntegrationFailure, Integrator
 from modelc.backends.newton import at_points
 from modelc.backends.recovery import removed_variables
+from modelc.backends.residuals import TOLERANCE, Residuals
 from modelc.backends.switches import switch_times, time_switches
-from modelc.backends.verification import TOLERANCE, scaled_residuals
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
 from modelc.ir.evaluate import Array, Values, stacked
@@ -42,7 +42,7 @@ class Simulator:
         self._best: Pivots
 
     def run(self, start: Values, times: Array, rough: bool = False) -> Values:
-        """Every symbol at equally spaced `times`, of which the first is that of `start`.
+        """The differentiated system's symbols at equally spaced `times`, from that of `start`.
 
         A `rough` run, as for a guess, looks less often for trouble and gives up sooner.
         """
@@ -196,10 +196,8 @@ class Simulator:
         model = known.model if known else chooser.reduce(selection)
         point |= chooser.in_reduced_names(model, point)
         if known is None:
-            removed_variables(model)(point)
-            self._integrators[selection] = Integrator(
-                model, point, chooser.pivot_symbols, *self._settings
-            )
+            removed_variables(model, len(chooser.system.model.definitions))(point)
+            self._integrators[selection] = Integrator(model, point, chooser, *self._settings)
         self._selection, self._integrator = selection, self._integrators[selection]
         self._best = chooser.pivots(selection, point, 1)
 
@@ -213,9 +211,7 @@ class Simulator:
         parameters = [
             v.symbol for v in self.reduction.model.of_kind("parameter") if v.symbol in start
         ]
-        system = self._chooser.system
-        wanted = [*system.symbols, *(d.symbol for d in system.model.definitions)]
-        result: Values = {s: np.empty(len(times)) for s in wanted}
+        result: Values = {s: np.empty(len(times)) for s in self._chooser.system.symbols}
         for integrator in self._integrators.values():
             pieces = [values for owner, values in self._pieces if owner is integrator]
             if not pieces:
@@ -252,5 +248,5 @@ class Simulator:
 
 
 def _first_failure(block: Block, values: Values, model: Model, points: int) -> str:
-    broken = scaled_residuals(block.equations, model, values, points).max(axis=0) > TOLERANCE
+    broken = Residuals(block.equations, model)(values, points).max(axis=0) > TOLERANCE
     return f"at time {values[TIME][np.argmax(broken)]:.6g}"

@@ -12,8 +12,7 @@ import sys
 import time
 
 import casadi as ca
-import numpy as np
-from problems import ORIGINAL, OURS
+from problems import ORIGINAL, OURS, PROJECT
 
 import modelc
 
@@ -37,31 +36,24 @@ def plain(benchmark):
     return built - began, time.perf_counter() - built, cost, whole.stats()["success"]
 
 
-def overhead(solver, result, sigma):
-    """The share of a warm re-solve, from a slightly moved start, that is spent outside IPOPT."""
-    shares, random = [], np.random.default_rng(0)
+def overhead(solver, result):
+    """The share of a warm re-solve that is spent outside IPOPT, with a horizon or, if that is
+    free, the first parameter of the equations changed by 1%."""
+    used = [s.name for s in solver.stage.collocation.parameters if result.parameters[s.name]]
+    name = "finalTime" if "finalTime" in used else used[0]
+    shares = []
     for _ in range(6):
-        moved = {
-            n: v * (1 + sigma / 10 * random.uniform()) for n, v in solver.fixed_initial().items()
-        }
-        tuned = first_used_parameter(solver, result)
         began = time.perf_counter()
-        again = solver.solve(parameters=tuned, guess=result, initial=moved)
+        again = solver.solve(parameters={name: 1.01 * result.parameters[name]}, guess=result)
         shares.append(1 - again.seconds["solve"] / (time.perf_counter() - began))
     return statistics.median(shares[1:])
-
-
-def first_used_parameter(solver, result):
-    variables = solver.stage.dae.model.variables
-    used = (s.name for s in solver.stage.collocation.parameters if not variables[s.name].final)
-    name = next(name for name in used if result.parameters[name])
-    return {name: result.parameters[name] * 1.001}
 
 
 def main(names):
     chosen = [b for b in (*ORIGINAL, *OURS) if b.name in names]
     chosen = chosen or [b for b in ORIGINAL if b.present] or OURS
-    ca.load_nlpsol("ipopt")  # both sides need it once
+    # Imports and plugins are loaded once, and count for neither side.
+    modelc.compile(PROJECT / "testmodels" / "van_der_pol.mop").transcribe().solve()
     print(
         "| Problem | Plain build | Plain solve | modelc compile | guess | build | solve | total | Ratio | Re-solve overhead |"
     )
@@ -80,7 +72,7 @@ def main(names):
         parts = " | ".join(
             f"{result.seconds[k]:.2f}" for k in ("compile", "guess", "build", "solve")
         )
-        share = overhead(solver, result, benchmark.sigma)
+        share = overhead(solver, result)
         print(
             f"| {benchmark.name} | {build:.1f} | {solve:.1f}{remark} | {parts} | {ours:.2f} | {ratios[-1]:.1f} | {share:.1%} |",
             flush=True,

@@ -14,8 +14,8 @@ from modelc.backends.inputs import Inputs
 from modelc.backends.mesh import Mesh
 from modelc.backends.newton import at_points
 from modelc.backends.recovery import removed_variables, representative, resolve
+from modelc.backends.residuals import Bounds, bounded
 from modelc.backends.trajectories import Trajectories
-from modelc.backends.verification import bound_violations, bounded
 from modelc.ir.build import symbol
 from modelc.ir.diagnostics import (
     Diagnostic,
@@ -200,10 +200,7 @@ class Guesser:
         """The most promising first. Each is made when it is asked for."""
         yield from self._candidates(dae)
         point = self.initial.values
-        if (
-            not self._persist
-            and bound_violations(bounded(self.structure.system.model), point, 1).any()
-        ):
+        if not self._persist and Bounds(bounded(self.structure.system.model))(point, 1).any():
             request = Request(self.parameters, self.table, self.recorded)
             other = Guesser(self.structure, self.mesh, request, persist=True)
             if other.initial.values != point:

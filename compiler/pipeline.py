@@ -1,6 +1,6 @@
 """The order of the passes, from the flat model to a sorted DAE of index at most one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from modelc.backends.algebraic import BlockSolver
@@ -16,11 +16,11 @@ from modelc.passes.discrete import inline_discrete
 from modelc.passes.dummy_derivatives import Selection, StateChooser
 from modelc.passes.graph.matching import UNMATCHED, maximum_matching
 from modelc.passes.parameters import (
+    DecidingParameters,
     fold_parameters,
     known_parameters,
     mark_dependent_parameters,
     parameters_out_of_bounds,
-    structure_deciding_parameters,
 )
 from modelc.passes.rotations import orient_rotations
 from modelc.passes.simplify import simplify
@@ -36,25 +36,33 @@ class Structure:
     system: Differentiated
     frozen: Values
     """The parameters whose values were written into the equations."""
+    _regular_cases: list[tuple[tuple[Expr, float], ...]] = field(default_factory=lambda: [()])
 
     @cached_property
     def chooser(self) -> StateChooser:
         return StateChooser(self.system)
 
     @cached_property
-    def _deciding(self) -> Model:
+    def _deciding(self) -> DecidingParameters:
+        return DecidingParameters(self._leading)
+
+    @cached_property
+    def _leading(self) -> Model:
         return replace(self.system.model, equations=tuple(c[-1] for c in self.system.chains))
 
     def holds_for(self, values: Values) -> bool:
         """Whether, for these parameter values, the equations still determine the same unknowns."""
         if any(values[s] != value for s, value in self.frozen.items()):
             return False
-        deciding = structure_deciding_parameters(self._deciding, values)
-        if not deciding:
-            return True
-        unknowns = self._deciding.unknowns
-        rows = incidence(fold_parameters(self._deciding, values, deciding).equations, unknowns)
-        return UNMATCHED not in maximum_matching(rows, len(unknowns))
+        deciding = self._deciding(values)
+        case = tuple((s, values[s]) for s in deciding)
+        if case not in self._regular_cases:
+            unknowns = self._leading.unknowns
+            rows = incidence(fold_parameters(self._leading, values, deciding).equations, unknowns)
+            if UNMATCHED in maximum_matching(rows, len(unknowns)):
+                return False
+            self._regular_cases[1:] = [case]
+        return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +90,13 @@ class Dae:
         return resolve(self.model)
 
     def vet(self, values: Values) -> list[Diagnostic]:
-        deciding = structure_deciding_parameters(self.model, values)
+        deciding = DecidingParameters(self.model)(values)
         return vet_branches(fold_parameters(self.model, values, deciding))
 
 
 def structure_of(flat: Model, values: Values, computable: bool = True) -> Structure:
     """Parameters stay symbolic, unless their values take variables out of the equations."""
-    deciding = structure_deciding_parameters(flat, values)
+    deciding = DecidingParameters(flat)(values)
     try:
         structure = _structure(flat, values, [], computable)
         if structure.holds_for(values):

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from modelc.backends.mesh import Mesh
+from modelc.backends.residuals import bounded
 from modelc.backends.scaling import choose_scaling
-from modelc.backends.verification import bounded
 from modelc.guessing import Guess, Guesser, Request, horizon
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
@@ -19,6 +19,7 @@ from modelc.passes.solvable import require_finite_parameters
 from modelc.pipeline import Dae, structure_of
 from modelc.problem import Problem
 from modelc.stage import Stage, Start
+from modelc.verdict import Judge
 
 _NEAR_BOUND = 0.05
 _NEAR_ZERO = 1e-4
@@ -64,6 +65,8 @@ class Planner:
                 dae = Dae.of(self._structure, selection)
                 guess = next(guesser.candidates(dae))
         self._planned = request, guess
+        with self._timing("build"):
+            self.judge = Judge(dae)
         self._build(dae, guess.values)
 
     def _build(self, dae: Dae, guess: Values) -> None:
@@ -127,9 +130,5 @@ def _reaching_bounds(dae: Dae, guess: Values) -> Iterator[Expr]:
             low, high = limits(variable, guess)
             for bound, room in ((low, signal - low), (high, high - signal)):
                 near = (_NEAR_BOUND if bound else _NEAR_ZERO) * room.max()
-                if (
-                    np.isfinite(bound)
-                    and room[1:].min() < max(near, 0)
-                    and (room[0] > near or room.min() < 0)
-                ):
+                if room.min() < 0 or room[1:].min() < near < room[0]:
                     yield variable.symbol

@@ -10,9 +10,10 @@ import numpy as np
 from modelc.backends.algebraic import start_values
 from modelc.backends.initialization import initialize
 from modelc.backends.inputs import Inputs
-from modelc.backends.recovery import named_trajectories
+from modelc.backends.recovery import Naming
+from modelc.backends.residuals import TOLERANCE
 from modelc.backends.simulation import Simulator
-from modelc.backends.verification import TOLERANCE, Verifier
+from modelc.backends.verification import Verifier
 from modelc.grammar.load import load_model
 from modelc.guessing import input_columns, input_warnings
 from modelc.ir.collector import paused_collector
@@ -65,7 +66,7 @@ def simulate(
         found = simulator.run(initial.values, times)
         seconds["simulate"] = time.perf_counter() - began - sum(seconds.values())
 
-        residual, verdicts = _verify(flat, found, len(times))
+        residual, verdicts = _verify(Verifier(flat, structure.system.model), found, len(times))
     failed = any(d.severity == "error" for d in verdicts)
     result = Simulation(
         status="failed" if failed else "ok",
@@ -78,7 +79,7 @@ def simulate(
         dae=simulator.reduction.counts(),
         seconds=seconds,
         residual=residual,
-        trajectories=named_trajectories(flat, found),
+        trajectories=Naming(flat, structure.system.model)(found),
     )
     if failed:
         failure = SolveError(*result.diagnostics)
@@ -122,18 +123,15 @@ def _input_signals(
     return Inputs.of(held, ((s, *c) for s, c in columns.items()), discrete), remarks
 
 
-def _verify(flat: Model, values: Values, points: int) -> tuple[float, list[Diagnostic]]:
-    verifier = Verifier(flat)
-    worst = verifier.relations(values, points)
+def _verify(verifier: Verifier, values: Values, points: int) -> tuple[float, list[Diagnostic]]:
+    residual, broken = verifier.relations(values, points)
     found = verifier.assertions(values)
-    found += [
-        warning("bound", str(v), v.span)
-        for v in verifier.bounds(values, points)
-        if v.size > 100 * TOLERANCE
-    ]
-    if broken := [v for v in worst if v.size > TOLERANCE]:
-        found.append(
-            error("not-verified", "the trajectories do not satisfy the model as it was written")
-        )
-        found += [note("violation", str(v), v.span) for v in broken]
-    return (worst[0].size if worst else 0.0), found
+    outside = (v for v in verifier.bounds(values, points).violations if v.size > 100 * TOLERANCE)
+    found += [warning("bound", str(v), v.span) for v in outside]
+    if broken:
+        message = "the trajectories do not satisfy the model as it was written"
+        found += [
+            error("not-verified", message),
+            *(note("violation", str(v), v.span) for v in broken),
+        ]
+    return residual, found

@@ -9,8 +9,8 @@ import numpy as np
 
 from modelc.backends.ipopt import Progress, Run
 from modelc.backends.mesh import Mesh
-from modelc.backends.recovery import named_trajectories, representative
-from modelc.backends.verification import TOLERANCE
+from modelc.backends.recovery import representative
+from modelc.backends.residuals import TOLERANCE
 from modelc.guessing import Request, guessed_parameters, input_columns, input_warnings
 from modelc.ir.build import TIME, symbol
 from modelc.ir.collector import paused_collector
@@ -24,7 +24,7 @@ from modelc.problem import Problem, Table, as_trajectories
 from modelc.resimulation import discretization_error
 from modelc.result import Result
 from modelc.stage import Stage, Start
-from modelc.verdict import Judge, Verdict
+from modelc.verdict import Verdict
 
 _ROUNDS_OF_KEEPING = 3
 _FAR_OUTSIDE = 0.1
@@ -70,7 +70,6 @@ class Solver:
         self._default = self._request({}, guess, inputs)
         holds = held_inputs(self._flat, hold, self._default.recorded)
         with paused_collector():
-            self._judge = Judge(self._flat)
             self._planner = Planner(problem, mesh, holds, ipopt, self._default)
 
     def __copy__(self) -> "Solver":
@@ -169,10 +168,10 @@ class Solver:
                 raise _failure("infeasible", faults, None)
             run = stage.run(start, progress)
             values, lost = stage.recover(run.x, start)
-            stage.add_timed_values(self._judge.timed, values)
+            stage.add_timed_values(self._planner.judge.timed, values)
             keep = {} if run.stopped else _to_keep(stage, run, start, values, lost, rounds, recover)
-            objective = self._judge.objective(values, stage.mesh)
-            verdict = self._judge.verdict(stage, run, values, start.pins)
+            objective = self._planner.judge.objective(values, stage.mesh)
+            verdict = self._planner.judge.verdict(stage, run, values, start.pins)
             yield _Attempt(stage, start, run, values, objective, verdict)
             # Scales from a distant guess can leave too loose a tolerance at the solution.
             rescale = run.converged and verdict.residual > TOLERANCE and not (keep or rescaled)
@@ -226,7 +225,7 @@ class Solver:
             nlp=nlp,
             seconds=self._planner.take_seconds() | {"solve": sum(a.run.seconds for a in attempts)},
             residual=verdict.residual,
-            trajectories=named_trajectories(self._flat, values | {TIME: time}),
+            trajectories=self._planner.judge.naming(values | {TIME: time}),
             objective=objective,
             iterations=sum(attempt.run.iterations for attempt in attempts),
             history=run.history,

@@ -11,12 +11,12 @@ from modelc.backends.collocation import Collocation, Scaling
 from modelc.backends.ipopt import Ipopt, Progress, Run
 from modelc.backends.mesh import Mesh
 from modelc.backends.nan_trace import trace_nan
-from modelc.backends.recovery import removed_variables
+from modelc.backends.newton import at_points
+from modelc.backends.residuals import TOLERANCE, Bounds, Residuals, bounded
 from modelc.backends.smoothness import Smoothness
-from modelc.backends.verification import TOLERANCE, Residuals, bound_violations, bounded
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, InputError, error, listing, note, warning
-from modelc.ir.evaluate import Array, Values, evaluate
+from modelc.ir.evaluate import Array, Tape, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
 from modelc.ir.parameters import parameter_values
@@ -30,6 +30,7 @@ from modelc.pipeline import Dae
 
 _BOUND_SLACK = TOLERANCE / 10
 _VANISHING_PIVOT = 1e-3
+_PIVOT_SAMPLES = 33
 _MOST_PRESSED = 4
 
 
@@ -65,11 +66,11 @@ class Stage:
         self._ipopt = Ipopt(self.collocation.nlp, ipopt)
         self._deferred = BlockSolver(dae.model, reduction.deferred)
         self._deferred_symbols = [s for block in reduction.deferred for s in block.variables]
-        self._removed = removed_variables(dae.model)
         self._outside = [*(p.variable for p in reduction.assignments), *self._deferred_symbols]
         outside = set(self._outside)
         self.unguarded = [v for v in bounded(dae.model) if v.symbol in outside]
         """The bounded variables that the NLP knows nothing of."""
+        self._unguarded_bounds = Bounds(self.unguarded)
 
     def suits(self, values: Values, proven_only: bool) -> bool:
         """Whether what was built is right for other parameter values too."""
@@ -88,7 +89,7 @@ class Stage:
         return self._ipopt.run(self.arguments(start) | dict(start.multipliers), progress)
 
     def recover(self, x: Array, start: Start) -> tuple[Values, list[Expr]]:
-        """Every symbol at the mesh points, and those of them that could not be computed."""
+        """The DAE's symbols at the mesh points, and those of them that could not be computed."""
         model = self.dae.model
         values = self.collocation.unpack(x, start.values, start.scaling.variables)
         lost = []
@@ -98,24 +99,22 @@ class Stage:
             lost = [
                 s for b in self._deferred.solve(values, self.mesh.size, given) for s in b.variables
             ]
-        self._removed(values)
         return values, lost
 
     def add_timed_values(self, nodes: Iterable[Expr], values: Values) -> None:
-        """Interpolate timed values, which may be of variables that the passes removed."""
+        """Interpolate timed values of expressions in the DAE's symbols."""
         start, length = values[START_TIME], values[FINAL_TIME] - values[START_TIME]
         for node in nodes:
             inner, time = node.args[0], evaluate(node.args[1], values)
             position = np.array([(time - start) / length])
             point = {s: values[s] for s in inner.symbols} | {TIME: time}
             for s in (s for s in inner.symbols if s is not TIME and np.ndim(values[s])):
-                base = self.dae.resolved.get(s, s).symbols
-                state = len(base) == 1 and self.collocation.layout.is_state(base[0])
+                state = self.collocation.layout.is_state(s)
                 point[s] = self.mesh.interpolate(values[s], position, state)[0]
             values[node] = evaluate(inner, point)
 
     def out_of_bounds(self, values: Values, slack: float = _BOUND_SLACK) -> list[Expr]:
-        sizes = bound_violations(self.unguarded, values, self.mesh.size).max(axis=1)
+        sizes = self._unguarded_bounds(values, self.mesh.size).max(axis=1)
         return [v.symbol for v, size in zip(self.unguarded, sizes, strict=True) if size > slack]
 
     @cached_property
@@ -163,8 +162,7 @@ class Stage:
             for c, size in zip(along.relations, sizes, strict=True)
             if size > TOLERANCE
         ]
-        first = {s: v[0] if np.ndim(v) else v for s, v in values.items()}
-        for condition, size in zip(initial.relations, initial(first, 1)[:, 0], strict=True):
+        for condition, size in zip(initial.relations, initial.at_start(values)[:, 0], strict=True):
             if settled and size > TOLERANCE:
                 others = [c for c in initial_conditions(self.dae.model) if c.text != condition.text]
                 near = [
@@ -246,18 +244,29 @@ class Stage:
         if not self._pivots_vary:
             return []
         found = []
-        pivots = chooser.pivots(selection, values, self.mesh.size)
+        # A pivot that vanishes changes sign or stays small, so a sample of the points shows it.
+        some = np.unique(np.linspace(0, self.mesh.size - 1, _PIVOT_SAMPLES).astype(int))
+        values = values | dict(zip(chooser.pivot_symbols, self._pivot_symbols(values), strict=True))
+        sample = at_points({s: values[s] for s in chooser.pivot_symbols}, some)
+        pivots = chooser.pivots(selection, values | sample, len(some))
         for row, margins in enumerate(pivots.margins_to_peak()):
             poor = np.flatnonzero(margins <= _VANISHING_PIVOT)
             if len(poor):
-                constraint = chooser.constraint_of(row, selection)
+                constraint, time = (
+                    chooser.constraint_of(row, selection),
+                    values[TIME][some[poor[0]]],
+                )
                 message = (
                     f"with the states {listing(s.name for s in self.dae.model.states)}, a pivot of "
-                    f"{constraint.text} vanishes near time {values[TIME][poor[0]]:.6g}; the result "
+                    f"{constraint.text} vanishes near time {time:.6g}; the result "
                     "cannot be trusted: choose other states with stateSelect"
                 )
                 found.append(error("vanishing-pivot", message, constraint.span))
         return found[:1]
+
+    @cached_property
+    def _pivot_symbols(self) -> Tape:
+        return Tape(self.dae.resolved.get(s, s) for s in self.dae.structure.chooser.pivot_symbols)
 
     @cached_property
     def _pivots_vary(self) -> bool:

@@ -1,19 +1,22 @@
 """Decides what the point where IPOPT stopped is worth, on the model as it was written."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from modelc.backends.ipopt import Run
 from modelc.backends.mesh import Mesh
-from modelc.backends.verification import TOLERANCE, Verifier
+from modelc.backends.recovery import Naming
+from modelc.backends.residuals import TOLERANCE
+from modelc.backends.verification import Verifier
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, error, note, warning
 from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr
-from modelc.ir.model import Model
 from modelc.passes.timed import timed_values
+from modelc.pipeline import Dae
 from modelc.stage import Stage
 
 _INFEASIBLE = "Infeasible_Problem_Detected"
@@ -34,11 +37,14 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    def __init__(self, flat: Model) -> None:
-        assert flat.optimization is not None
-        self._verifier = Verifier(flat)
-        self._cost = Tape([flat.optimization.objective, flat.optimization.integrand])
-        self.timed = timed_values(flat)
+    def __init__(self, dae: Dae) -> None:
+        self.dae, flat = dae, dae.structure.flat
+        self._verifier = Verifier(flat, dae.model)
+        problem = self._verifier.problem
+        assert problem is not None
+        self._cost = Tape([problem.objective, problem.integrand])
+        self.timed = timed_values(replace(flat, optimization=problem))
+        self.naming = Naming(flat, dae.model)
 
     def objective(self, values: Values, mesh: Mesh) -> float:
         """From the cost as it was written. `values` must hold the timed values."""
@@ -50,14 +56,10 @@ class Judge:
         self, stage: Stage, run: Run, values: Values, pins: Mapping[Expr, float]
     ) -> Verdict:
         """The initial conditions that `pins` replaces are not tested."""
-        aliases = stage.dae.resolved.items() if pins else ()
-        repinned = {*pins, *(s for s, e in aliases if len(e.symbols) == 1 and e.symbols[0] in pins)}
         points = stage.mesh.size
-        worst = self._verifier.relations(values, points, repinned) + self._verifier.bounds(
-            values, points
-        )
-        worst.sort(key=lambda violation: -violation.size)
-        residual = worst[0].size if worst else 0.0
+        relations = self._verifier.relations(values, points, pins)
+        bounds = self._verifier.bounds(values, points)
+        residual = max(relations.largest, bounds.largest)
         if faults := stage.broken_unmoved(values, run.converged):
             return Verdict("infeasible", residual, faults)
         if run.status == "Invalid_Number_Detected" and (faults := stage.explain_nan(values)):
@@ -72,9 +74,8 @@ class Judge:
             failed = any(d.severity == "error" for d in remarks)
             return Verdict("failed" if failed else "optimal", residual, remarks)
 
-        named = [
-            note("violation", str(v), v.span) for v in worst[:_MOST_NAMED] if v.size > TOLERANCE
-        ]
+        worst = sorted(relations.violations + bounds.violations, key=lambda v: -v.size)
+        named = [note("violation", str(v), v.span) for v in worst[:_MOST_NAMED]]
         if run.converged:
             message = "IPOPT's point does not satisfy the model as it was written"
             return Verdict("failed", residual, [error("not-verified", message), *named])

@@ -69,23 +69,33 @@ class Tape:
     def __init__(self, outputs: Iterable[Expr]) -> None:
         self.outputs = list(outputs)
         nodes = postorder(self.outputs)
-        self._constants = {n: n.number for n in nodes if n.number is not None}
-        self._constants.update((n, np.nan) for n in nodes if n.op in ("opaque", "string"))
         self.inputs = [n for n in nodes if n.op in ("symbol", "at")]
         self.steps = [n for n in nodes if n.args and n.op not in ("at", "opaque")]
+        fixed = [n for n in nodes if n.number is not None or n.op in ("opaque", "string")]
+        self._constants = [np.nan if n.number is None else n.number for n in fixed]
+        self._nodes = [*self.inputs, *fixed, *self.steps]
+        place = {node: k for k, node in enumerate(self._nodes)}
+        self._program = [(OPERATIONS[n.op], [place[arg] for arg in n.args]) for n in self.steps]
+        self._results = [place[output] for output in self.outputs]
+
+    def _run(self, values: Mapping[Expr, Any]) -> list[Any]:
+        done = [values[node] for node in self.inputs] + self._constants
+        if self._program:
+            with np.errstate(all="ignore"):
+                for operation, args in self._program:
+                    if len(args) == 2:
+                        done.append(operation(done[args[0]], done[args[1]]))
+                    else:
+                        done.append(operation(*[done[k] for k in args]))
+        return done
 
     def trace(self, values: Mapping[Expr, Any]) -> Values:
         """The value of every node."""
-        done: Values = {node: values[node] for node in self.inputs}
-        done.update(self._constants)
-        with np.errstate(all="ignore"):
-            for node in self.steps:
-                done[node] = OPERATIONS[node.op](*[done[arg] for arg in node.args])
-        return done
+        return dict(zip(self._nodes, self._run(values), strict=True))
 
     def __call__(self, values: Mapping[Expr, Any]) -> list[Any]:
-        done = self.trace(values)
-        return [done[output] for output in self.outputs]
+        done = self._run(values)
+        return [done[k] for k in self._results]
 
 
 def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:

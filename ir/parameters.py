@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
+from weakref import WeakKeyDictionary
 
-from modelc.ir.build import ZERO
+from modelc.ir.build import ZERO, symbol
 from modelc.ir.diagnostics import InputError, listing
-from modelc.ir.evaluate import Values, evaluate
+from modelc.ir.evaluate import Tape, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model, Variable
 
@@ -31,13 +32,19 @@ def ordered_parameters(model: Model) -> list[Variable]:
         raise InputError.at(parameters[names[0]].span, "cyclic-parameter", message) from None
 
 
+_TAPES: WeakKeyDictionary[Model, list[tuple[Expr, float | Tape]]] = WeakKeyDictionary()
+
+
 def parameter_values(model: Model, overrides: Mapping[str, float] | None = None) -> Values:
     """Each numeric parameter's value. Those that depend on an overridden one follow it."""
-    overrides = overrides or {}
+    if model not in _TAPES:
+        expressions = ((v.symbol, value_expression(v)) for v in ordered_parameters(model))
+        _TAPES[model] = [(s, Tape([e]) if e.number is None else e.number) for s, e in expressions]
+    given = {symbol(name): value for name, value in (overrides or {}).items()}
     values: Values = {}
-    for v in ordered_parameters(model):
-        given = overrides.get(v.name)
-        values[v.symbol] = float(evaluate(value_expression(v), values) if given is None else given)
+    for s, default in _TAPES[model]:
+        value = given.get(s, default)
+        values[s] = float(value(values)[0] if isinstance(value, Tape) else value)
     return values
 
 

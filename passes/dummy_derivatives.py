@@ -6,6 +6,7 @@ constraints stay in the model and cannot drift. What is still integrated are the
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
@@ -87,7 +88,7 @@ class StateChooser:
         self.system = system
         self._groups = list(_groups(system))
 
-    @property
+    @cached_property
     def pivot_symbols(self) -> list[Expr]:
         return [s for group in self._groups for s in group.slopes.inputs]
 
@@ -155,12 +156,17 @@ class StateChooser:
     def _jacobian(self, group: _Group, values: Values, points: int) -> tuple[Array, Array]:
         """A matrix for each point, with its rows scaled, and those scales."""
         matrix = np.zeros((points, len(group.chains), len(group.columns)))
-        slopes = stacked(group.slopes(values), points).T
-        matrix[:, *group.entries] = np.where(np.isfinite(slopes), slopes, 0)
-        matrix *= [nominal(self.system.model.variables[s.name], values) for s in group.columns]
-        scales = np.abs(matrix).max(axis=2, initial=0)
+        rows, columns = group.entries
+        nominals = np.array(
+            [nominal(self.system.model.variables[s.name], values) for s in group.columns]
+        )
+        slopes = stacked(group.slopes(values), points).T * nominals[columns]
+        slopes[~np.isfinite(slopes)] = 0
+        scales = np.zeros(matrix.shape[:2])
+        np.maximum.at(scales.T, rows, np.abs(slopes).T)
         scales[scales == 0] = 1
-        return matrix / scales[:, :, None], scales
+        matrix[:, rows, columns] = slopes / scales[:, rows]
+        return matrix, scales
 
     def reduce(self, selection: Selection) -> Model:
         """The model of index at most one, with the aliases that differentiation revealed merged."""

@@ -69,16 +69,17 @@ def parameters_out_of_bounds(model: Model, values: Values) -> list[Diagnostic]:
     return found[:_MOST_WARNINGS]
 
 
-def structure_deciding_parameters(model: Model, values: Values) -> list[Expr]:
+class DecidingParameters:
     """Those whose values can take a variable out of an equation: zeros, and tests of ifs."""
-    known = dict.fromkeys(known_parameters(model, values))
-    found: dict[Expr, None] = {}
-    for node in postorder(e.residual for e in model.equations):
-        if node in known and values[node] == 0:
-            found[node] = None
-        elif node.op == "if":
-            found.update((s, None) for s in node.args[0].symbols if s in known)
-    return list(found)
+
+    def __init__(self, model: Model) -> None:
+        known = {v.symbol for v in model.of_kind("parameter") if not v.solved_for}
+        nodes = postorder(e.residual for e in model.equations)
+        self._used = [node for node in nodes if node in known]
+        self._tested = {s for node in nodes if node.op == "if" for s in node.args[0].symbols}
+
+    def __call__(self, values: Values) -> list[Expr]:
+        return [s for s in self._used if s in values and (values[s] == 0 or s in self._tested)]
 
 
 def for_simulation(model: Model) -> Model:

@@ -7,7 +7,7 @@ import numpy as np
 
 from modelc.backends.algebraic import BlockSolver, start_values
 from modelc.backends.recovery import removed_variables, representative, resolve
-from modelc.backends.verification import TOLERANCE, bounded
+from modelc.backends.residuals import TOLERANCE, bounded
 from modelc.guessing import guessed_parameters
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import InputError, SolveError, listing
