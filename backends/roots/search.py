@@ -64,22 +64,25 @@ class BlockSearch:
             self._round(region, found, size << number, number)
             search.progress(f"{label}: {len(found.roots)} found with {size << number} samples")
             quiet = quiet + 1 if number and len(found.roots) == before else 0
-            settled = quiet > 0 and quiet >= self._quiet_rounds_needed(found)
+            settled = quiet > 0 and quiet >= self._quiet_rounds_needed(found, number)
             if settled or len(found.continuum) or not search.proceed():
                 return True
         return quiet > 0
 
-    def _quiet_rounds_needed(self, found: Collection) -> int:
+    def _quiet_rounds_needed(self, found: Collection, number: int) -> int:
         """Look longer where what was found hints at more.
 
-        Many roots, or one that was barely found, have rarer siblings. Roots of one orientation
-        usually have one of the other between them, and a process model usually has an odd number.
+        Many roots, or one that was barely found, have rarer siblings. Among a few, two of one
+        orientation usually have another between them, and a process model has an odd number.
         """
-        degree = abs(found.degree())
-        if min(found.hits, default=0) < _ENOUGH_HITS or degree > 1:
+        if min(found.hits, default=0) < _ENOUGH_HITS:
             return 3
-        even = degree == 0 and self._system.jacobian.shape[1] > _SMALL_SYSTEM
-        return 2 if even or len(found.roots) >= _MANY_ROOTS else 1
+        if len(found.roots) >= _MANY_ROOTS:
+            return 2 if number < 2 else 1  # so never fewer than three rounds
+        degree = abs(found.degree())
+        if degree > 1:
+            return 3
+        return 2 if degree == 0 and self._system.jacobian.shape[1] > _SMALL_SYSTEM else 1
 
     def _round(self, region: Region, found: Collection, size: int, number: int) -> None:
         """Multistart is the faster. By default the cloud joins it where it may be misled."""
@@ -114,7 +117,7 @@ class BlockSearch:
         """Most starts go to Newton's method. Descent reaches what that jumps past."""
         system = self._system
         batch = max(16, _BATCH_ENTRIES // max(len(system.jacobian.rows), 1))
-        share = 4 if system.jacobian.shape[1] <= _SMALL_SYSTEM else 16
+        share = 8 if system.jacobian.shape[1] <= _SMALL_SYSTEM else 16
         for first in range(0, len(starts), batch):
             if first and not self._search.proceed():
                 return
