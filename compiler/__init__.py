@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from modelc.result import Result, Simulation
     from modelc.simulating import simulate
     from modelc.solver import Solver
-    from modelc.steady_states import roots
+    from modelc.steady_states import Root, Roots, roots
     from modelc.sweeps import Sweep, read_sweep, sweep
     from modelc.tear_pattern import tear
 
@@ -37,6 +37,8 @@ _HOMES = {
     "Sweep": "sweeps",
     "read_sweep": "sweeps",
     "sweep": "sweeps",
+    "Root": "steady_states",
+    "Roots": "steady_states",
     "roots": "steady_states",
     "simulate": "simulating",
     "tear": "tear_pattern",
@@ -49,6 +51,8 @@ __all__ = [
     "ModelcError",
     "Problem",
     "Result",
+    "Root",
+    "Roots",
     "Simulation",
     "SingularError",
     "SolveError",

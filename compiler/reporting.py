@@ -119,7 +119,7 @@ def as_integrated(
     paths: Paths, model: str | None, parameters: Mapping[str, Any], start: Mapping[str, float]
 ) -> Analysis:
     """The passes as a simulation runs them: with parameters folded, and derivatives solved for."""
-    from modelc.backends.integrator import _OPTIONS as INTEGRATOR_OPTIONS
+    from modelc.backends.integrator import ELIMINATION
 
     with paused_collector():
         written = load_model(paths, model, parameters)
@@ -128,7 +128,7 @@ def as_integrated(
         structure = structure_for_one_run(flat, values)
         guesser = Guesser(structure, Mesh(1, 1), Request(values, None, {}))
         dae = guesser.first_dae()
-        reduction = Choices(INTEGRATOR_OPTIONS, {}).reduce(dae, guesser.at_start(dae))
+        reduction = Choices(ELIMINATION, {}).reduce(dae, guesser.at_start(dae))
     return Analysis(flat, [], {}, dae, reduction)
 
 

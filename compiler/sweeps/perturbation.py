@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from modelc.backends.algebraic import BlockSolver, start_values
+from modelc.backends.algebraic import BlockSolver, Effort, start_values
 from modelc.backends.recovery import removed_variables, representative, resolve
 from modelc.backends.residuals import TOLERANCE, bounded
 from modelc.guessing import guessed_parameters
@@ -162,7 +162,7 @@ class _InitialSystem:
     def solve(self, x: Array) -> Values | None:
         values = self._nominal | dict(zip(self._targets, x.tolist(), strict=True))
         # Restarts from afar could land on another branch, such as a linkage's mirror image.
-        if self._solver.solve(values, 1, set(self._unknowns), persist=False):
+        if self._solver.solve(values, 1, set(self._unknowns), Effort.FOLLOW):
             return None
         self._removed(values)
         return values
