@@ -4,7 +4,7 @@ The NLP's parameters are the model's, followed by the scales of the variables, o
 and of the cost. So neither new parameter values nor a new guess need a rebuild.
 """
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -239,6 +239,18 @@ class Collocation:
         values[TIME] = start + self.mesh.instants * (end - start)
         self.assign(values)
         return values
+
+    def add_timed_values(self, nodes: Iterable[Expr], values: Values) -> None:
+        """Interpolate timed values of expressions in the DAE's symbols."""
+        start, length = values[START_TIME], values[FINAL_TIME] - values[START_TIME]
+        for node in nodes:
+            inner, time = node.args[0], evaluate(node.args[1], values)
+            position = np.array([(time - start) / length])
+            point = {s: values[s] for s in inner.symbols} | {TIME: time}
+            for s in (s for s in inner.symbols if s is not TIME and np.ndim(values[s])):
+                state = self.layout.is_state(s)
+                point[s] = self.mesh.interpolate(values[s], position, state)[0]
+            values[node] = evaluate(inner, point)
 
     def start_value(self, s: Expr, values: Values, pins: Mapping[Expr, float]) -> float:
         return pins[s] if s in pins else float(evaluate(self.pinned[s].rhs, values))

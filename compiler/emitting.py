@@ -131,13 +131,17 @@ def _nlp(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Dia
     guess = stage.collocation.unpack(arguments["x0"], parameters, scaling.variables)
     start = Start(guess, scaling, arguments["x0"], {}, {})
     # What the NLP cannot move is not in it, so its reader would never learn of a violation.
-    if faults := stage.contradictions(start) or stage.broken_unmoved(guess, settled=False):
+    if faults := stage.faults.contradictions(
+        start.values, start.pins
+    ) or stage.faults.broken_unmoved(guess, settled=False):
         failure = SolveError(*faults)
         failure.status = "infeasible"
         raise failure
-    doubts = _as_warnings(stage.broken_unmoved(guess, settled=True)) + _static_states(stage.dae)
+    doubts = _as_warnings(stage.faults.broken_unmoved(guess, settled=True)) + _static_states(
+        stage.dae
+    )
     text = nlp_text(stage.collocation, arguments, guess, transcription.get("ipopt") or {})
-    return text, [*stage.dae.model.diagnostics, *stage.warnings, *doubts]
+    return text, [*stage.dae.model.diagnostics, *stage.faults.free_starts, *doubts]
 
 
 def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str, list[Diagnostic]]:

@@ -164,11 +164,11 @@ class Solver:
         rescaled = False
         for rounds in range(_ROUNDS_OF_KEEPING + 2):
             stage, start = self.stage, start._replace(pins=self._pins(initial))
-            if faults := stage.contradictions(start):
+            if faults := stage.faults.contradictions(start.values, start.pins):
                 raise _failure("infeasible", faults, None)
             run = stage.run(start, progress)
             values, lost = stage.recover(run.x, start)
-            stage.add_timed_values(self._planner.judge.timed, values)
+            stage.collocation.add_timed_values(self._planner.judge.timed, values)
             keep = {} if run.stopped else _to_keep(stage, run, start, values, lost, rounds, recover)
             objective = self._planner.judge.objective(values, stage.mesh)
             verdict = self._planner.judge.verdict(stage, run, values, start.pins)
@@ -190,7 +190,11 @@ class Solver:
         if last.complete or (last.verdict.residual <= TOLERANCE and last.run.converged):
             return last.objective <= ceiling + 1e-2 * abs(ceiling) + 1e-6
         hopeless = last.run.status == "Not_Enough_Degrees_Of_Freedom"
-        return hopeless or last.run.stopped or bool(last.stage.broken_unmoved(last.values, False))
+        return (
+            hopeless
+            or last.run.stopped
+            or bool(last.stage.faults.broken_unmoved(last.values, False))
+        )
 
     def _pins(self, initial: Mapping[str, float]) -> dict[Expr, float]:
         pins = {}
@@ -216,7 +220,7 @@ class Solver:
             diagnostics=[
                 *stage.dae.model.diagnostics,
                 *self._planner.warnings,
-                *stage.warnings,
+                *stage.faults.free_starts,
                 *input_warnings(request.recorded, self._flat, time),
                 *stage.smoothness.warnings(values),
                 *verdict.diagnostics,

@@ -60,15 +60,15 @@ class Judge:
         relations = self._verifier.relations(values, points, pins)
         bounds = self._verifier.bounds(values, points)
         residual = max(relations.largest, bounds.largest)
-        if faults := stage.broken_unmoved(values, run.converged):
+        if faults := stage.faults.broken_unmoved(values, run.converged):
             return Verdict("infeasible", residual, faults)
-        if run.status == "Invalid_Number_Detected" and (faults := stage.explain_nan(values)):
+        if run.status == "Invalid_Number_Detected" and (faults := stage.faults.explain_nan(values)):
             advice = note(
                 "not-a-number", "a start or initialGuess value can move the guess away from there"
             )
             return Verdict("failed", residual, [*faults, advice])
         if run.converged and residual <= TOLERANCE:
-            remarks = self._verifier.assertions(values) + stage.vanishing_pivots(values)
+            remarks = self._verifier.assertions(values) + stage.faults.vanishing_pivots(values)
             if run.status == "Solved_To_Acceptable_Level":
                 remarks.append(warning("acceptable", "IPOPT met only its acceptable tolerance"))
             failed = any(d.severity == "error" for d in remarks)
@@ -82,6 +82,6 @@ class Judge:
         ending = run.status.replace("_", " ").lower()
         reason = _REASONS.get(run.status, f"IPOPT did not converge: {ending}")
         if run.status == _INFEASIBLE:
-            pressed = stage.pressed_limits(run, values)
+            pressed = stage.faults.pressed_limits(run, values)
             return Verdict("infeasible", residual, [error("infeasible", reason), *pressed, *named])
         return Verdict("failed", residual, [error("not-converged", reason), *named])
