@@ -12,7 +12,7 @@ from modelc.ir.model import Model
 from modelc.passes.timed import timed_values, varies_along_path
 
 _RUNAWAY = 1e4
-_MUCH_DEARER = 4.0
+_MUCH_DEARER = 2.0
 _MUCH_MORE_VIOLATED = 0.25
 
 

@@ -4,6 +4,7 @@ Each function sees a linear image `A w` of the decision vector. Only the small f
 differentiated; the chain rule through `A` is a constant sparse matrix on their nonzeros.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ from scipy.sparse import csc_array, csr_array
 from modelc.ir.evaluate import Array
 
 Indices = NDArray[np.int64]
+
+_INSTRUCTIONS_PER_THREAD = 200_000
+_MOST_THREADS = 8
 
 
 class Site(NamedTuple):
@@ -92,8 +96,8 @@ def assemble(sites: Sequence[Site], parameters: ca.SX, linear: csr_array) -> Nlp
         ) -> ca.MX:
             if not output.nnz():
                 return ca.MX(0, 1)
-            function = ca.Function("point", inputs[:arity], [ca.vec(output.nz[:])])
-            return ca.vec(function.map(arguments[0].size2())(*arguments[:arity]))
+            function = ca.Function("point", inputs[:arity], [ca.vec(output.nz[:])], {"cse": True})
+            return ca.vec(_over_points(function, arguments[0].size2())(*arguments[:arity]))
 
         costs.append(ca.sum1(mapped(ca.densify(site.cost))))
         constraints.append(mapped(ca.densify(site.constraints)))
@@ -123,6 +127,13 @@ def assemble(sites: Sequence[Site], parameters: ca.SX, linear: csr_array) -> Nlp
         "hess_lag": ca.Function("hess_lag", [w, p, lam_f, lam_g], [hess_lag]),
     }
     return Nlp({"x": w, "p": p, "f": f, "g": g}, derivatives, jacobian_rows, len(hessian_rows))
+
+
+def _over_points(function: ca.Function, count: int) -> ca.Function:
+    """On several threads, where the work dwarfs starting them. The numbers are the same."""
+    worth = function.n_instructions() * count // _INSTRUCTIONS_PER_THREAD
+    threads = min(worth, count, os.cpu_count() or 1, _MOST_THREADS)
+    return function.map(count, "thread", threads) if threads > 1 else function.map(count)
 
 
 def _entries(matrix: ca.SX, count: int, height: int, width: int) -> tuple[Indices, Indices]:

@@ -1,19 +1,36 @@
-"""Notices when a variable passes two of its thresholds between one output and the next.
-
-What holds in the band between them may never have been evaluated, so that interval must be
-crossed in smaller steps.
-"""
+"""Keeps an integrator that raises no events from stepping over a brief change of branch."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from modelc.ir.build import RELATIONS, TIME
+from modelc.ir.build import RELATIONS, TIME, TWO, ZERO, add, call, const, mul, power, sub, total
 from modelc.ir.evaluate import Tape, Values, stacked
 from modelc.ir.expr import Expr, postorder
 
+_RESOLUTION = 1e-4
+
+
+def nearness(
+    expressions: Iterable[Expr], parameters: set[Expr], frozen: Iterable[Expr]
+) -> list[Expr]:
+    """For each condition and kink, the logarithm of the distance to it.
+
+    To integrate that accurately, the steps must shrink with the distance.
+    """
+    found = {}
+    for node in postorder(expressions, set(frozen)):
+        if node.op in ("lt", "le", "gt", "ge", "min", "max", "abs", "sign"):
+            a, b = (*node.args, ZERO)[:2]
+            if not parameters.issuperset(node.symbols):
+                blur = mul(const(_RESOLUTION**2), total([mul(a, a), mul(b, b), const(1e-2)]))
+                found[frozenset((a, b))] = call("log", add(power(sub(a, b), TWO), blur))
+    return list(found.values())
+
 
 class Bands:
+    """Notices a variable that passes two of its thresholds between one output and the next."""
+
     def __init__(self, expressions: Iterable[Expr], parameters: set[Expr]) -> None:
         thresholds: dict[Expr, dict[Expr, None]] = {}
         for node in postorder(expressions):

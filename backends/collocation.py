@@ -65,6 +65,21 @@ class Collocation:
         self.assign = Assigner((p.variable, p.assignment.value) for p in reduction.assignments)
         extrapolated = [s for s in inputs if s not in holds and s not in recorded]
         self._build(holds, extrapolated)
+        self._repeated_rows = self._rows_repeated_by(holds)
+
+    def _rows_repeated_by(self, holds: Container[Expr]) -> list[int]:
+        """Where a path constraint on held inputs alone says again what it said a point earlier."""
+        found, varying = (
+            [],
+            {TIME, *self.varying, *(p.variable for p in self.reduction.assignments)},
+        )
+        for k, relation in enumerate(self.along):
+            symbols = [s for s in relation.residual.symbols if s in varying]
+            if symbols and all(s in holds for s in symbols):
+                columns = self.layout.columns[:, [self.layout.slot[s] for s in symbols]]
+                same = 1 + np.flatnonzero((columns[1:] == columns[:-1]).all(axis=1))
+                found += (same * len(self.along) + k).tolist()
+        return found
 
     def _sort_relations(self) -> None:
         """Into those at every point, those that hold once, and those that the NLP cannot move."""
@@ -81,7 +96,9 @@ class Collocation:
             if s not in self._recorded
         ]
         equations = [*reduction.residuals, *(p.equation for p in reduction.assignments)]
-        conditions = sort_conditions(equations, initial_conditions(model), unknowns, ())
+        states = set(model.states)  # a condition on a state is regular whatever the values are
+        stated = sorted(initial_conditions(model), key=lambda c: c.lhs not in states)
+        conditions = sort_conditions(equations, stated, unknowns, ())
         self.along: list[Relation] = list(reduction.residuals)
         self.once: list[Relation] = []
         self.pinned: dict[Expr, Equation] = {}
@@ -286,6 +303,7 @@ class Collocation:
             np.array(lower)[self.row_relations], np.zeros(self.layout.linear.shape[0])
         )
         found["ubg"] = np.zeros(len(found["lbg"]))
+        found["lbg"][self._repeated_rows], found["ubg"][self._repeated_rows] = -np.inf, np.inf
         return found
 
     def names(self) -> list[str]:

@@ -12,7 +12,6 @@ from modelc.backends.residuals import Residuals
 from modelc.ir.build import const, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, error, listing, note
 from modelc.ir.evaluate import Values
-from modelc.ir.expr import Expr
 from modelc.ir.model import Equation
 from modelc.passes.blocks import Block, sort_blocks
 from modelc.passes.differentiation import Differentiated
@@ -21,14 +20,13 @@ from modelc.passes.initial import initial_conditions, sort_conditions
 from modelc.passes.rotations import orient_rotations
 
 _AGREEMENT = 1e-7
+_MOST_REORDERINGS = 3
 
 
 class InitialPoint(NamedTuple):
     values: Values
     """Finite for every symbol, even where there are faults."""
     faults: list[Diagnostic]
-    open: list[Expr]
-    """The states that no condition determines, and that took their start values."""
 
 
 def initialize(
@@ -38,40 +36,62 @@ def initialize(
 
     With `persist`, a root within the bounds is sought far and wide before one outside is taken.
     """
+    conditions = initial_conditions(system.model)
+    first, broken = _initialize(system, known, starts or {}, persist, conditions)
+    # The structure cannot tell which of several conditions is the redundant one: `y*vy = 0` says
+    # nothing of vy where y is 0. So those that were left out and do not hold get their turn.
+    for _ in range(_MOST_REORDERINGS):
+        if not broken:
+            break
+        conditions = [*broken, *(c for c in conditions if c not in broken)]
+        other, broken = _initialize(system, known, starts or {}, persist, conditions)
+        if not other.faults:
+            return other
+    return first
+
+
+def _initialize(
+    system: Differentiated, known: Values, starts: Values, persist: bool, wanted: list[Equation]
+) -> tuple[InitialPoint, list[Equation]]:
+    """With the earliest conditions that are independent. Also returns others that are broken."""
     model = system.model
     parameters = [v.symbol for v in model.of_kind("parameter") if v.solved_for and not v.free]
     values, given = start_values(model, system.symbols, known)
-    values = known | values | (starts or {})
-    given.update(parameters, starts or ())
+    values = known | values | starts
+    given.update(parameters, starts)
     unknowns = [*system.symbols, *parameters]
     candidates = [symbol(name, k) for name, order in system.orders.items() for k in range(order)]
-    candidates.sort(key=lambda s: (s in (starts or ()), state_claim(system, s)), reverse=True)
-    conditions = sort_conditions(
-        system.equations, initial_conditions(model), unknowns, [*candidates, *parameters]
-    )
-    held = [Equation(s, const(values[s]), model.variables[s.name].span) for s in conditions.open]
+    candidates.sort(key=lambda s: (s in starts, state_claim(system, s)), reverse=True)
+    conditions = sort_conditions(system.equations, wanted, unknowns, [*candidates, *parameters])
+    held = []
+    for s in conditions.open:
+        variable = model.variables[s.name]
+        start = None if s.order or s in starts or variable.initial_guess else variable.start
+        solved_for = start and not set(parameters).isdisjoint(start.symbols)
+        held.append(Equation(s, start if start and solved_for else const(values[s]), variable.span))
     stated = {*conditions.needed, *held}
     try:
         blocks = sort_blocks([*system.equations, *conditions.needed, *held], unknowns, model)
     except SingularError as failure:
-        return InitialPoint(values, failure.diagnostics, conditions.open)
+        return InitialPoint(values, failure.diagnostics), []
     failed = BlockSolver(model, orient_rotations(blocks)).solve(
         values, 1, given, Effort.PERSIST if persist else Effort.QUICK
     )
     if failed:
         faults = explain_unsolved(failed[0], values, "at the start")
         faults += _sources(failed[0].equations[0], blocks, stated, "it follows from")
-        return InitialPoint(values, faults, conditions.open)
-    faults = []
+        return InitialPoint(values, faults), conditions.redundant
+    faults, broken = [], []
     errors = Residuals(conditions.redundant, model)(values, 1)[:, 0]
     for condition, size in zip(conditions.redundant, errors, strict=True):
         if not size <= _AGREEMENT:
+            broken.append(condition)
             others = _conditions_behind(condition, blocks, stated)
             against = listing(e.text for e in others) or "the model's equations"
             message = f"the initial condition {condition.text} contradicts {against}"
             faults.append(error("initial-conflict", message, condition.span))
             faults += _sources(condition, blocks, stated, "it contradicts")
-    return InitialPoint(values, faults, conditions.open)
+    return InitialPoint(values, faults), broken
 
 
 def explain_unsolved(block: Block, values: Values, when: str) -> list[Diagnostic]:

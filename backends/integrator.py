@@ -5,17 +5,18 @@ import io
 import math
 import re
 from collections.abc import Sequence
+from enum import Enum, auto
 
 import casadi as ca
 import numpy as np
 
 from modelc.backends.algebraic import BlockSolver, Effort
-from modelc.backends.bands import Bands
+from modelc.backends.bands import Bands, nearness
 from modelc.backends.inputs import Inputs
 from modelc.backends.recovery import Assigner, removed_variables, resolve
 from modelc.backends.switches import time_switches
 from modelc.backends.symbolic import Translator
-from modelc.ir.build import TIME, Substitution, symbol
+from modelc.ir.build import TIME, Substitution, const, div, symbol
 from modelc.ir.evaluate import Array, Tape, Values, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
@@ -28,6 +29,16 @@ from modelc.passes.rotations import orient_rotations
 
 ELIMINATION = EliminationOptions(mu=200, for_integrator=True)
 _ABSOLUTE_SHARE = 1e-2
+_WATCH_TOLERANCE = 1e-6
+
+
+class Care(Enum):
+    ROUGH = auto()
+    """Enough for a guess."""
+    THRESHOLDS = auto()
+    """Slow down wherever a condition comes near to changing."""
+    TRACKING = auto()
+    """Also follow each nonlinear equation's root, whether the states need it or not."""
 
 
 class IntegrationFailure(Exception):
@@ -45,6 +56,7 @@ class Integrator:
         inputs: Inputs,
         tolerance: float,
         most_steps: int,
+        care: Care,
     ) -> None:
         """`estimate` covers what the chooser's pivots need, whether the states need it or not."""
         since = len(chooser.system.model.definitions)
@@ -57,6 +69,8 @@ class Integrator:
         self.recover = removed_variables(model, since)
         resolved = resolve(model)
         wanted = [s for each in chooser.pivot_symbols for s in resolved.get(each, each).symbols]
+        roots = [s for block in blocks if not block.linear for s in block.variables]
+        wanted += roots if care is Care.TRACKING else []
         self.reduction = reduction = eliminate(model, blocks, point, ELIMINATION, {}, wanted)
         self._states, self._unknowns = model.states, list(reduction.kept)
         self._inputs = [v.symbol for v in model.of_kind("input")]
@@ -73,9 +87,17 @@ class Integrator:
         self.bands = Bands(rates + residuals, parameters)
         self._switch_values = Tape(self.switches)
         self._parameters = [s for s in Tape(rates + residuals).inputs if s in parameters]
-        self._dae = self._build(rates, residuals)
+        followed = [s for s in roots if s in reduction.kept]
+        self.tracks = care is Care.TRACKING and bool(followed)
+        tracked = [div(s, const(_scale(model, s, point))) for s in followed]
+        watched = [*nearness(rates + residuals, parameters, self.switches), *tracked]
+        watched = [] if care is Care.ROUGH else watched
+        self._dae = self._build(rates, residuals, watched)
         scales = [_scale(model, s, point) for s in (*self._states, *self._unknowns)]
+        scales = scales if self._states else [1.0, *scales]
         self._options = {
+            "quad_err_con": bool(watched),
+            "abstol": _WATCH_TOLERANCE,  # `abstolv` overrides it for all but the integrals
             "reltol": tolerance,
             "abstolv": [_ABSOLUTE_SHARE * tolerance * scale for scale in scales],
             "max_num_steps": most_steps,
@@ -86,8 +108,14 @@ class Integrator:
         }
         self._steppers: dict[tuple[int, bool], ca.Function] = {}
 
-    def _build(self, rates: Sequence[Expr], residuals: Sequence[Expr]) -> ca.Function:
-        """In a time that runs from 0 to 1, so that one integrator serves every interval."""
+    def _build(
+        self, rates: Sequence[Expr], residuals: Sequence[Expr], watched: Sequence[Expr]
+    ) -> ca.Function:
+        """In a time that runs from 0 to 1, so that one integrator serves every interval.
+
+        The integrals of `watched` are of no interest, but error control on them keeps the steps
+        short enough to follow them.
+        """
         translate = Translator()
         share, start, length = (ca.SX.sym(name) for name in ("share", "start", "length"))
         samples = ca.SX.sym("samples", len(self._inputs), len(self._nodes))
@@ -98,20 +126,24 @@ class Integrator:
         translate.bind([TIME], start + share * length)
         translate.bind(self._inputs, ca.mtimes(samples, ca.vcat(basis)))
         frozen = translate.declare("p", [*self._parameters, *self.switches])
+        clock = ca.SX.sym("clock", int(not self._states))  # IDAS needs a state
         dae = {
             "t": share,
-            "x": translate.declare("x", self._states),
+            "x": ca.vertcat(translate.declare("x", self._states), clock),
             "z": translate.declare("z", self._unknowns),
             "p": ca.vertcat(start, length, ca.vec(samples), frozen),
-            "ode": length * translate.vector(rates),
+            "ode": ca.vertcat(length * translate.vector(rates), ca.SX.ones(clock.shape)),
             "alg": translate.vector(residuals),
         }
+        if watched:
+            signals = translate.vector(watched)
+            dae["quad"] = ca.if_else(ca.fabs(signals) < ca.inf, signals, 0)
         dae = dict.fromkeys([*ca.dyn_in(), *ca.dyn_out()], ca.SX(0, 1)) | dae
         return ca.Function("dae", dae, ca.dyn_in(), ca.dyn_out())
 
     def advance(self, point: Values, end: float, intervals: int) -> Values:
         """The states and iterated unknowns after each interval."""
-        if not self._states:
+        if not self._states and not self.tracks:
             return {}
         start, length = point[TIME], end - point[TIME]
         middle = {TIME: start + length / 2} | {s: point[s] for s in self._parameters}
@@ -125,7 +157,7 @@ class Integrator:
             stepper = self._stepper(intervals, start_up)
             try:
                 with contextlib.redirect_stderr(io.StringIO()):
-                    found = stepper(x0=x, z0=z, p=ca.DM(p))
+                    found = stepper(x0=x or [0], z0=z, p=ca.DM(p))
             except RuntimeError as failure:
                 code = re.search(r"IDA_\w+", str(failure))
                 reason = code[0] if code else "IDAS failed"
@@ -133,7 +165,7 @@ class Integrator:
                     break
             else:
                 rows: Array = np.vstack(
-                    [found["xf"].full(), found["zf"].full().reshape(len(z), intervals)]
+                    [found["xf"].full()[: len(x)], found["zf"].full().reshape(len(z), intervals)]
                 )
                 if np.isfinite(rows).all():
                     return dict(zip((*self._states, *self._unknowns), rows, strict=True))
@@ -142,8 +174,8 @@ class Integrator:
     def _stepper(self, intervals: int, start_up: bool) -> ca.Function:
         if (intervals, start_up) not in self._steppers:
             grid = np.linspace(0, 1, intervals + 1)[1:].tolist()
-            # A step longer than a few samples could pass over a brief change in a quiet model.
-            options = self._options | {"calc_ic": start_up, "max_step_size": 5 / intervals}
+            # A step longer than two samples could pass over a brief change in a quiet model.
+            options = self._options | {"calc_ic": start_up, "max_step_size": 2 / intervals}
             self._steppers[intervals, start_up] = ca.integrator(
                 "idas", "idas", self._dae, 0, grid, options
             )

@@ -21,7 +21,7 @@ DEFAULTS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "nlp_scaling_method": "none",  # the NLP is scaled already
-    "mu_strategy": "adaptive",
+    "max_iter": 1000,
     "diverging_iterates_tol": 1e13,
     "honor_original_bounds": "yes",
     "bound_relax_factor": 1e-10,  # moving back inside the bounds must not spoil the equations
@@ -29,7 +29,9 @@ DEFAULTS: dict[str, Any] = {
     "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 2,
 }
-_WARM: dict[str, Any] = {
+# From a guess near the optimum the adaptive barrier saves iterations; from afar it is less robust.
+_NEAR: dict[str, Any] = {"mu_strategy": "adaptive"}
+_WARM: dict[str, Any] = _NEAR | {
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-6,
     "warm_start_bound_frac": 1e-6,
@@ -55,15 +57,12 @@ class Run:
     seconds: float
     history: dict[str, list[float]]
     """obj, inf_pr and inf_du at each iteration."""
+    stopped: bool
+    """By the user or by a limit that the user set, rather than by a difficulty."""
 
     @property
     def converged(self) -> bool:
         return self.status in _CONVERGED
-
-    @property
-    def stopped(self) -> bool:
-        """By the user or by a limit on time or iterations, rather than by a difficulty."""
-        return self.status == "User_Requested_Stop" or self.status.startswith("Maximum_")
 
 
 class _Watcher(ca.Callback):  # type: ignore[misc]
@@ -92,12 +91,14 @@ class Ipopt:
     def __init__(self, nlp: Nlp, options: Mapping[str, Any]) -> None:
         self._nlp, self._options = nlp, dict(options)
         self._watcher = _Watcher()
-        self._solvers = {False: self._construct(warm=False)}
+        self._solvers: dict[tuple[bool, bool], ca.Function] = {}
+        if options:  # so that a bad one is refused now
+            self._solvers[False, False] = self._construct({})
 
-    def _construct(self, warm: bool) -> ca.Function:
+    def _construct(self, strategy: dict[str, Any]) -> ca.Function:
         options = {
             **self._nlp.derivatives,
-            "ipopt": DEFAULTS | (_WARM if warm else {}) | self._options,
+            "ipopt": DEFAULTS | strategy | self._options,
             "iteration_callback": self._watcher,
             "print_time": False,
             "show_eval_warnings": False,
@@ -121,12 +122,14 @@ class Ipopt:
         )
         return InputError.at(None, "usage", message)
 
-    def run(self, arguments: Mapping[str, Array], progress: Progress | None = None) -> Run:
+    def run(
+        self, arguments: Mapping[str, Array], near: bool, progress: Progress | None = None
+    ) -> Run:
         """With multipliers among the arguments, it is a warm start."""
         warm = "lam_g0" in arguments
-        if warm not in self._solvers:
-            self._solvers[warm] = self._construct(warm)
-        solver, watcher = self._solvers[warm], self._watcher
+        if (warm, near) not in self._solvers:
+            self._solvers[warm, near] = self._construct(_WARM if warm else _NEAR if near else {})
+        solver, watcher = self._solvers[warm, near], self._watcher
         watcher.progress, watcher.interrupted, watcher.iteration = progress, False, 0
         started = time.perf_counter()
         with self._catching_interrupt():
@@ -135,15 +138,18 @@ class Ipopt:
         if stats["return_status"] == "Invalid_Option":
             raise self._bad_options("")
         x, lam_x, lam_g = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
+        ending = stats["return_status"]
+        limited = "max_iter" in self._options or ending != "Maximum_Iterations_Exceeded"
         history = stats.get("iterations", {})
         return Run(
             x if np.isfinite(x).all() and history else arguments["x0"],
             {"lam_x0": lam_x, "lam_g0": lam_g},
             float(found["f"]),
-            stats["return_status"],
+            ending,
             stats["iter_count"] if history else 0,
             seconds,
             {name: history.get(name, []) for name in ("obj", "inf_pr", "inf_du")},
+            ending == "User_Requested_Stop" or (ending.startswith("Maximum_") and limited),
         )
 
     @contextlib.contextmanager

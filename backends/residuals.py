@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from modelc.ir.build import ONE, TIME, const
+from modelc.ir.build import ONE, TIME, ZERO, const
 from modelc.ir.evaluate import Array, Tape, Values, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint, Equation, Model, Variable
@@ -13,6 +13,7 @@ from modelc.passes.bounds import INFINITE
 TOLERANCE = 1e-6
 """The largest scaled violation of a point that is called a solution."""
 
+_SMALLEST_SIZE = 1e-8
 _PROBES = 7
 _PROBE_STEP = 1e-4
 
@@ -79,7 +80,7 @@ class Bounds:
         self.signals = Tape(signals or [v.symbol for v in variables])
         wide = const(-INFINITE), const(INFINITE)
         self._attributes = Tape(
-            e for v in variables for e in (v.min or wide[0], v.max or wide[1], v.nominal or ONE)
+            e for v in variables for e in (v.min or wide[0], v.max or wide[1], v.nominal or ZERO)
         )
 
     def __call__(self, values: Values, points: int) -> Array:
@@ -89,5 +90,7 @@ class Bounds:
         with np.errstate(all="ignore"):
             below = np.where(low > -INFINITE, low - matrix, 0)
             outside = np.maximum(np.maximum(below, np.where(high < INFINITE, matrix - high, 0)), 0)
-            scaled = outside / np.maximum(np.abs(matrix), np.where(floor, np.abs(floor), 1))
+            # Without a nominal value, a variable that is small throughout is judged as such.
+            own = np.clip(np.abs(matrix).max(axis=1, keepdims=True), _SMALLEST_SIZE, 1)
+            scaled = outside / np.maximum(np.abs(matrix), np.where(floor, np.abs(floor), own))
         return np.where(np.isfinite(scaled), scaled, np.inf)

@@ -1,13 +1,20 @@
 """Scales for an NLP's variables, residuals and cost, taken from `nominal` and from the guess."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from modelc.backends.collocation import Collocation, Scaling
-from modelc.ir.evaluate import Array, Values
-from modelc.ir.model import Variable
+from modelc.ir.build import TIME, substitute, symbol
+from modelc.ir.calculus import gradient
+from modelc.ir.evaluate import Array, Tape, Values, evaluate
+from modelc.ir.expr import Expr
+from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Model, Variable
 from modelc.passes.bounds import limits, nominal
 
 _NOISE = 1e-8
+_FAR_BELOW = 1e-4
+_MOST_SWEEPS = 10
 _NUDGE = 1e-2
 _COST_SLOPE = 100.0
 
@@ -18,18 +25,73 @@ def variable_scale(variable: Variable, guess: Values, trust_small: bool = True) 
         return max(nominal(variable, guess), size)
     if size > (_NOISE if trust_small else 1):
         return size
-    widest = max(map(abs, limits(variable, guess)))
+    low, high = limits(variable, guess)
+    widest = max((room for room in (-low, high) if room < np.inf), default=0)
     return widest if 0 < widest < 1 else 1.0
 
 
-def choose_scaling(collocation: Collocation, guess: Values, trust_small: bool = True) -> Scaling:
+def is_too_coarse(
+    collocation: Collocation, scaling: Scaling, solution: Values, cost: float
+) -> bool:
+    """Whether a state or the cost has turned out so far below its scale that IPOPT's absolute
+    tolerances say little about it."""
+    for s in collocation.model.states:
+        size, scale = np.abs(solution[s]).max(), scaling.variables[collocation.layout.slot[s]]
+        if not collocation.model.variables[s.name].nominal and _NOISE < size < _FAR_BELOW * scale:
+            return True
+    return abs(cost) > _NOISE**0.5 and abs(cost) * scaling.cost < 10 * _FAR_BELOW
+
+
+def balanced_sizes(model: Model, guess: Values) -> dict[Expr, float]:
+    """Sizes for variables that the guess leaves at zero, from the linear terms that they must
+    balance: `4e6*der(x) = u` with `x(finalTime) = 1` says that u is large."""
+    assert model.optimization is not None
+    horizon = guess[FINAL_TIME] - guess[START_TIME]
+    varying = {v.name: v for v in model.variables.values() if v.varies}
+    sizes = {
+        n: variable_scale(v, guess)
+        for n, v in varying.items()
+        if v.nominal or np.max(np.abs(guess[v.symbol])) > _NOISE
+    }
+    rows = []
+    relations: list[Constraint | Equation] = [*model.optimization.constraints, *model.equations]
+    for relation in relations:
+        residual = substitute(
+            relation.residual, {t: t.args[0] for t in Tape([relation.residual]).inputs if t.args}
+        )
+        slopes = gradient(residual, {s for s in residual.symbols if s.name in varying})
+        if not any(
+            s.name in varying or s is TIME for slope in slopes.values() for s in slope.symbols
+        ):
+            row = [(s.name, abs(evaluate(g, guess)) / horizon**s.order) for s, g in slopes.items()]
+            rows.append((float(np.max(np.abs(evaluate(residual, guess)))), row))
+    found: dict[Expr, float] = {}
+    for _ in range(_MOST_SWEEPS):
+        for offset, row in rows:
+            missing = {name for name, slope in row if slope and name not in sizes}
+            level = max([offset, *(slope * sizes.get(name, 0) for name, slope in row)])
+            if len(missing) == 1 and 0 < level < np.inf:
+                name = missing.pop()
+                sizes[name] = found[symbol(name)] = level / max(g for n, g in row if n == name)
+    return {s: size for s, size in found.items() if not _FAR_BELOW < size < 1 / _FAR_BELOW}
+
+
+def choose_scaling(
+    collocation: Collocation,
+    guess: Values,
+    trust_small: bool = True,
+    sizes: Mapping[Expr, float] = {},
+) -> Scaling:
     """Variables near one, and each residual with a largest slope of one.
 
     Without `trust_small`, a guess below one is not taken to show that a variable is small.
     """
     variables = collocation.model.variables
     scales = np.array(
-        [variable_scale(variables[s.name], guess, trust_small) for s in collocation.decided]
+        [
+            sizes.get(symbol(s.name)) or variable_scale(variables[s.name], guess, trust_small)
+            for s in collocation.decided
+        ]
     )
     rows = len(collocation.along) + len(collocation.once)
     p = collocation.p(guess, Scaling(scales, np.ones(rows), 1.0))

@@ -1,10 +1,12 @@
 """Integration over a horizon: stopping at switches, and choosing states again when they degrade."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from modelc.backends.initialization import explain_singular_block, explain_unsolved
 from modelc.backends.inputs import Inputs
-from modelc.backends.integrator import IntegrationFailure, Integrator
+from modelc.backends.integrator import Care, IntegrationFailure, Integrator
 from modelc.backends.newton import at_points
 from modelc.backends.recovery import removed_variables
 from modelc.backends.residuals import TOLERANCE, Residuals
@@ -40,6 +42,7 @@ class Simulator:
         self._written = [symbol(n) for n, order in chooser.system.model.orders.items() if order]
         self.warnings: list[Diagnostic] = []
         self._best: Pivots
+        self._treacherous: set[Selection] = set()
 
     def run(self, start: Values, times: Array, rough: bool = False) -> Values:
         """The differentiated system's symbols at equally spaced `times`, from that of `start`.
@@ -47,17 +50,25 @@ class Simulator:
         A `rough` run, as for a guess, looks less often for trouble and gives up sooner.
         """
         self._rough = rough
-        self._point = dict(start)
-        self._select(self._chooser.choose(start))
+        self._prepare(start, Care.ROUGH if rough else Care.TRACKING)
         self.reduction = self._integrator.reduction
         suspects = [] if rough else vet_branches(self.reduction.model)
         singular = self._integrator.solver.singular(self._point, 1)
         try:
+            if self._integrator.tracks:
+                # IDAS cannot follow a root through a cusp or a jump, where Newton's method can.
+                with suppress(SolveError):
+                    return self._run(start, times, bool(suspects or singular))
+                self._prepare(start, Care.THRESHOLDS)
             return self._run(start, times, bool(suspects or singular))
         except SolveError as failure:
             if singular:
                 raise SingularError(*explain_singular_block(singular[0][0])) from None
             raise SolveError(*failure.diagnostics, *suspects) from None
+
+    def _prepare(self, start: Values, care: Care) -> None:
+        self._care, self._point, self._integrators, self.warnings = care, dict(start), {}, []
+        self._select(self._chooser.choose(start))
 
     def _run(self, start: Values, times: Array, suspicious: bool) -> Values:
         refinement = 1 if self._rough else -(-_WATCHED_INTERVALS // (len(times) - 1))
@@ -121,7 +132,7 @@ class Simulator:
 
     def _advance(self, ends: Array, stop: float) -> None:
         """Go to the last of the equally spaced `ends`, or as far as the states stay good."""
-        if ends[-1] - self._point[TIME] > self._tiny:
+        if min(ends[-1], stop) - self._point[TIME] > 4 * np.spacing(abs(stop)):
             found = self._integrator.advance(self._point, min(ends[-1], stop), len(ends))
         else:
             found = {}
@@ -159,6 +170,7 @@ class Simulator:
     def _creep(self, end: float, stop: float, failure: IntegrationFailure) -> None:
         """Cross one interval in shorter steps, from points made consistent afresh."""
         step = whole = end - self._point[TIME]
+        tried: set[Selection] = set()
         while (now := self._point[TIME]) < end:
             self._restart_here()
             try:
@@ -166,6 +178,8 @@ class Simulator:
                 step *= 2
             except IntegrationFailure as again:
                 step, failure = step / 8, again
+            if self._watching and step < whole / 100 and self._escape(tried):
+                step = whole
             laborious = self._rough or "TOO_MUCH_WORK" in str(failure)
             if step < (whole / (10 if self._rough else 1000) if laborious else self._tiny):
                 message = (
@@ -173,6 +187,16 @@ class Simulator:
                     "grow without bound, leave a function's domain or chatter there"
                 )
                 raise SolveError.at(self._integrator.model.span, "integration", message)
+
+    def _escape(self, tried: set[Selection]) -> bool:
+        """Leave states that turn singular without warning, as at a kink, for any that are not."""
+        tried.add(self._selection)
+        for choice in self._integrators:
+            if choice not in tried and self._chooser.pivots(choice, self._point, 1).signs.all():
+                self._treacherous.add(self._selection)
+                self._select(choice)
+                return True
+        return False
 
     def _restart_here(self) -> None:
         point = dict(self._point)
@@ -188,7 +212,8 @@ class Simulator:
 
         preferred, best = (self._chooser.choose(self._point, flag) for flag in (True, False))
         good_enough = max(quality(self._selection) + 1, quality(best) - 1)
-        self._select(preferred if quality(preferred) > good_enough else best)
+        choice = preferred if quality(preferred) > good_enough else best
+        self._select(self._selection if choice in self._treacherous else choice)
 
     def _select(self, selection: Selection) -> None:
         point, chooser = self._point, self._chooser
@@ -197,7 +222,9 @@ class Simulator:
         point |= chooser.in_reduced_names(model, point)
         if known is None:
             removed_variables(model, len(chooser.system.model.definitions))(point)
-            self._integrators[selection] = Integrator(model, point, chooser, *self._settings)
+            self._integrators[selection] = Integrator(
+                model, point, chooser, *self._settings, self._care
+            )
         self._selection, self._integrator = selection, self._integrators[selection]
         self._best = chooser.pivots(selection, point, 1)
 

@@ -4,14 +4,12 @@ import numpy as np
 
 from modelc.backends.collocation import Collocation
 from modelc.backends.switches import switch_times, time_switches
-from modelc.ir.build import RELATIONS
+from modelc.ir.calculus import ROUGH
 from modelc.ir.diagnostics import Diagnostic, Span, warning
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.ir.printing import show
-
-_ROUGH = frozenset({*RELATIONS, "abs", "sign", "min", "max", "floor", "ceil"})
 
 
 class Smoothness:
@@ -26,7 +24,7 @@ class Smoothness:
         for expression, span in parts:
             nodes = postorder([expression], seen)
             seen.update(nodes)
-            self._rough.update((node, span) for node in nodes if node.op in _ROUGH)
+            self._rough.update((node, span) for node in nodes if node.op in ROUGH)
         parameters = {v.symbol for v in model.of_kind("parameter")}
         self._switches = time_switches(self._rough, parameters)
         self._moved = [n for n in self._rough if not collocation.movable.isdisjoint(n.symbols)]

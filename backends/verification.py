@@ -15,11 +15,13 @@ from modelc.ir.build import TIME, Substitution
 from modelc.ir.diagnostics import Diagnostic, Span, error, warning
 from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Constraint, Equation, Model
 from modelc.passes.bounds import limits
 from modelc.passes.initial import initial_conditions
 
 _MOST_REPORTED = 5
+_ROUNDING = 1e-15
 
 
 class Violation(NamedTuple):
@@ -104,8 +106,12 @@ class Verifier:
 
 
 def _is_plain(equation: Equation) -> bool:
-    side = equation.lhs.args[0] if equation.lhs.op == "neg" else equation.lhs
-    return equation.lhs is equation.rhs and not side.args
+    """Whether it is an identity between sums of variables, which rounding could only spoil."""
+    if equation.lhs is equation.rhs:
+        return all(not term.args for term in linear_terms(equation.lhs))
+    return all(
+        abs(f) < _ROUNDING and not t.args for t, f in linear_terms(equation.residual).items()
+    )
 
 
 def _computable(condition: Expr) -> Tape | None:

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from modelc.backends.algebraic import BlockSolver
 from modelc.backends.collocation import Collocation
+from modelc.backends.initialization import explain_singular_block
 from modelc.backends.ipopt import Run
 from modelc.backends.nan_trace import trace_nan
 from modelc.backends.newton import at_points
@@ -23,6 +25,7 @@ BOUND_SLACK = TOLERANCE / 10
 _VANISHING_PIVOT = 1e-3
 _PIVOT_SAMPLES = 33
 _MOST_PRESSED = 4
+_LARGEST_TESTED = 8
 
 
 class Faults:
@@ -171,6 +174,22 @@ class Faults:
                 )
                 found.append(error("vanishing-pivot", message, constraint.span))
         return found[:1]
+
+    @cached_property
+    def _implicit(self) -> BlockSolver:
+        """The small blocks that the NLP solves for; a large one would cost too much to test."""
+        kept = self.reduction.kept.keys()
+        blocks = [t.block for t in self.reduction.blocks if not kept.isdisjoint(t.block.variables)]
+        return BlockSolver(
+            self.dae.model, [b for b in blocks if len(b.variables) <= _LARGEST_TESTED and b.linear]
+        )
+
+    def singular_blocks(self, values: Values) -> list[Diagnostic]:
+        """Linear equations that are singular throughout leave the optimizer a false freedom."""
+        found = self._implicit.singular(values, self.mesh.size)
+        return [
+            d for block, where in found[:1] if where.all() for d in explain_singular_block(block)
+        ]
 
     @cached_property
     def _pivot_symbols(self) -> Tape:

@@ -140,6 +140,7 @@ class Guess(NamedTuple):
     values: Values
     feasible_cost: float = math.inf
     """Its cost, if it is known to satisfy the whole problem."""
+    given: bool = False
 
 
 class Guesser:
@@ -209,7 +210,7 @@ class Guesser:
     def _candidates(self, dae: Dae) -> Iterator[Guess]:
         states = dae.model.states
         if not self._reduced_columns(dae).keys().isdisjoint(states):
-            yield Guess(self._completed(dae, {}))
+            yield Guess(self._completed(dae, {}), given=True)
         asked = ((s, dae.model.variables[s.name].initial_guess) for s in states)
         guessed = {s: evaluate(value, self.parameters) for s, value in asked if value}
         constant = Guess(self._completed(dae, guessed, with_states=False))

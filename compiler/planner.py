@@ -115,10 +115,12 @@ class Planner:
                 return
             yield guess
 
-    def start(self, guess: Values, trust_small: bool = True) -> Start:
+    def start(
+        self, guess: Values, trust_small: bool = True, sizes: Mapping[Expr, float] = {}
+    ) -> Start:
         collocation = self.stage.collocation
         with self._timing("guess"):
-            scaling = choose_scaling(collocation, guess, trust_small)
+            scaling = choose_scaling(collocation, guess, trust_small, sizes)
         return Start(guess, scaling, collocation.pack(guess, scaling.variables), {}, {})
 
 

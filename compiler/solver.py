@@ -11,6 +11,7 @@ from modelc.backends.ipopt import Progress, Run
 from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import representative
 from modelc.backends.residuals import TOLERANCE
+from modelc.backends.scaling import balanced_sizes, is_too_coarse
 from modelc.guessing import Request, guessed_parameters, input_columns, input_warnings
 from modelc.ir.build import TIME, symbol
 from modelc.ir.collector import paused_collector
@@ -37,16 +38,22 @@ class _Attempt(NamedTuple):
     values: Values
     objective: float
     verdict: Verdict
+    provisional: bool
+    """Another attempt follows, with scales from this one's point."""
 
     @property
     def complete(self) -> bool:
         return self.verdict.status == "optimal"
 
     @property
-    def rank(self) -> tuple[bool, float]:
+    def rank(self) -> tuple[bool, bool, float]:
         """Lower is better."""
         infeasibility = self.run.history["inf_pr"][-1] if self.run.iterations else np.inf
-        return not self.complete, self.objective if self.complete else infeasibility
+        return (
+            not self.complete,
+            self.provisional,
+            self.objective if self.complete else infeasibility,
+        )
 
 
 class Solver:
@@ -155,7 +162,12 @@ class Solver:
             yield warm._replace(values=warm.values | known | recorded), np.inf
         # Scales taken from a guess that failed are suspect too.
         for k, candidate in enumerate(self._planner.guesses(request)):
-            yield self._planner.start(candidate.values, trust_small=not k), candidate.feasible_cost
+            start = self._planner.start(candidate.values, trust_small=not k)
+            if candidate.given:
+                yield start._replace(near=True), np.inf
+            yield start, candidate.feasible_cost
+            if not k and (sizes := balanced_sizes(self.stage.dae.model, candidate.values)):
+                yield self._planner.start(candidate.values, sizes=sizes), candidate.feasible_cost
 
     def _attempts(
         self, start: Start, initial: Mapping[str, float], recover: bool, progress: Progress | None
@@ -172,9 +184,11 @@ class Solver:
             keep = {} if run.stopped else _to_keep(stage, run, start, values, lost, rounds, recover)
             objective = self._planner.judge.objective(values, stage.mesh)
             verdict = self._planner.judge.verdict(stage, run, values, start.pins)
-            yield _Attempt(stage, start, run, values, objective, verdict)
             # Scales from a distant guess can leave too loose a tolerance at the solution.
-            rescale = run.converged and verdict.residual > TOLERANCE and not (keep or rescaled)
+            coarse = is_too_coarse(stage.collocation, start.scaling, values, objective)
+            rescale = run.converged and (coarse or verdict.residual > TOLERANCE)
+            rescale = rescale and not (keep or rescaled) and rounds <= _ROUNDS_OF_KEEPING
+            yield _Attempt(stage, start, run, values, objective, verdict, rescale)
             if not (keep or rescale) or rounds > _ROUNDS_OF_KEEPING:
                 return
             rescaled |= rescale
@@ -183,7 +197,7 @@ class Solver:
             guess = _finite(values, start.values) if near else start.values
             if keep:
                 self._planner.keep(keep, guess)
-            start = self._planner.start(guess)
+            start = self._planner.start(guess)._replace(near=near or start.near)
 
     def _is_final(self, attempts: list[_Attempt], ceiling: float) -> bool:
         last = attempts[-1]
@@ -208,7 +222,7 @@ class Solver:
 
     def _result(self, attempts: list[_Attempt], request: Request) -> Result:
         interrupted = attempts[-1].run.stopped and not any(a.complete for a in attempts)
-        stage, start, run, values, objective, verdict = (
+        stage, start, run, values, objective, verdict, _ = (
             attempts[-1] if interrupted else min(attempts, key=lambda a: a.rank)
         )
         optimal = verdict.status == "optimal"

@@ -29,6 +29,8 @@ class Start(NamedTuple):
     multipliers: Mapping[str, Array]
     pins: Mapping[Expr, float]
     """Replacements for fixed start values."""
+    near: bool = False
+    """Whether the guess is thought to be near the optimum."""
 
 
 class Stage:
@@ -72,7 +74,9 @@ class Stage:
         return {"x0": x0, "p": self.collocation.p(start.values, start.scaling), **bounds}
 
     def run(self, start: Start, progress: Progress | None) -> Run:
-        return self._ipopt.run(self.arguments(start) | dict(start.multipliers), progress)
+        return self._ipopt.run(
+            self.arguments(start) | dict(start.multipliers), start.near, progress
+        )
 
     def recover(self, x: Array, start: Start) -> tuple[Values, list[Expr]]:
         """The DAE's symbols at the mesh points, and those of them that could not be computed."""

@@ -69,6 +69,7 @@ class Judge:
             return Verdict("failed", residual, [*faults, advice])
         if run.converged and residual <= TOLERANCE:
             remarks = self._verifier.assertions(values) + stage.faults.vanishing_pivots(values)
+            remarks += stage.faults.singular_blocks(values)
             if run.status == "Solved_To_Acceptable_Level":
                 remarks.append(warning("acceptable", "IPOPT met only its acceptable tolerance"))
             failed = any(d.severity == "error" for d in remarks)

@@ -171,7 +171,11 @@ def _merged(
         initial_guess=next(guesses, None),
         state_select=max((c for c in choices if c != StateSelect.default), default=choices[0]),
     )
-    fixed = [m for m in members if m.variable.fixed and m.variable.kind != "input"]
+    fixed = [
+        m
+        for m in members
+        if m.variable.fixed and m.variable.kind != "input" and kept.type == "Real"
+    ]
     started = fixed or sorted(
         (m for m in members if m.variable.start), key=lambda m: _depth(m.variable)
     )

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from modelc.ir.build import Substitution, symbol
-from modelc.ir.calculus import smooth_symbols, time_derivative
+from modelc.ir.calculus import ROUGH, smooth_symbols, time_derivative
 from modelc.ir.diagnostics import InputError, SingularError, Span
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Equation, Model, StateSelect, Variable
 from modelc.passes.blocks import explain_singular
 from modelc.passes.dependencies import expose_hidden_constraints
@@ -47,14 +47,20 @@ def differentiate(model: Model) -> Differentiated:
     """Raises SingularError, before any differentiation, if no number of them could help."""
     system = _differentiate(_with_derivatives(model, _missing_derivatives(model)))
     _refuse_input_derivatives(system)
-    # A variable that is asked for as a state needs a derivative, where it can have one.
+    # A variable that is asked for as a state needs a derivative, where it has a smooth one.
     wanted = [v for v in model.of_kind("unknown") if v.state_select >= StateSelect.prefer]
     asked = {symbol(v.name, 1): v.span for v in wanted if not system.orders[v.name]}
     if asked and len(system.symbols) > len(system.equations):
         with suppress(InputError):
             wider = _differentiate(_with_derivatives(system.model, asked))
             _refuse_input_derivatives(wider)
-            return replace(wider, index=system.index)
+            more = (
+                b[0].residual
+                for a, b in zip(system.chains, wider.chains, strict=False)
+                if len(b) > len(a)
+            )
+            if not any(node.op in ROUGH for node in postorder(more)):
+                return replace(wider, index=system.index)
     return system
 
 

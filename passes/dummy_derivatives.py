@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.sparse import block_array
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
 
 from modelc.ir.build import TIME, Substitution, symbol
 from modelc.ir.calculus import gradient
@@ -30,6 +31,7 @@ Selection: TypeAlias = tuple[tuple[tuple[int, ...], ...], ...]
 
 _SINGULAR = 1e-10
 _WELL_AWAY = 1e-4
+_ROUNDING = 1e-14
 _LOG_ZERO = -1e6
 
 
@@ -111,7 +113,7 @@ class StateChooser:
     def _choose_in(
         self, group: _Group, point: Values, claim: Callable[[Expr], tuple[int, ...]]
     ) -> tuple[tuple[int, ...], ...]:
-        matrix = self._jacobian(group, point, 1)[0][0]
+        matrix, units = self._equilibrated(group, point)
         levels: list[tuple[int, ...]] = []
         columns: Sequence[int] = range(len(group.columns))
         while rows := group.rows_at(level := len(levels)):
@@ -121,7 +123,7 @@ class StateChooser:
                 if group.columns[c].order > level
             }
             ranked = groupby(sorted(claims, key=claims.__getitem__), claims.__getitem__)
-            columns = _pivot_columns(matrix[rows], [list(tier) for _, tier in ranked])
+            columns = _pivot_columns(matrix[rows], units, [list(tier) for _, tier in ranked])
             if len(columns) < len(rows):
                 first = group.chains[rows[0]][0]
                 names = listing(group.columns[c].name for c in claims)
@@ -132,6 +134,29 @@ class StateChooser:
                 raise SingularError.at(first.span, "singular-constraints", message)
             levels.append(tuple(sorted(columns)))
         return tuple(levels)
+
+    def _equilibrated(self, group: _Group, point: Values) -> tuple[Array, Array]:
+        """The Jacobian with the units taken out, and what each column was divided by.
+
+        The scales also look at a point nearby, so an entry that merely happens to be near zero
+        stays small, while one that is small for its units does not.
+        """
+        variables, random = self.system.model.variables, np.random.default_rng(0)
+        nearby = {
+            s: point[s] + np.array([0, random.uniform(0.05, 0.1)]) * max(abs(point[s]), 1)
+            for s in group.slopes.inputs
+            if s is TIME or variables[s.name].varies
+        }
+        both, scales = self._jacobian(group, point | nearby, 2)
+        matrix = both[0]
+        sizes = np.maximum(np.abs(matrix), np.abs(both[1]) * (scales[1] / scales[0])[:, None])
+        # Curtis and Reid's scaling: bring the logarithms of the entries nearest to zero.
+        rows, columns = np.nonzero(sizes > _ROUNDING)
+        pairs = np.column_stack([rows, len(matrix) + columns]).tolist()
+        logs = lsqr(to_sparse(pairs, sum(matrix.shape)), np.log(sizes[rows, columns]))[0]
+        units = np.exp(logs[len(matrix) :])
+        largest = (sizes / units).max(axis=1, keepdims=True)
+        return matrix / units / np.where(largest > 0, largest, 1), units
 
     def pivots(self, selection: Selection, values: Values, points: int) -> Pivots:
         signs, sizes, shares = [], [], []
@@ -236,7 +261,7 @@ def _groups(system: Differentiated) -> Iterator[_Group]:
         )
 
 
-def _pivot_columns(matrix: Array, tiers: list[list[int]]) -> list[int]:
+def _pivot_columns(matrix: Array, units: Array, tiers: list[list[int]]) -> list[int]:
     """Independent columns, from the earliest tiers that have them: Gram-Schmidt with pivoting."""
     rest = matrix.copy()
     chosen: list[int] = []
@@ -244,10 +269,11 @@ def _pivot_columns(matrix: Array, tiers: list[list[int]]) -> list[int]:
         for tier in tiers:
             while len(chosen) < len(matrix):
                 # Rounding makes ties independent of the last bits; the last declared gives way.
-                sizes = np.linalg.norm(rest[:, tier], axis=0).astype(np.float32)[::-1]
-                best = tier[::-1][int(np.argmax(sizes))]
+                sizes = np.linalg.norm(rest[:, tier], axis=0)
                 if sizes.max() <= threshold:
                     break
+                pivots = np.where(sizes > threshold, sizes * units[tier], 0).astype(np.float32)
+                best = tier[::-1][int(np.argmax(pivots[::-1]))]
                 chosen.append(best)
                 direction = rest[:, best] / np.linalg.norm(rest[:, best])
                 rest -= np.outer(direction, direction @ rest)

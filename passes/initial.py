@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from modelc.ir.build import ZERO, const, symbol
+from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model, Variable
 from modelc.passes.blocks import incidence
@@ -30,7 +31,10 @@ def fixed_start(variable: Variable) -> Equation:
 
 
 def with_start_values(model: Model, starts: Mapping[str, float]) -> Model:
-    """Names that are no time-varying variables of the model are passed over."""
+    """Derivatives and whatever is no continuous variable are passed over."""
+    for name in starts:
+        if name not in model.variables and not name.startswith("der("):
+            raise InputError.at(None, "unknown-name", f"the model has no {name} to start from")
     variables = {
         name: replace(v, start=const(starts[name]), initial_guess=None)
         if name in starts and v.continuous
@@ -41,7 +45,8 @@ def with_start_values(model: Model, starts: Mapping[str, float]) -> Model:
 
 
 def initial_conditions(model: Model) -> list[Equation]:
-    fixed = [fixed_start(v) for v in model.of_kind("unknown") if v.fixed]
+    """On a Boolean or an Integer, `fixed` binds only the value before the start."""
+    fixed = [fixed_start(v) for v in model.of_kind("unknown") if v.fixed and v.type == "Real"]
     return [*fixed, *model.initial_equations]
 
 

@@ -63,7 +63,7 @@ def propagate_variability(model: Model) -> Model:
         definitions,
         {name: v for name, v in model.variables.items() if v.symbol not in values},
         equations.values(),
-        [fixed_start(v) for v in removed if v.fixed],
+        [fixed_start(v) for v in removed if v.fixed and v.type == "Real"],
     )
 
 
@@ -79,6 +79,8 @@ def _static_value(equation: Equation, variable: Variable) -> Expr | None:
     coefficient, rest = parts
     if any(node is ZERO for node in postorder([coefficient])):
         return None  # in some branch the equation says nothing about the variable
+    if rest is ZERO and coefficient.number is None:
+        return None  # 0/k folds to 0, which would hide that k = 0 is singular
     return _typed(div(neg(rest), coefficient), variable)
 
 

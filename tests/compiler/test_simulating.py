@@ -183,3 +183,68 @@ def test_a_root_that_leaves_its_bounds_is_followed_and_flagged(saved):
     result = simulate(saved, "Real y(start = 1, max = 1.5);", "(y - 1 - time)*(y + 3) = 0;")
     assert result["y"] == pytest.approx(1 + result.time)
     assert [d.code for d in result.diagnostics] == ["bound"]
+
+
+@pytest.mark.parametrize(
+    ("rate", "stop", "total"),
+    [
+        ("max(0, sin(time) - 0.9)", 32 * math.pi, 32 * (0.19**0.5 - 0.9 * math.acos(0.9))),
+        ("if sin(c) > 0.99 then 1 else 0", 32 * math.pi, 32 * math.acos(0.99)),
+        ("if c > 0.5031 and c < 0.5089 then 1 else 0", 1, 0.0058),
+        ("if sin(2000*Modelica.Constants.pi*time) > 0.5 then 1 else 0", 0.1, 0.1 / 3),
+        ("if abs(time - 101) < 0.5 then 1 else 0", 86400, 1),
+        ("if time < 5 then 0 elseif time < 5.000001 then 1e6 else 0", 3600, 1),
+    ],
+)
+def test_brief_changes_of_branch_are_integrated(saved, rate, stop, total):
+    result = simulate(saved, "Real c, x;", f"der(c) = 1; der(x) = {rate};", stop=stop)
+    assert result.final["x"] == pytest.approx(total, rel=1e-4)
+
+
+def test_a_rectifier_conducts_at_the_default_settings(saved):
+    equations = "d = sin(100*Modelica.Constants.pi*time) - v; der(v) = 1000*max(d, 0) - 0.1*v;"
+    result = simulate(saved, "Real v(start = 1), d;", equations, tolerance=1e-6, stop=0.5)
+    reference = solve_ivp(
+        lambda t, v: 1000 * np.maximum(math.sin(100 * math.pi * t) - v, 0) - 0.1 * v,
+        (0, 0.5),
+        [1],
+        max_step=1e-4,
+        rtol=1e-8,
+    )
+    assert result.final["v"] == pytest.approx(reference.y[0, -1], abs=1e-4)
+
+
+def test_a_root_that_moves_far_between_samples_is_tracked(saved):
+    result = simulate(
+        saved, "Real th;", "sin(th)*cos(314*time) = cos(th)*sin(314*time);", stop=10, samples=5
+    )
+    assert result["th"] == pytest.approx(314 * result.time)
+
+
+def test_a_start_value_may_be_an_unfixed_parameter(saved):
+    declarations = "parameter Real p(fixed = false); Real x(start = p); initial equation p = 3;"
+    assert simulate(saved, declarations, "der(x) = 1;").initial["x"] == 3
+
+
+def test_the_redundant_condition_is_found_by_value_where_the_structure_cannot_tell(saved):
+    declarations = "Real a, b; initial equation der(a) = 0; der(b) = 0; a + b = 10;"
+    assert simulate(saved, declarations, "der(a) = b - a; der(b) = a - b;").final[
+        "a"
+    ] == pytest.approx(5)
+
+
+def test_a_fixed_boolean_start_binds_only_the_value_before_the_start(saved):
+    assert (
+        simulate(saved, "Boolean b(start = true, fixed = true);", "b = time > 0.5;").initial["b"]
+        == 0
+    )
+
+
+def test_states_that_turn_singular_at_a_kink_are_left_again(saved):
+    """As the pivot of i shrinks, r looks the better state, but it cannot tell flux from -flux."""
+    declarations = (
+        "Real i(stateSelect = StateSelect.prefer), flux(start = 1, fixed = true), r, slope;"
+    )
+    equations = "r = 100*abs(flux) + 0.01; i = flux*r; slope = der(i); der(flux) = -sin(time);"
+    result = simulate(saved, declarations, equations, stop=7, tolerance=1e-9)
+    assert result["flux"] == pytest.approx(np.cos(result.time), abs=1e-5)

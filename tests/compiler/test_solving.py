@@ -230,3 +230,36 @@ def test_a_free_start_stays_before_the_end(saved):
         input Real u(min = -1, max = 1); Real x(start = 0, fixed = true);
         equation der(x) = u; constraint x(finalTime) = 3; end M;""")
     assert solve(path).objective == pytest.approx(3)
+
+
+def test_a_small_bound_without_a_nominal_is_enforced(saved):
+    path = saved(
+        "optimization M(objectiveIntegrand = (u - 1)^2) input Real u; Real y(max = 1e-8); equation y = 2e-8*u; end M;"
+    )
+    assert solve(path).objective == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(("inertia", "goal"), [(4.2e6, 1), (1e7, 1e-7)])
+def test_magnitudes_that_the_guess_does_not_show(saved, inertia, goal):
+    path = saved(f"""optimization M(objectiveIntegrand = u^2) input Real u; Real x(start = 0, fixed = true);
+        equation {inertia}*der(x) = u; constraint x(finalTime) = {goal}; end M;""")
+    assert solve(path, 50)["u"] == pytest.approx(inertia * goal)
+
+
+def test_held_inputs_may_share_an_equality_constraint(saved):
+    path = saved(
+        "optimization M(objectiveIntegrand = u^2 + w^2) input Real u, w; constraint u + w = 1; end M;"
+    )
+    assert modelc.compile(path).transcribe(
+        6, hold={"u": 2, "w": 2}
+    ).solve().objective == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("equations", ["a + b = u; a + k*b = 2*u;", "a = u; (k - 1)*b = 0;"])
+def test_a_parameter_value_that_makes_linear_equations_singular_is_reported(saved, equations):
+    path = saved(f"""optimization M(objectiveIntegrand = (a - 1)^2 + b^2 + u^2) parameter Real k = 2;
+        input Real u; Real a, b; equation {equations} end M;""")
+    solver = modelc.compile(path).transcribe(3)
+    assert solver.solve().status == "optimal"
+    with pytest.raises(modelc.SolveError, match="numerically singular"):
+        solver.solve(parameters={"k": 1})

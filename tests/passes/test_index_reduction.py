@@ -97,3 +97,10 @@ def test_offsets_agree_with_pryces_fixed_point_on_an_optimal_assignment(seed):
         c = d[columns] - orders[rows, columns]
     signature = [{k: int(order) for k, order in enumerate(row) if order >= 0} for row in orders]
     assert offsets(signature, 8) == (c.tolist(), d.tolist())
+
+
+def test_units_do_not_override_the_preferred_state(saved):
+    path = saved("""model M Real i(stateSelect = StateSelect.prefer), flux, reluctance, permeance;
+        equation permeance = 1e-6*(2 + i); reluctance = 1/permeance; flux*reluctance = 600*i;
+        der(flux) = 1e-3*(1 - i); end M;""")
+    assert modelc.analyze(path).states == ["i"]
