@@ -20,16 +20,13 @@ from modelc.ir.build import TIME, ZERO, symbol
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr
-from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Optimization
+from modelc.ir.model import FINAL_TIME, START_TIME, Optimization
 from modelc.passes.bounds import limits
 from modelc.passes.elimination import Reduction
-from modelc.passes.initial import initial_conditions, sort_conditions
-from modelc.passes.timed import varies_along_path
+from modelc.passes.roles import assign_roles
 
 MOST_VARIABLES = 20_000_000
 _SHORTEST_HORIZON = 1e-9
-
-Relation = Equation | Constraint
 
 
 class Scaling(NamedTuple):
@@ -61,7 +58,8 @@ class Collocation:
         if len(self.varying) * mesh.size > MOST_VARIABLES:
             message = f"the NLP would have more than {MOST_VARIABLES:,} variables"
             raise InputError.at(None, "limit", message)
-        self._sort_relations()
+        self.roles = assign_roles(reduction, self.decided, recorded)
+        self.along, self.once, self.pinned = self.roles.along, self.roles.once, self.roles.pinned
         self.assign = Assigner((p.variable, p.assignment.value) for p in reduction.assignments)
         extrapolated = [s for s in inputs if s not in holds and s not in recorded]
         self._build(holds, extrapolated)
@@ -69,10 +67,8 @@ class Collocation:
 
     def _rows_repeated_by(self, holds: Container[Expr]) -> list[int]:
         """Where a path constraint on held inputs alone says again what it said a point earlier."""
-        found, varying = (
-            [],
-            {TIME, *self.varying, *(p.variable for p in self.reduction.assignments)},
-        )
+        varying = {TIME, *self.varying, *(p.variable for p in self.reduction.assignments)}
+        found = []
         for k, relation in enumerate(self.along):
             symbols = [s for s in relation.residual.symbols if s in varying]
             if symbols and all(s in holds for s in symbols):
@@ -81,58 +77,10 @@ class Collocation:
                 found += (same * len(self.along) + k).tolist()
         return found
 
-    def _sort_relations(self) -> None:
-        """Into those at every point, those that hold once, and those that the NLP cannot move."""
-        model, reduction = self.model, self.reduction
-        self.movable = movable = set(self.decided).difference(self._recorded)
-        if not movable.isdisjoint((START_TIME, FINAL_TIME)):
-            movable.add(TIME)
-        for pivot in reduction.assignments:
-            if not movable.isdisjoint(pivot.assignment.value.symbols):
-                movable.add(pivot.variable)
-        unknowns = [
-            s
-            for s in (*self.decided, *(p.variable for p in reduction.assignments))
-            if s not in self._recorded
-        ]
-        equations = [*reduction.residuals, *(p.equation for p in reduction.assignments)]
-        states = set(model.states)  # a condition on a state is regular whatever the values are
-        stated = sorted(initial_conditions(model), key=lambda c: c.lhs not in states)
-        conditions = sort_conditions(equations, stated, unknowns, ())
-        self.along: list[Relation] = list(reduction.residuals)
-        self.once: list[Relation] = []
-        self.pinned: dict[Expr, Equation] = {}
-        """Initial conditions that give a variable a number: its bounds at the start meet."""
-        for condition in conditions.needed:
-            target, known = condition.lhs, movable.isdisjoint(condition.rhs.symbols)
-            plain = known and all(
-                s.name in model.variables and not model.variables[s.name].varies
-                for s in condition.rhs.symbols
-            )
-            if (
-                plain
-                and target in self.varying
-                and not target.order
-                and model.variables[target.name].kind == "unknown"
-            ):
-                self.pinned[target] = condition
-            else:
-                self.once.append(condition)
-        self.unmoved_initial: list[Relation] = list(conditions.redundant)
-        self.unmoved: list[Relation] = []
-        for constraint in self._problem.constraints:
-            if movable.isdisjoint(constraint.residual.symbols):
-                self.unmoved.append(constraint)
-            else:
-                path = varies_along_path(constraint.residual, model)
-                (self.along if path else self.once).append(constraint)
-
     def _build(self, holds: Mapping[Expr, int], extrapolated: Sequence[Expr]) -> None:
         mesh, problem = self.mesh, self._problem
-        used = [r.residual for r in (*self.along, *self.once)] + [
-            problem.objective,
-            problem.integrand,
-        ]
+        used = [r.residual for r in (*self.along, *self.once)]
+        used += [problem.objective, problem.integrand]
         used += [p.assignment.value for p in self.reduction.assignments] + [START_TIME, FINAL_TIME]
         known = {v.symbol for v in self.model.of_kind("parameter") if not v.solved_for}
         self.parameters = [s for s in Tape(used).inputs if s in known]

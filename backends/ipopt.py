@@ -25,9 +25,10 @@ DEFAULTS: dict[str, Any] = {
     "diverging_iterates_tol": 1e13,
     "honor_original_bounds": "yes",
     "bound_relax_factor": 1e-10,  # moving back inside the bounds must not spoil the equations
-    # MUMPS's column permutation and automatic ordering do not pay on these matrices; 2 is AMF.
+    # MUMPS's column permutation and automatic ordering do not pay on these matrices.
+    # 6 is QAMD, which copes with the dense row of a free parameter.
     "mumps_permuting_scaling": 0,
-    "mumps_pivot_order": 2,
+    "mumps_pivot_order": 6,
 }
 # From a guess near the optimum the adaptive barrier saves iterations; from afar it is less robust.
 _NEAR: dict[str, Any] = {"mu_strategy": "adaptive"}

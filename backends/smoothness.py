@@ -27,7 +27,9 @@ class Smoothness:
             self._rough.update((node, span) for node in nodes if node.op in ROUGH)
         parameters = {v.symbol for v in model.of_kind("parameter")}
         self._switches = time_switches(self._rough, parameters)
-        self._moved = [n for n in self._rough if not collocation.movable.isdisjoint(n.symbols)]
+        self._moved = [
+            n for n in self._rough if not collocation.roles.movable.isdisjoint(n.symbols)
+        ]
 
     def warnings(self, values: Values) -> list[Diagnostic]:
         found = []

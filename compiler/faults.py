@@ -35,9 +35,8 @@ class Faults:
 
     @cached_property
     def _unmoved(self) -> tuple[Residuals, Residuals]:
-        collocation = self.collocation
-        groups = collocation.unmoved, collocation.unmoved_initial
-        return Residuals(groups[0], self.dae.model), Residuals(groups[1], self.dae.model)
+        roles, model = self.collocation.roles, self.dae.model
+        return Residuals(roles.unmoved, model), Residuals(roles.redundant, model)
 
     def contradictions(self, values: Values, pins: Mapping[Expr, float]) -> list[Diagnostic]:
         """Bounds that no point can meet, whatever the NLP does."""
