@@ -94,9 +94,8 @@ class Simulator:
         while (now := self._point[TIME]) < stop:
             first = int(np.searchsorted(grid, now, "right"))
             aligned = now - grid[first - 1] <= self._tiny
-            count = (
-                min(span, int(np.searchsorted(grid, stop + self._tiny)) - first) if aligned else 0
-            )
+            whole_intervals = int(np.searchsorted(grid, stop + self._tiny)) - first
+            count = min(span, whole_intervals) if aligned else 0
             ends = grid[first : first + count] if count > 0 else np.array([min(grid[first], stop)])
             try:
                 self._advance(ends, stop)
@@ -238,7 +237,7 @@ class Simulator:
         parameters = [
             v.symbol for v in self.reduction.model.of_kind("parameter") if v.symbol in start
         ]
-        result: Values = {s: np.empty(len(times)) for s in self._chooser.system.symbols}
+        result: Values = {s: np.full(len(times), np.nan) for s in self._chooser.system.symbols}
         for integrator in self._integrators.values():
             pieces = [values for owner, values in self._pieces if owner is integrator]
             if not pieces:
@@ -252,28 +251,26 @@ class Simulator:
             values |= dict(zip(symbols, rows if points > 1 else rows[:, 0], strict=True))
             values |= self._inputs.at(rows[0])
             if failed := integrator.settle(values, points):
-                raise SolveError(
-                    *explain_unsolved(
-                        failed[0],
-                        values,
-                        _first_failure(failed[0], values, integrator.model, points),
-                    )
-                )
-            for block, where in (
-                integrator.solver.singular(values, points)[:1] if suspicious else ()
-            ):
-                if where.all():
-                    raise SingularError(*explain_singular_block(block))
-                names = listing(s.label for s in block.variables)
-                message = f"the equations leave {names} undetermined at {where.sum()} output times"
-                message += f", first at {rows[0][where][0]:.6g}"
-                self.warnings.append(warning("singular-block", message, block.equations[0].span))
+                raise _unsolved(failed[0], values, integrator.model, points)
+            if suspicious:
+                self._report_singular(integrator, values, points)
             places = np.searchsorted(times, rows[0])
             for s, signal in result.items():
                 signal[places] = values[s]
         return result | self._inputs.at(times) | {s: start[s] for s in parameters}
 
+    def _report_singular(self, integrator: Integrator, values: Values, points: int) -> None:
+        for block, where in integrator.solver.singular(values, points)[:1]:
+            if where.all():
+                raise SingularError(*explain_singular_block(block))
+            message = (
+                f"the equations leave {listing(s.label for s in block.variables)} undetermined "
+                f"at {where.sum()} output times, first at {values[TIME][where][0]:.6g}"
+            )
+            self.warnings.append(warning("singular-block", message, block.equations[0].span))
 
-def _first_failure(block: Block, values: Values, model: Model, points: int) -> str:
+
+def _unsolved(block: Block, values: Values, model: Model, points: int) -> SolveError:
     broken = Residuals(block.equations, model)(values, points).max(axis=0) > TOLERANCE
-    return f"at time {values[TIME][np.argmax(broken)]:.6g}"
+    when = f"at time {values[TIME][np.argmax(broken)]:.6g}"
+    return SolveError(*explain_unsolved(block, values, when))

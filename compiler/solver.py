@@ -229,6 +229,7 @@ class Solver:
         dae, nlp = stage.counts()
         first, last = values[TIME][[0, -1]]
         time = first + (last - first) * stage.mesh.positions
+        warm = Start(values, start.scaling, run.x, run.multipliers, {})
         result = Result(
             status=verdict.status,
             diagnostics=[
@@ -247,9 +248,7 @@ class Solver:
             objective=objective,
             iterations=sum(attempt.run.iterations for attempt in attempts),
             history=run.history,
-            warm_start=(stage.stamp, Start(values, start.scaling, run.x, run.multipliers, {}))
-            if optimal
-            else None,
+            warm_start=(stage.stamp, warm) if optimal else None,
         )
         if not optimal:
             raise _failure(verdict.status, result.diagnostics, result)

@@ -131,17 +131,17 @@ def sweep(
         }
         journal = stack.enter_context(closing(Journal(settings, path)))
         journal.resume()
-        session = _Session(journal, variants, count, progress or (lambda *_: None))
+        sweeper = _Sweeper(journal, variants, count, progress or (lambda *_: None))
         try:
-            if session.open_runs():
-                parcel = session.prepare(problem, job, source, time_limit)
-                session.run(parcel, workers, client)
+            if sweeper.open_runs():
+                parcel = sweeper.prepare(problem, job, source, time_limit)
+                sweeper.run(parcel, workers, client)
         except KeyboardInterrupt:
-            raise Interrupted(session.result()) from None
+            raise Interrupted(sweeper.result()) from None
         finally:
             if output is not None and Path(output) != path and journal.runs:
-                write_file(output, runs_as_csv(session.result()))
-        return session.result()
+                write_file(output, runs_as_csv(sweeper.result()))
+        return sweeper.result()
 
 
 def journal_path(output: FilePath | None) -> Path | None:
@@ -155,7 +155,7 @@ def journal_path(output: FilePath | None) -> Path | None:
     return path if path.suffix.lower() == SUFFIX else path.with_suffix(SUFFIX)
 
 
-class _Session:
+class _Sweeper:
     def __init__(
         self, journal: Journal, variants: list[Variant], count: int, progress: Progress
     ) -> None:
