@@ -31,7 +31,8 @@ DEFAULTS: dict[str, Any] = {
     "mumps_pivot_order": 6,
 }
 # From a guess near the optimum the adaptive barrier saves iterations; from afar it is less robust.
-_NEAR: dict[str, Any] = {"mu_strategy": "adaptive"}
+# There, too, estimated multipliers are good however large, and may carry all of the curvature.
+_NEAR: dict[str, Any] = {"mu_strategy": "adaptive", "constr_mult_init_max": 1e10}
 _WARM: dict[str, Any] = _NEAR | {
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-6,

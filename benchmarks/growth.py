@@ -3,7 +3,7 @@
     python benchmarks/growth.py [equations|elements]
 
 Each size runs in a process of its own. Time is CPU time from the file to a built NLP, and memory
-is the growth of the peak resident size over that.
+is the growth of the peak resident size. For elements, times are the better of two runs.
 """
 
 import json
@@ -14,6 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from problems import ORIGINAL, OURS
 
 import modelc
@@ -85,25 +86,28 @@ def by_equations():
             before = now
 
 
+def build_and_step(problem, benchmark, elements):
+    solver = problem.transcribe(elements, guess=benchmark.guess, ipopt={"max_iter": 5})
+    try:
+        result = solver.solve(recover=False)
+    except modelc.SolveError as stopped:
+        result = stopped.result
+    return result.seconds["build"], 1e3 * result.seconds["solve"] / max(result.iterations, 1)
+
+
 def by_elements():
     print(
-        "| Problem | Elements | Build | Ratio | ms per iteration | Ratio |\n|---|---|---|---|---|---|"
+        "| Problem | Elements | Build, s | Ratio | ms per iteration | Ratio |\n|---|---|---|---|---|---|"
     )
     for benchmark in [b for b in ORIGINAL if b.present] or OURS:
-        problem, found = modelc.compile(benchmark.files, benchmark.model), []
-        for elements in (2, benchmark.elements, 10 * benchmark.elements):
-            solver = problem.transcribe(elements, guess=benchmark.guess, ipopt={"max_iter": 10})
-            try:
-                result = solver.solve(recover=False)
-            except modelc.SolveError as stopped:
-                result = stopped.result
-            found.append(
-                (result.seconds["build"], 1e3 * result.seconds["solve"] / max(result.iterations, 1))
-            )
-        _, (build, step), (build10, step10) = found
-        sizes = f"{benchmark.elements}, {10 * benchmark.elements}"
+        problem, sizes = (
+            modelc.compile(benchmark.files, benchmark.model),
+            (benchmark.elements, 10 * benchmark.elements),
+        )
+        runs = [[build_and_step(problem, benchmark, size) for size in sizes] for _ in range(2)]
+        (build, step), (build10, step10) = np.min(runs, axis=0)
         print(
-            f"| {benchmark.name} | {sizes} | {build:.2f}, {build10:.2f} | {build10 / build:.1f} | {step:.0f}, {step10:.0f} | {step10 / step:.1f} |",
+            f"| {benchmark.name} | {sizes[0]}, {sizes[1]} | {build:.2f}, {build10:.2f} | {build10 / build:.1f} | {step:.0f}, {step10:.0f} | {step10 / step:.1f} |",
             flush=True,
         )
 

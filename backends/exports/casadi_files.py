@@ -44,7 +44,8 @@ def nlp_text(
     # What is written into the file as numbers cannot follow a parameter, so it pins that down.
     written = [b for s in collocation.decided for b in _bounds(model, s)]
     written += [condition.rhs for condition in collocation.pinned.values()]
-    written += [r.residual for r in (*collocation.roles.unmoved, *collocation.roles.redundant)]
+    written += [c.residual for c in collocation.roles.unmoved]
+    written += [e.residual for e in collocation.roles.redundant]
     written += [START_TIME, FINAL_TIME, *(node.args[1] for node in collocation.timed)]
     translate = Translator()
     tunable, p = _declare_parameters(translate, model, guess, written)

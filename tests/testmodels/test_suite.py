@@ -77,3 +77,11 @@ def test_the_column_grows_with_its_trays():
     analysis = modelc.analyze(MODELS / "column.mop", parameters={"trays": 40})
     assert analysis.index == 2
     assert sorted(analysis.states) == sorted(SUITE["column"](40).states)
+
+
+def test_the_whole_dae_converges_quickly_from_the_optimum():
+    """Under scheme 0 the cost is linear, so the first step needs the estimated multipliers."""
+    path = Path(__file__).parents[2] / "testmodels" / "double_pendulum.mop"
+    optimum = modelc.compile(path).transcribe(100).solve()
+    whole = modelc.compile(path, scheme=0).transcribe(100, guess=optimum, ipopt={"max_iter": 20})
+    assert whole.solve().objective == pytest.approx(optimum.objective)
