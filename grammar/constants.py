@@ -11,6 +11,7 @@ from modelc.grammar.values import Array, Record, describe, scalar
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, listing, warning
 from modelc.ir.expr import Expr
+from modelc.ir.model import Enumeration
 from modelc.ir.printing import show
 
 if TYPE_CHECKING:
@@ -153,8 +154,10 @@ class Constants:
     def setting(self, leaf: Leaf, name: str, kind: str) -> Expr | None:
         """An attribute that shapes the model, so must be known now."""
         value = self.attribute(leaf, name, kind)
-        if value is None or not value.symbols:
-            return value if value is None or not value.args else self._setting(leaf, name, value)
+        if value is None:
+            return None
+        if not value.symbols:
+            return self._setting(leaf, name, value) if value.args else value
         if leaf in self.held:
             message = f"the attribute {name} of {leaf.name} depends on {leaf.name}"
             raise InputError.at(leaf.span, "cyclic-parameter", message)
@@ -209,7 +212,7 @@ class Constants:
             raise mistyped(message, leaf.change.binding.span if leaf.change.binding else leaf.span)
 
 
-def default_value(primitive: str | None, enumeration: tuple[str, tuple[str, ...]] | None) -> Expr:
+def default_value(primitive: str | None, enumeration: Enumeration | None) -> Expr:
     if enumeration:
-        return build.enum(enumeration[0], enumeration[1][0], 1)
+        return build.enum(enumeration.name, enumeration.literals[0], 1)
     return {"Boolean": build.FALSE, "String": build.string("")}.get(primitive or "", build.ZERO)

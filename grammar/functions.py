@@ -165,7 +165,7 @@ def _opaque(frame: Frame, cls: Class, outputs: list[Component]) -> list[Value]:
         except InputError:  # its size depends on what could not be inlined
             results.append(result)
             continue
-        if any(is_open(node) for node, _ in dimensions(component, declared_type(component))):
+        if frame.is_resizable(name):
             results.append(result)
             continue
         results.append(conform(result, blank))
@@ -214,7 +214,7 @@ class Frame:
         return Record(self._instance.scope.cls.name, fields)
 
     def run(self, outputs: list[Component]) -> list[Value]:
-        self.record()
+        self.record()  # every variable gets its first value before any is assigned
         runner = algorithms.Runner(self.ev, self._env, self)
         for scope in self._instance.scopes:
             for section in scope.definition.sections:

@@ -81,9 +81,7 @@ class Library:
 
     def instantiate(self, model: str | None = None, overrides: Overrides | None = None) -> Model:
         """`model` is a full name or a unique ending of one, quoted or not."""
-        top = Class(self._tree.root, None).scope
-        with _room(None):
-            cls = self._class(top, self._default(top) if model is None else self._named(model))
+        cls = self.model_class(model)
         definition = cls.definition
         if definition.kind not in _MODELS:
             raise mistyped(f"{cls.name} is a {definition.kind}, not a model", definition.span)
@@ -91,6 +89,12 @@ class Library:
             raise mistyped(f"{cls.name} is partial, so it can only be extended", definition.span)
         with _room(definition.span):
             return flatten(cls, overrides or {})
+
+    def model_class(self, model: str | None) -> Class:
+        """The class that `instantiate` takes, in a new tree of scopes: they cache its values."""
+        top = Class(self._tree.root, None).scope
+        with _room(None):
+            return self._class(top, self._default(top) if model is None else self._named(model))
 
     def _definition(self, path: Name) -> Definition | None:
         found: Definition | None = self._tree.root

@@ -115,7 +115,8 @@ class Operators:
 
 
 def unit_matrix(n: int) -> Array:
-    return diagonal_matrix([build.ONE] * (size_of((n, n)) and n))
+    size_of((n, n))  # refuses a huge n before its list is built
+    return diagonal_matrix([build.ONE] * n)
 
 
 def diagonal_matrix(entries: list[Expr]) -> Array:

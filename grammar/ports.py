@@ -1,21 +1,24 @@
 """Sets a component among unknown neighbours, so that it can be checked by itself."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from modelc.grammar.components import Leaf, lay_out
 from modelc.grammar.connections import is_flow
 from modelc.grammar.evaluator import Evaluator
-from modelc.grammar.load import Library, Overrides
+from modelc.grammar.load import Library
 from modelc.grammar.modifiers import NO_MODIFIER
-from modelc.grammar.overrides import Overrides as Modification
-from modelc.grammar.scopes import Class, Instance
+from modelc.grammar.overrides import Overrides
+from modelc.grammar.scopes import Instance
 from modelc.grammar.values import items_of
 from modelc.ir.build import ZERO, opaque, string
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model
 
 
-def with_open_ports(library: Library, model: Model, overrides: Overrides | None) -> Model | None:
+def with_open_ports(
+    library: Library, model: Model, overrides: Mapping[str, object] | None
+) -> Model | None:
     """Replace `flow = 0` on the model's own connectors by some law in the connector's variables.
 
     None if there is no such equation. The model must be what the library instantiated.
@@ -24,9 +27,8 @@ def with_open_ports(library: Library, model: Model, overrides: Overrides | None)
     owners = {s.name.split(".")[0].split("[")[0] for s in zeros if "." in s.name}
     if not owners:
         return None
-    top = Class(library._tree.root, None).scope
-    root = Instance(library._class(top, library._named(model.name)), NO_MODIFIER, "")
-    ev = Evaluator(Modification(overrides or {}, root.scope))
+    root = Instance(library.model_class(model.name), NO_MODIFIER, "")
+    ev = Evaluator(Overrides(overrides or {}, root.scope))
     laws: dict[Equation, Expr] = {}
     for component in root.members:
         if component.declaration.name in owners and lay_out(ev, component).type.connector:

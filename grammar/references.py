@@ -122,12 +122,12 @@ def _inline_literal(node: s.Reference, env: Env) -> Expr | None:
     for declaration in env.scope.definition.components.values():
         literals, change = declaration.type, declaration.modification
         if isinstance(literals, tuple) and name in literals:
-            ordinal = literals.index(name) + 1
-            literal = build.enum(f"enumeration({', '.join(literals)})", name, ordinal)
+            position = literals.index(name) + 1
+            literal = build.enum(f"enumeration({', '.join(literals)})", name, position)
             bound = change.value if change else None
             if isinstance(bound, s.Reference) and bound.text.rpartition(".")[0] == path:
                 return literal
-            found.setdefault(ordinal, literal)
+            found.setdefault(position, literal)
     return next(iter(found.values())) if len(found) == 1 else None
 
 

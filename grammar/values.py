@@ -56,6 +56,7 @@ def index_text(index: Sequence[int]) -> str:
 
 
 def size_of(shape: Sequence[int]) -> int:
+    """The number of elements. Raises past the limit, so it is also called just to check."""
     size = math.prod(max(each, 1) for each in shape)
     limits.check(size, limits.ARRAY_SIZE, "elements in one array")
     return size if all(shape) else 0

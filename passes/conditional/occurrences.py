@@ -5,7 +5,7 @@ from itertools import product
 from math import prod
 from typing import NamedTuple
 
-from modelc.ir.build import ONE, RELATIONS, ZERO, const, if_, mul, rebuild, total
+from modelc.ir.build import RELATIONS, ZERO, const, if_, mul, rebuild, total
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Model
@@ -140,7 +140,7 @@ class Occurrences:
             first, second = (shape.values.get(0.0, NEVER) for shape in shapes)
             vanishes = {"mul": logic.either(first, second), "div": first, "pow": second}[op]
             if vanishes != NEVER:
-                values[ONE.value if op == "pow" else 0.0] = vanishes
+                values[1.0 if op == "pow" else 0.0] = vanishes
                 return _Shape(self._union((shape.guards, -vanishes) for shape in shapes), values)
         return _Shape(self._union((shape.guards, ALWAYS) for shape in shapes), values)
 
