@@ -37,9 +37,8 @@ def appraise(guess: Values, model: Model, mesh: Mesh) -> Appraisal:
     bounds = Bounds(bounded(model))(values, mesh.size)
     sizes = np.vstack([bounds, Residuals(problem.constraints, model)(values, mesh.size)])
     means = np.where(sizes > TOLERANCE, np.minimum(sizes, 1), 0).mean(axis=1)
-    path = [True] * len(bounds) + [
-        varies_along_path(c.residual, model) for c in problem.constraints
-    ]
+    path = [True] * len(bounds)
+    path += [varies_along_path(c.residual, model) for c in problem.constraints]
     return Appraisal(
         cost=float(np.ravel(mayer)[0] + (times[-1] - times[0]) * integral),
         violation=means.max(initial=0),

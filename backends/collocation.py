@@ -244,12 +244,9 @@ class Collocation:
                 matrix[self.layout.slot[s], 0] = self.start_value(s, values, pins)
             matrix /= scales[:, None]
             found[name] = self._scatter(matrix[:count], matrix[count:, 0])
-        lower = [
-            -np.inf if getattr(r, "relation", "=") != "=" else 0 for r in (*self.along, *self.once)
-        ]
-        found["lbg"] = np.append(
-            np.array(lower)[self.row_relations], np.zeros(self.layout.linear.shape[0])
-        )
+        relations = (*self.along, *self.once)
+        lower = np.array([0 if getattr(r, "relation", "=") == "=" else -np.inf for r in relations])
+        found["lbg"] = np.append(lower[self.row_relations], np.zeros(self.layout.linear.shape[0]))
         found["ubg"] = np.zeros(len(found["lbg"]))
         found["lbg"][self._repeated_rows], found["ubg"][self._repeated_rows] = -np.inf, np.inf
         return found

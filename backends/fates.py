@@ -63,9 +63,8 @@ def _places(torn: TornBlock) -> Iterator[tuple[Equation, Expr, Pivot | None]]:
 def _fate(s: Expr, pivot: Pivot | None, torn: TornBlock, reduction: Reduction) -> tuple[Fate, str]:
     if s not in reduction.kept:
         assert pivot is not None
-        measured = (
-            f"density {reduction.density[s]}" if s in reduction.density else "by its equation"
-        )
+        density = reduction.density.get(s)
+        measured = "by its equation" if density is None else f"density {density}"
         remarks = [measured, _DIVISIONS.get(pivot.trust)]
         return "eliminated", f"eliminated: {'; '.join(filter(None, remarks))}"
     reason = f"kept: {reduction.kept[s]}"

@@ -61,9 +61,8 @@ class Integrator:
         """`estimate` covers what the chooser's pivots need, whether the states need it or not."""
         since = len(chooser.system.model.definitions)
         self.model, self._signals = model, inputs
-        self._nodes = (
-            1 - np.cos(np.pi * (np.arange(inputs.degree + 1) + 0.5) / (inputs.degree + 1))
-        ) / 2
+        count = inputs.degree + 1
+        self._nodes = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2  # Chebyshev's
         blocks = orient_rotations(sort_blocks(model.equations, model.unknowns, model))
         self.solver = BlockSolver(model, blocks)
         self.recover = removed_variables(model, since)
@@ -72,10 +71,9 @@ class Integrator:
         roots = [s for block in blocks if not block.linear for s in block.variables]
         wanted += roots if care is Care.TRACKING else []
         self.reduction = reduction = eliminate(model, blocks, point, ELIMINATION, {}, wanted)
-        self._states, self._unknowns = model.states, list(reduction.kept)
+        self._states, self.iterated = model.states, list(reduction.kept)
         self._inputs = [v.symbol for v in model.of_kind("input")]
         self._assign = Assigner((p.variable, p.assignment.value) for p in reduction.assignments)
-        self.iterated = self._unknowns
 
         expand = Substitution({})
         for pivot in reduction.assignments:
@@ -93,7 +91,7 @@ class Integrator:
         watched = [*nearness(rates + residuals, parameters, self.switches), *tracked]
         watched = [] if care is Care.ROUGH else watched
         self._dae = self._build(rates, residuals, watched)
-        scales = [_scale(model, s, point) for s in (*self._states, *self._unknowns)]
+        scales = [_scale(model, s, point) for s in (*self._states, *self.iterated)]
         scales = scales if self._states else [1.0, *scales]
         self._options = {
             "quad_err_con": bool(watched),
@@ -130,7 +128,7 @@ class Integrator:
         dae = {
             "t": share,
             "x": ca.vertcat(translate.declare("x", self._states), clock),
-            "z": translate.declare("z", self._unknowns),
+            "z": translate.declare("z", self.iterated),
             "p": ca.vertcat(start, length, ca.vec(samples), frozen),
             "ode": ca.vertcat(length * translate.vector(rates), ca.SX.ones(clock.shape)),
             "alg": translate.vector(residuals),
@@ -150,7 +148,7 @@ class Integrator:
         samples = self._signals.at(start + length * self._nodes)
         p = [start, length, *stacked((samples[s] for s in self._inputs), len(self._nodes)).T.flat]
         p += [point[s] for s in self._parameters] + self._switch_values(middle)
-        x, z = ([point[s] for s in symbols] for symbols in (self._states, self._unknowns))
+        x, z = ([point[s] for s in symbols] for symbols in (self._states, self.iterated))
         reason = ""
         # IDAS's own start-up fails on some points that are consistent already.
         for start_up in (True, False):
@@ -168,7 +166,7 @@ class Integrator:
                     [found["xf"].full()[: len(x)], found["zf"].full().reshape(len(z), intervals)]
                 )
                 if np.isfinite(rows).all():
-                    return dict(zip((*self._states, *self._unknowns), rows, strict=True))
+                    return dict(zip((*self._states, *self.iterated), rows, strict=True))
         raise IntegrationFailure(reason or "a value is not finite")
 
     def _stepper(self, intervals: int, start_up: bool) -> ca.Function:

@@ -119,9 +119,8 @@ class Ipopt:
     def _bad_options(self, reason: str) -> InputError:
         unknown = re.search(r"No such IPOPT option: (\S+)", reason)
         given = ", ".join(f"{name}={value}" for name, value in self._options.items())
-        message = (
-            f"IPOPT has no option {unknown[1]}" if unknown else f"IPOPT does not accept {given}"
-        )
+        complaint = f"has no option {unknown[1]}" if unknown else f"does not accept {given}"
+        message = f"IPOPT {complaint}"
         return InputError.at(None, "usage", message)
 
     def run(
@@ -141,7 +140,7 @@ class Ipopt:
             raise self._bad_options("")
         x, lam_x, lam_g = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
         ending = stats["return_status"]
-        limited = "max_iter" in self._options or ending != "Maximum_Iterations_Exceeded"
+        our_limit = ending == "Maximum_Iterations_Exceeded" and "max_iter" not in self._options
         history = stats.get("iterations", {})
         return Run(
             x if np.isfinite(x).all() and history else arguments["x0"],
@@ -151,7 +150,7 @@ class Ipopt:
             stats["iter_count"] if history else 0,
             seconds,
             {name: history.get(name, []) for name in ("obj", "inf_pr", "inf_du")},
-            ending == "User_Requested_Stop" or (ending.startswith("Maximum_") and limited),
+            ending == "User_Requested_Stop" or (ending.startswith("Maximum_") and not our_limit),
         )
 
     @contextlib.contextmanager

@@ -50,9 +50,8 @@ class Layout:
         self.selection = direct + self._state_slopes([varying[k] for k in absent])
         """Takes the decision vector to every variable at every point."""
         retained = [s for s in varying if s.order and s not in substituted]
-        rows = (
-            (point[1:, None] * len(varying) + [self.slot[s] for s in retained]).astype(int).ravel()
-        )
+        slots = np.array([self.slot[s] for s in retained], dtype=int)
+        rows = (point[1:, None] * len(varying) + slots).ravel()
         collocation = (self._state_slopes(retained) - direct)[rows]
         starts = [self.value_at(s, 0, after=True) - self.value_at(s, 0) for s in extrapolated]
         self.linear = csr_array(vstack([collocation, *starts]))

@@ -65,9 +65,9 @@ class BlockSystem:
         """Newton's step; where a matrix is singular, a regularized least-squares step."""
         size, points = residuals.shape
         if size == 1:
-            return (
-                -residuals / np.where(slopes == 0, np.inf, slopes) if len(slopes) else 0 * residuals
-            )
+            if not len(slopes):
+                return 0 * residuals
+            return -residuals / np.where(slopes == 0, np.inf, slopes)
         right = -residuals.T.ravel()
         try:
             if size <= _LARGEST_DENSE:
@@ -124,9 +124,8 @@ def newton(
                 better = np.linalg.norm(new / rows[:, searching], axis=0) < size[searching]
                 x[:, active[searching[better]]] = trial[:, better]
                 residuals[:, active[searching[better]]] = new[:, better]
-                going[searching[~better & solved[active[searching]]]] = (
-                    False  # only rounding is left
-                )
+                only_rounding_left = ~better & solved[active[searching]]
+                going[searching[only_rounding_left]] = False
                 searching, length = searching[~better & going[searching]], length / 2
                 if not len(searching):
                     break

@@ -12,15 +12,20 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 
 
+def _expanded(assignments: Iterable[tuple[Expr, Expr]]) -> dict[Expr, Expr]:
+    """Each target's value, with the assignments before it substituted."""
+    substitution, expanded = Substitution({}), {}
+    for target, value in assignments:
+        expanded[target] = substitution(value)
+        substitution.define(target, expanded[target])
+    return expanded
+
+
 class Assigner:
     """Evaluates assignments, each of which may use those before it, as one tape."""
 
     def __init__(self, assignments: Iterable[tuple[Expr, Expr]]) -> None:
-        substitution = Substitution({})
-        expanded = {}
-        for target, value in assignments:
-            expanded[target] = substitution(value)
-            substitution.define(target, expanded[target])
+        expanded = _expanded(assignments)
         self._targets = list(expanded)
         self._tape = Tape(expanded.values())
 
@@ -38,11 +43,7 @@ def removed_variables(model: Model, since: int = 0) -> Assigner:
 
 def resolve(model: Model) -> dict[Expr, Expr]:
     """Each removed symbol in terms of those that the model still has."""
-    substitution, found = Substitution({}), {}
-    for definition in reversed(model.definitions):
-        found[definition.symbol] = substitution(definition.value)
-        substitution.define(definition.symbol, found[definition.symbol])
-    return found
+    return _expanded((d.symbol, d.value) for d in reversed(model.definitions))
 
 
 def representative(s: Expr, resolved: dict[Expr, Expr]) -> tuple[Expr, float] | None:

@@ -56,13 +56,11 @@ def balanced_sizes(model: Model, guess: Values) -> dict[Expr, float]:
     rows = []
     relations: list[Constraint | Equation] = [*model.optimization.constraints, *model.equations]
     for relation in relations:
-        residual = substitute(
-            relation.residual, {t: t.args[0] for t in Tape([relation.residual]).inputs if t.args}
-        )
+        untimed = {t: t.args[0] for t in Tape([relation.residual]).inputs if t.args}
+        residual = substitute(relation.residual, untimed)
         slopes = gradient(residual, {s for s in residual.symbols if s.name in varying})
-        if not any(
-            s.name in varying or s is TIME for slope in slopes.values() for s in slope.symbols
-        ):
+        in_slopes = (s for slope in slopes.values() for s in slope.symbols)
+        if not any(s.name in varying or s is TIME for s in in_slopes):
             row = [(s.name, abs(evaluate(g, guess)) / horizon**s.order) for s, g in slopes.items()]
             rows.append((float(np.max(np.abs(evaluate(residual, guess)))), row))
     found: dict[Expr, float] = {}

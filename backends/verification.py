@@ -76,9 +76,8 @@ class Verifier:
                 kind = "initial condition" if residuals is self._initial else kind
                 found.append(Violation(size, f"the {kind} {relation.text}", relation.span, time))
         found.sort(key=lambda violation: -violation.size)
-        return Findings(
-            float(max(along.max(initial=0), first.max(initial=0))), found[:_MOST_REPORTED]
-        )
+        largest = float(max(along.max(initial=0), first.max(initial=0)))
+        return Findings(largest, found[:_MOST_REPORTED])
 
     def bounds(self, values: Values, points: int) -> Findings:
         sizes, found = self._bounds(values, points), []

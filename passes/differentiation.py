@@ -129,12 +129,9 @@ def _with_derivatives(model: Model, missing: dict[Expr, Span | None]) -> Model:
         return model
     helpers = {s: Variable(f"${s.label}", "unknown", span) for s, span in missing.items()}
     model = model.mapped(Substitution((s, v.symbol) for s, v in helpers.items()))
-    return replace(
-        model,
-        variables={**model.variables, **{v.name: v for v in helpers.values()}},
-        equations=model.equations
-        + tuple(Equation(v.symbol, s, v.span) for s, v in helpers.items()),
-    )
+    variables = {**model.variables, **{v.name: v for v in helpers.values()}}
+    naming = tuple(Equation(v.symbol, s, v.span) for s, v in helpers.items())
+    return replace(model, variables=variables, equations=model.equations + naming)
 
 
 def _refuse_input_derivatives(system: Differentiated) -> None:

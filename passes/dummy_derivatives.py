@@ -203,9 +203,9 @@ class StateChooser:
         }
         reduced = _first_order_model(self.system, dummies)
         remarks = _disregarded(self.system, dummies)
-        return (
-            replace(reduced, diagnostics=(*reduced.diagnostics, *remarks)) if remarks else reduced
-        )
+        if not remarks:
+            return reduced
+        return replace(reduced, diagnostics=(*reduced.diagnostics, *remarks))
 
     def in_reduced_names(self, reduced: Model, values: Values) -> Values:
         """The values of the differentiated system's symbols, for those that `reduce` renamed."""

@@ -87,9 +87,8 @@ def eliminate(
     if not options.for_integrator:
         pinned |= {s: "a derivative" for s in model.unknowns if s.order}
     if options.tolerance == -math.inf:
-        pinned = (
-            dict.fromkeys(model.unknowns, f"scheme {options.scheme} eliminates nothing") | pinned
-        )
+        reason = f"scheme {options.scheme} eliminates nothing"
+        pinned = dict.fromkeys(model.unknowns, reason) | pinned
     needed = _needed(model, blocks, [*pinned, *wanted], options)
     counted = {*model.unknowns, *model.states}
     counted.update(v.symbol for v in model.variables.values() if v.varies or v.solved_for)
@@ -180,9 +179,8 @@ def _why_unsolved(block: Block, rule: PivotRule, options: EliminationOptions) ->
         if options.tears:
             return f"a tearing variable of a loop of {size} equations"
         return f"in a loop of {size} equations, which scheme {options.scheme} does not tear"
-    if PivotRule(rule.model, rule.guess, rule.nonlinear).pivot(
-        block.equations[0], block.variables[0]
-    ):
+    lenient = PivotRule(rule.model, rule.guess, rule.nonlinear, proven_only=False)
+    if lenient.pivot(block.equations[0], block.variables[0]):
         if options.proven_pivots:
             return "its solution is not proven safe within the bounds"
     elif not block.linear:

@@ -23,10 +23,10 @@ class Conditions(NamedTuple):
 def fixed_start(variable: Variable) -> Equation:
     """What `fixed = true` adds, worded with the variable on which it was declared."""
     start = variable.start or ZERO
-    stated = Equation(variable.symbol, start, variable.span)
-    if variable.start_from in (None, variable.name):
-        return stated
-    worded = Equation(symbol(f"{variable.start_from}"), symbol(f"{variable.start_from}.start"))
+    origin = variable.start_from
+    if origin is None or origin == variable.name:
+        return Equation(variable.symbol, start, variable.span)
+    worded = Equation(symbol(origin), symbol(f"{origin}.start"))
     return Equation(variable.symbol, start, variable.span, source=worded)
 
 

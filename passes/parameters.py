@@ -84,12 +84,11 @@ class DecidingParameters:
 
 def for_simulation(model: Model) -> Model:
     """Without the optimization problem: free parameters stay at their given values."""
-    variables = {
-        name: replace(v, free=False, fixed=None, binding=v.binding or v.initial_guess)
-        if v.free and v.kind == "parameter"
-        else replace(v, initial_guess=None)
-        if v.initial_guess
-        else v
-        for name, v in model.variables.items()
-    }
+    variables = dict(model.variables)
+    for name, v in model.variables.items():
+        if v.free and v.kind == "parameter":
+            binding = v.binding or v.initial_guess
+            variables[name] = replace(v, free=False, fixed=None, binding=binding)
+        elif v.initial_guess:
+            variables[name] = replace(v, initial_guess=None)
     return replace(model, variables=variables, optimization=None)

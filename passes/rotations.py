@@ -46,9 +46,9 @@ def _named_waves(equations: Iterator[Equation]) -> Iterator[tuple[Expr, _Wave]]:
     for equation in equations:
         for name, value in ((equation.lhs, equation.rhs), (equation.rhs, equation.lhs)):
             target = name.args[0] if name.op == "neg" else name
-            if target.op == "symbol" and (
-                wave := _wave(value if target is name else neg(value), {})
-            ):
+            if target.op != "symbol":
+                continue
+            if wave := _wave(value if target is name else neg(value), {}):
                 yield target, wave
 
 

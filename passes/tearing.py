@@ -67,7 +67,8 @@ def tear_block(
         offered = {
             (row, column)
             for (row, column), pivot in candidates.items()
-            if pivot.trust is trust <= most_daring
+            if pivot.trust is trust
+            and trust <= most_daring
             and (trust is Trust.PARAMETRIC or column in torn)
             and (pivot.variable in block.nonlinear[row]) == bilinear
             and rule.holds(pivot)
