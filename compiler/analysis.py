@@ -10,7 +10,7 @@ from modelc.backends.mesh import Mesh
 from modelc.grammar.load import load_model
 from modelc.guessing import Guesser, Request, guessed_parameters
 from modelc.ir.collector import paused_collector
-from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularError
+from modelc.ir.diagnostics import Diagnostic, InputError, SingularError
 from modelc.ir.model import Model
 from modelc.passes.elimination import Reduction
 from modelc.passes.partition import Partition, partition
@@ -119,9 +119,8 @@ def analyze(
         except (SingularError, InputError) as failure:
             parts = partition(flat, matching)
             seconds["compile"] = time.perf_counter() - began
-            return Analysis(
-                flat, [*flat.diagnostics, *_as_warnings(failure)], seconds, partition=parts
-            )
+            diagnostics = [*flat.diagnostics, *as_warnings(failure.diagnostics)]
+            return Analysis(flat, diagnostics, seconds, partition=parts)
     seconds["compile"] = time.perf_counter() - began
     return Analysis(flat, list(dae.model.diagnostics), seconds, dae, reduction)
 
@@ -129,14 +128,11 @@ def analyze(
 def reduce_at_start(flat: Model, choices: Choices) -> tuple[Dae, Reduction]:
     """All passes, with the initial point for a guess."""
     values = guessed_parameters(flat, {}, None)
-    guesser = Guesser(
-        structure_of(flat, values, computable=False), Mesh(1, 1), Request(values, None, {})
-    )
+    structure = structure_of(flat, values, computable=False)
+    guesser = Guesser(structure, Mesh(1, 1), Request(values, None, {}))
     dae = guesser.first_dae()
     return dae, choices.reduce(dae, guesser.at_start(dae))
 
 
-def _as_warnings(failure: ModelcError) -> list[Diagnostic]:
-    return [
-        replace(d, severity="warning") if d.severity == "error" else d for d in failure.diagnostics
-    ]
+def as_warnings(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
+    return [replace(d, severity="warning") if d.severity == "error" else d for d in diagnostics]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from modelc.analysis import analyze
+from modelc.analysis import analyze, as_warnings
 from modelc.backends.exports.latex import latex_text
 from modelc.backends.mesh import Mesh
 from modelc.grammar.load import load_model
@@ -119,7 +119,6 @@ class _Standalone(Choices):
 
 def _nlp(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Diagnostic]]:
     from modelc.backends.exports.casadi_files import nlp_text, scaling_in
-    from modelc.stage import Start
 
     transcription = {name: options.pop(name) for name in _TRANSCRIPTION if name in options}
     problem = compile(paths, model, **options)
@@ -129,19 +128,15 @@ def _nlp(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Dia
     parameters = guessed_parameters(stage.dae.model, {}, None)
     scaling = scaling_in(stage.collocation, arguments["p"])
     guess = stage.collocation.unpack(arguments["x0"], parameters, scaling.variables)
-    start = Start(guess, scaling, arguments["x0"], {}, {})
     # What the NLP cannot move is not in it, so its reader would never learn of a violation.
-    if faults := stage.faults.contradictions(
-        start.values, start.pins
-    ) or stage.faults.broken_unmoved(guess, settled=False):
-        failure = SolveError(*faults)
+    faults = stage.faults
+    if broken := faults.contradictions(guess, {}) or faults.broken_unmoved(guess, settled=False):
+        failure = SolveError(*broken)
         failure.status = "infeasible"
         raise failure
-    doubts = _as_warnings(stage.faults.broken_unmoved(guess, settled=True)) + _static_states(
-        stage.dae
-    )
+    doubts = as_warnings(faults.broken_unmoved(guess, settled=True)) + _static_states(stage.dae)
     text = nlp_text(stage.collocation, arguments, guess, transcription.get("ipopt") or {})
-    return text, [*stage.dae.model.diagnostics, *stage.faults.free_starts, *doubts]
+    return text, [*stage.dae.model.diagnostics, *faults.free_starts, *doubts]
 
 
 def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str, list[Diagnostic]]:
@@ -151,7 +146,7 @@ def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str,
         guesser, dae = _sorted(flat, computable=True)
         point = guesser.at_start(dae)
         text = dae_text(_Standalone(**vars(choices)).reduce(dae, point), point)
-        doubts = [*_as_warnings(guesser.initial.faults), *_static_states(dae)]
+        doubts = [*as_warnings(guesser.initial.faults), *_static_states(dae)]
         return text, [*dae.model.diagnostics, *doubts]
     model = _after(flat, after, choices)
     if format == "graphml":
@@ -198,7 +193,3 @@ def _sorted(flat: Model, computable: bool) -> tuple[Guesser, Dae]:
     values = guessed_parameters(flat, {}, None)
     guesser = Guesser(structure_of(flat, values, computable), Mesh(1, 1), Request(values, None, {}))
     return guesser, guesser.first_dae()
-
-
-def _as_warnings(diagnostics: list[Diagnostic]) -> list[Diagnostic]:
-    return [replace(d, severity="warning") if d.severity == "error" else d for d in diagnostics]

@@ -57,13 +57,12 @@ class Explanation:
 def explain(analysis: Analysis, name: str) -> Explanation:
     """Follows an alias to the variable that stands for it, and a state to its derivative."""
     flat, reduction = analysis.flat, analysis.reduction
-    known = {s.label: s for s in reduction.model.unknowns} if reduction else {}
-    known |= (
-        {d.symbol.label: d.symbol for d in reduction.model.definitions[::-1]} if reduction else {}
-    )
-    known |= {
-        (s := symbol(n, k + 1)).label: s for n, most in flat.orders.items() for k in range(most)
-    }
+    symbols: list[Expr] = []
+    if reduction:
+        symbols += reduction.model.unknowns
+        symbols += [d.symbol for d in reversed(reduction.model.definitions)]
+    symbols += [symbol(n, k + 1) for n, most in flat.orders.items() for k in range(most)]
+    known = {s.label: s for s in symbols}
     known |= {v.name: v.symbol for v in flat.variables.values()}
     name = name if name in known else flat_name(name)
     if name not in known:
@@ -79,9 +78,8 @@ def explain(analysis: Analysis, name: str) -> Explanation:
 
 def _declaration(flat: Model, s: Expr) -> str:
     v = flat.variables[s.name]
-    uses = (
-        f"it occurs in {counted(sum(s in e.residual.symbols for e in flat.equations), 'equation')}"
-    )
+    count = sum(s in e.residual.symbols for e in flat.equations)
+    uses = f"it occurs in {counted(count, 'equation')}"
     if s.order:
         return f"{s.label} is a derivative of {v.name}; {uses}"
     kind = {"unknown": "variable"}.get(v.kind, v.kind)

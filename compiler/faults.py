@@ -138,9 +138,8 @@ class Faults:
         unfixed = [v.symbol for v in model.of_kind("parameter") if v.solved_for and not v.free]
         candidates = [*model.states, *unfixed]
         unknowns = [*model.unknowns, *candidates]
-        found = sort_conditions(
-            model.equations, initial_conditions(model), unknowns, candidates
-        ).open
+        conditions = initial_conditions(model)
+        found = sort_conditions(model.equations, conditions, unknowns, candidates).open
         if not found:
             return []
         message = (
@@ -162,10 +161,8 @@ class Faults:
         for row, margins in enumerate(pivots.margins_to_peak()):
             poor = np.flatnonzero(margins <= _VANISHING_PIVOT)
             if len(poor):
-                constraint, time = (
-                    chooser.constraint_of(row, selection),
-                    values[TIME][some[poor[0]]],
-                )
+                constraint = chooser.constraint_of(row, selection)
+                time = values[TIME][some[poor[0]]]
                 message = (
                     f"with the states {listing(s.name for s in self.dae.model.states)}, a pivot of "
                     f"{constraint.text} vanishes near time {time:.6g}; the result "
@@ -176,7 +173,7 @@ class Faults:
 
     @cached_property
     def _implicit(self) -> BlockSolver:
-        """The small blocks that the NLP solves for; a large one would cost too much to test."""
+        """The small linear blocks that the NLP solves for; large ones cost too much to test."""
         kept = self.reduction.kept.keys()
         blocks = [t.block for t in self.reduction.blocks if not kept.isdisjoint(t.block.variables)]
         return BlockSolver(

@@ -155,12 +155,10 @@ class Guesser:
     @cached_property
     def _columns(self) -> dict[Expr, Column]:
         structure = self.structure
-        found = (
-            columns_for(self.table, structure.flat, resolve(structure.system.model))
-            if self.table
-            else {}
-        )
-        if self.table and not found and not any(v.free for v in structure.flat.variables.values()):
+        if not self.table:
+            return dict(self.recorded)
+        found = columns_for(self.table, structure.flat, resolve(structure.system.model))
+        if not found and not any(v.free for v in structure.flat.variables.values()):
             message = f"no column of the guess names a variable of {structure.flat.name}"
             raise InputError.at(None, "guess", message)
         return found | dict(self.recorded)
@@ -277,9 +275,8 @@ class Guesser:
         if current.min() > _POOR_PIVOT:
             return None
         try:
-            other = chooser.choose(
-                at_points(values, int(np.abs(current).argmin())), by_preference=False
-            )
+            worst = at_points(values, int(np.abs(current).argmin()))
+            other = chooser.choose(worst, by_preference=False)
         except SingularError:
             return None
         return other if margins(other).min() > max(2 * current.min(), _POOR_PIVOT / 10) else None

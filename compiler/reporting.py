@@ -164,10 +164,8 @@ def _passes(analysis: Analysis) -> Iterator[PassRow]:
         redundant = [f"{e.span}: {e.text}" for e in parts.redundant]
         what = f"Set aside {counted(len(redundant), 'redundant equation')}"
         yield PassRow("partition", what, 0, left, redundant)
-        what, count = (
-            "Set aside variables that the equations do not determine",
-            len(parts.observable),
-        )
+        what = "Set aside variables that the equations do not determine"
+        count = len(parts.observable)
         yield PassRow("partition", what, count - left, count, parts.unobservable)
     if not (dae and reduction):
         return

@@ -33,9 +33,8 @@ def discretization_error(stage: Stage, solution: Trajectories) -> dict[str, Any]
     }
     ends = time[:: mesh.points]
     inputs = Inputs(signals, ends, degree=mesh.points - 1)
-    run = Simulator(dae.structure.chooser, inputs, _TOLERANCE).run(
-        _first_point(stage, solution, inputs), ends
-    )
+    simulator = Simulator(dae.structure.chooser, inputs, _TOLERANCE)
+    run = simulator.run(_first_point(stage, solution, inputs), ends)
     found = []
     for s in states:
         collocated = solution.signals[s.name][:: mesh.points]

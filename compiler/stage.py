@@ -64,9 +64,9 @@ class Stage:
         """Whether what was built is right for other parameter values too."""
         rule = PivotRule(self.dae.model, values, proven_only=proven_only)
         positions = timed_positions(self.dae.model, values)
-        return all(
-            abs(positions[node] - old) < 1e-12 for node, old in self.collocation.timed.items()
-        ) and all(map(rule.still_allows, self.reduction.assignments))
+        timed = self.collocation.timed
+        in_place = all(abs(positions[node] - old) < 1e-12 for node, old in timed.items())
+        return in_place and all(map(rule.still_allows, self.reduction.assignments))
 
     def arguments(self, start: Start) -> dict[str, Array]:
         bounds = self.collocation.bounds(start.values, start.scaling.variables, start.pins)

@@ -50,14 +50,15 @@ _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi "
     "chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 )
-_ESCAPES |= {
-    unicodedata.lookup(
-        f"greek {'small' if name.islower() else 'capital'} letter {name.lower()}".replace(
-            "mbd", "md"
-        )
-    ): rf"\ensuremath{{\{name}}}"
-    for name in _GREEK.split()
-}
+
+
+def _greek_letter(name: str) -> str:
+    size = "small" if name.islower() else "capital"
+    spelling = name.lower().replace("lambda", "lamda")  # as Unicode has it
+    return unicodedata.lookup(f"greek {size} letter {spelling}")
+
+
+_ESCAPES |= {_greek_letter(name): rf"\ensuremath{{\{name}}}" for name in _GREEK.split()}
 _LATIN = frozenset("àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝ")
 _LONGEST = 1500
 """Characters in one formula. A longer part gets a name, so shared parts are never multiplied."""

@@ -56,9 +56,8 @@ class Multistart:
         chained = np.where(self._position < cut[:, None], head, tail)
         # Exactly equal values would keep a symmetric system among its symmetric solutions.
         chained += 1e-3 * (points - chained)
-        return np.where(
-            np.isin(style, (0, 1) if self.sees_chain else (0, 1, 3, 7))[:, None], points, chained
-        )
+        independent = np.isin(style, (0, 1) if self.sees_chain else (0, 1, 3, 7))
+        return np.where(independent[:, None], points, chained)
 
 
 def _among(found: Array, region: Region, count: int, rng: "np.random.Generator") -> Array:

@@ -56,9 +56,7 @@ class BlockSearch:
     def run(self, region: Region, found: Collection, label: str) -> bool:
         """Fill the collection. False means that new roots still appeared in the last round."""
         search, quiet = self._search, 0
-        size = search.samples or int(
-            np.clip(_FIRST_ROUND_COST // self._system.cost, *_FIRST_SAMPLE)
-        )
+        size = search.samples or self._first_sample()
         for number in range(_MOST_ROUNDS):
             before = len(found.roots)
             self._round(region, found, size << number, number)
@@ -68,6 +66,9 @@ class BlockSearch:
             if settled or len(found.continuum) or not search.proceed():
                 return True
         return quiet > 0
+
+    def _first_sample(self) -> int:
+        return int(np.clip(_FIRST_ROUND_COST // self._system.cost, *_FIRST_SAMPLE))
 
     def _quiet_rounds_needed(self, found: Collection, number: int) -> int:
         """Look longer where what was found hints at more.

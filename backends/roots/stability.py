@@ -58,9 +58,9 @@ class Dynamics:
             other = self._eigenvalues(nearby) if decided else None
             if other is not None and len(other) == len(spectrum):
                 decided = 0 < other.real.max() / growth < 10
-        return Stability(
-            ("unstable" if growth > 0 else "stable") if decided else "marginal", ordered
-        )
+        if not decided:
+            return Stability("marginal", ordered)
+        return Stability("unstable" if growth > 0 else "stable", ordered)
 
     def _eigenvalues(self, point: Array) -> Spectrum | None:
         pattern, size = self._system.jacobian, self._size

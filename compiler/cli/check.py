@@ -105,9 +105,8 @@ def _headline(result: Check, strict: bool) -> str:
     if result.status == "unknown":
         return "unknown at the time limit"
     if result.status == "singular":
-        return (
-            f"singular {f'where {state_text(result.state)}' if result.state else 'in every state'}"
-        )
+        where = f"where {state_text(result.state)}" if result.state else "in every state"
+        return f"singular {where}"
     if not result.counts:
         return "no models"
     sizes = [_counted(result.counts[f"{noun}s"], noun) for noun in ("equation", "condition")]

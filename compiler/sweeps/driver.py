@@ -201,9 +201,8 @@ class _Sweeper:
             replies = run_on_cluster(client, parcel, tasks, self._say)
         with closing(replies):
             for run, build in replies:
-                journal.add(
-                    *([build] if build and build.variant not in journal.builds else []), run
-                )
+                new_builds = [build] if build and build.variant not in journal.builds else []
+                journal.add(*new_builds, run)
                 self._done += 1
                 self._say("solving")
 
