@@ -151,7 +151,8 @@ def _removal(definition: Definition) -> Step:
     if definition.removed_by == "index":
         role = "is renamed" if definition.value.order else "becomes a variable of its own,"
         return Step("index", f"{name} {role} {value}".removesuffix(f", {name}"))
-    text = _REMOVALS[definition.removed_by].format(name=name, value=value)
+    wording = _REMOVALS.get(definition.removed_by, "{name} is replaced by {value}")
+    text = wording.format(name=name, value=value)
     return Step(definition.removed_by, text, definition.equation)
 
 

@@ -32,10 +32,11 @@ class Sections:
         self.equations: list[Equation] = []
         self.initial_equations: list[Equation] = []
         self.constraints: list[Constraint] = []
+        self._in_initial_section = False
 
     def add(self, section: s.Section, scope: Scope) -> None:
         ev = self._ev
-        initial = section.kind.startswith("initial")
+        initial = self._in_initial_section = section.kind.startswith("initial")
         rows = self.initial_equations if initial else self.equations
         known = len(ev.assertions)
         if section.kind == "constraint":
@@ -87,6 +88,8 @@ class Sections:
             if call := _connect(node):
                 if ev.guard is not build.TRUE:
                     raise mistyped("connect cannot depend on a condition that varies")
+                if self._in_initial_section:
+                    raise mistyped("connect cannot stand in an initial equation section")
                 self.connections.connect(call, env)
             else:
                 effects.perform(ev, node, env)

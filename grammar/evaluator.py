@@ -246,6 +246,8 @@ class Evaluator:
         parts = [self.scalar(each, env) for each in (node.start, node.stop, node.step) if each]
         first, last, *steps = (self.constants.required(each, "a range") for each in parts)
         self.kinds.match(first, last)
+        if steps and first.op in ("enum", "bool"):
+            raise mistyped("only a range of numbers can have a step")
         if first.op == "enum":
             if first.value.type_name not in self.enumerations:
                 raise unsupported(None, f"a range that starts at {first}")

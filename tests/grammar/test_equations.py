@@ -1,5 +1,6 @@
 import pytest
 
+from modelc import InputError
 from modelc.grammar.load import load_text
 from modelc.ir.build import ZERO, const, symbol
 
@@ -183,3 +184,15 @@ def test_the_horizon_defaults_to_the_unit_interval():
 )
 def test_faulty_sections(refusal, text, code):
     assert refusal(text).code == code
+
+
+@pytest.mark.parametrize(
+    ("body", "complaint"),
+    [
+        ("connector C Real v; end C; C a, b; initial equation connect(a, b);", "initial equation"),
+        ("Boolean b[2] = false:7:true;", "can have a step"),
+    ],
+)
+def test_what_modelica_forbids_is_not_given_a_meaning(body, complaint):
+    with pytest.raises(InputError, match=complaint):
+        load_text(f"model M {body} end M;")
