@@ -3,13 +3,15 @@
 from collections.abc import Callable, Container, Sequence
 from enum import Enum, auto
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from modelc.backends.newton import BlockSystem, Mask, at_points, newton
+from modelc.ir.build import MINUS_ONE, ONE, ZERO
 from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, intern
 from modelc.ir.linearity import split_affine
 from modelc.ir.model import Model
 from modelc.ir.parameters import attribute
@@ -56,6 +58,13 @@ class BlockSolver:
 
     def __init__(self, model: Model, blocks: Sequence[Block]) -> None:
         self._solvers = [_explicit(block) or _Loop(model, block) for block in blocks]
+        alike = (list(group) for _, group in groupby(self._solvers, type))
+        self._stretches = [(solvers, _Stretch.of(solvers)) for solvers in alike]
+
+    @property
+    def iterated(self) -> list[Expr]:
+        """The variables whose starts matter."""
+        return [v for s in self._solvers if isinstance(s, _Loop) for v in s.block.variables]
 
     def solve(
         self, values: Values, points: int, given: Container[Expr], effort: Effort = Effort.PERSIST
@@ -66,23 +75,40 @@ class BlockSolver:
         them. Where a block is not solved its variables keep their starts, so all stay finite.
         """
         failed: list[Block] = []
-        for solver in self._solvers:
-            if not solver.solve(values, points, given, effort):
-                failed.append(solver.block)
-                if effort is Effort.PERSIST and len(failed) > 2:
-                    effort = Effort.QUICK  # later failures mostly follow from these
+        for solvers, at_once in self._stretches:
+            if at_once and at_once.solve(values):
+                continue
+            for solver in solvers:
+                if not solver.solve(values, points, given, effort):
+                    failed.append(solver.block)
+                    if effort is Effort.PERSIST and len(failed) > 2:
+                        effort = Effort.QUICK  # later failures mostly follow from these
         return failed
 
     def singular(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
         """The linear blocks that leave a variable undetermined, each with the points where."""
-        found = ((s.block, s.singular_at(values, points)) for s in self._solvers)
+        found = ((s.block, s.singular_at(values, points)) for s in self._doubtful)
         return [(block, where) for block, where in found if where.any()]
+
+    @cached_property
+    def _doubtful(self) -> list["_Explicit | _Loop"]:
+        return [s for s in self._solvers if isinstance(s, _Loop) or not s.coefficient.number]
 
 
 class _Explicit:
     def __init__(self, block: Block, coefficient: Expr, rest: Expr) -> None:
-        self.block = block
-        self._parts = Tape([coefficient, rest])
+        self.block, self.coefficient, self.rest = block, coefficient, rest
+
+    @cached_property
+    def _parts(self) -> Tape:
+        return Tape([self.coefficient, self.rest])
+
+    @property
+    def value(self) -> Expr:
+        if self.coefficient is MINUS_ONE:
+            return self.rest
+        negated = intern("sub", (ZERO, self.rest))  # unlike `neg`, it makes no negative zero
+        return negated if self.coefficient is ONE else intern("div", (negated, self.coefficient))
 
     def solve(self, values: Values, points: int, given: Container[Expr], effort: Effort) -> bool:
         (variable,), (coefficient, rest) = self.block.variables, self._parts(values)
@@ -96,8 +122,27 @@ class _Explicit:
         return bool((finite | ((rest == 0) & (coefficient == 0))).all())
 
     def singular_at(self, values: Values, points: int) -> Mask:
-        coefficient = evaluate(self._parts.outputs[0], values)
-        return np.broadcast_to(coefficient == 0, points)
+        return np.broadcast_to(evaluate(self.coefficient, values) == 0, points)
+
+
+class _Stretch:
+    """Consecutive explicit blocks as one tape, for the usual case that nothing goes wrong."""
+
+    def __init__(self, solvers: Sequence[_Explicit]) -> None:
+        self._variables = [solver.block.variables[0] for solver in solvers]
+        self._tape = Tape((solver.value for solver in solvers), self._variables)
+
+    @classmethod
+    def of(cls, solvers: Sequence["_Explicit | _Loop"]) -> "_Stretch | None":
+        explicit = [solver for solver in solvers if isinstance(solver, _Explicit)]
+        return cls(explicit) if explicit else None
+
+    def solve(self, values: Values) -> bool:
+        """Leaves `values` as they are unless every result is finite."""
+        found = self._tape(values)
+        if finite := bool(np.isfinite(np.concatenate(found, axis=None)).all()):
+            values.update(zip(self._variables, found, strict=True))
+        return finite
 
 
 def _explicit(block: Block) -> _Explicit | None:

@@ -26,21 +26,25 @@ class Appraisal(NamedTuple):
     """Of the largest state."""
 
 
+def total_cost(terms: Tape, values: Values, mesh: Mesh) -> float:
+    """`terms` gives the objective and the integrand, which needs no value at the start."""
+    (objective, integrand), times = terms.table(values, mesh.size), values[TIME]
+    return float(objective[0] + (times[-1] - times[0]) * (mesh.weights[1:] @ integrand[1:]))
+
+
 def appraise(guess: Values, model: Model, mesh: Mesh) -> Appraisal:
     problem, values, times = model.optimization, dict(guess), guess[TIME]
     assert problem is not None
     for node in timed_values(model):
         signal = np.broadcast_to(values[node.args[0]], times.shape)
         values[node] = np.interp(evaluate(node.args[1], values), times, signal)
-    mayer, integrand = Tape([problem.objective, problem.integrand])(values)
-    integral = mesh.weights[1:] @ np.broadcast_to(integrand, times.shape)[1:]
     bounds = Bounds(bounded(model))(values, mesh.size)
     sizes = np.vstack([bounds, Residuals(problem.constraints, model)(values, mesh.size)])
     means = np.where(sizes > TOLERANCE, np.minimum(sizes, 1), 0).mean(axis=1)
     path = [True] * len(bounds)
     path += [varies_along_path(c.residual, model) for c in problem.constraints]
     return Appraisal(
-        cost=float(np.ravel(mayer)[0] + (times[-1] - times[0]) * integral),
+        cost=total_cost(Tape([problem.objective, problem.integrand]), values, mesh),
         violation=means.max(initial=0),
         path_violation=means[path].max(initial=0),
         size=max((np.abs(values[s]).max() for s in model.states), default=0),

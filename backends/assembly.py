@@ -1,38 +1,50 @@
-"""Builds an NLP and its derivatives from small functions mapped over the mesh.
+"""Builds an NLP and its derivatives from the small expressions of one mesh point.
 
-Each function sees a linear image `A w` of the decision vector. Only the small functions are
-differentiated; the chain rule through `A` is a constant sparse matrix on their nonzeros.
+They see a linear image `A w` of the decision vector, and only they are differentiated. Their
+derivatives stand in block diagonal matrices, and the chain rule is a product with `A`. So all
+that Python hands to CasADi for each point is its rows of `A`.
 """
 
-import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array, vstack
 
+from modelc.backends.pointwise import Group, nonzeros, over_points
 from modelc.ir.evaluate import Array
-
-Indices = NDArray[np.int64]
-
-_INSTRUCTIONS_PER_THREAD = 200_000
-_MOST_THREADS = 8
 
 
 class Site(NamedTuple):
-    """A cost and constraints, to be evaluated once for each column of `data`."""
+    """A cost and constraints in the model's units, to be evaluated for each column of `data`."""
 
     variables: ca.SX
     constants: ca.SX
+    parameters: ca.SX
     cost: ca.SX
     constraints: ca.SX
-    selection: csr_array
-    """Takes the decision vector to `variables`, one evaluation after the other."""
     data: Array
     """The values of `constants`."""
+
+    @property
+    def points(self) -> int:
+        return int(self.data.shape[1])
+
+
+class Placement(NamedTuple):
+    """Where a site stands in the NLP, and its scales as expressions in the NLP's parameters."""
+
+    site: Site
+    selection: csr_array
+    """Takes the decision vector to the scaled variables, one point after the other."""
+    parameters: ca.MX
+    variable_scales: ca.MX
+    row_scales: ca.MX
+    cost_scale: ca.MX
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,125 +53,139 @@ class Nlp:
     """x, p, f and g. The rows of g are the sites' in turn, then the linear ones."""
     derivatives: dict[str, ca.Function]
     """grad_f, jac_g and hess_lag, as `casadi.nlpsol` takes them."""
-    jacobian_rows: Indices
-    hessian_nonzeros: int
+
+    @property
+    def jacobian_nonzeros(self) -> int:
+        return int(self.derivatives["jac_g"].nnz_out(1))
+
+    @property
+    def hessian_nonzeros(self) -> int:
+        return int(self.derivatives["hess_lag"].nnz_out(0))
+
+    @cached_property
+    def jacobian_rows(self) -> NDArray[np.int64]:
+        return np.array(self.derivatives["jac_g"].sparsity_out(1).row(), dtype=np.int64)
 
 
-class _Terms:
-    """Sums `factor * source[k]` into the entries of a sparse matrix."""
+class _Blocks(NamedTuple):
+    """A block diagonal matrix."""
 
-    def __init__(self) -> None:
-        self._sources: list[ca.MX] = []
-        self._parts: list[tuple[Any, Any, Any, Any]] = []
-        self._count = 0
-
-    def add(self, source: ca.MX, rows: Any, columns: Any, which: Any, factors: Any) -> None:
-        self._parts.append((rows, columns, which + self._count, factors))
-        self._sources.append(ca.vec(source))
-        self._count += source.numel()
-
-    def matrix(self, height: int, width: int) -> tuple[ca.MX, Indices]:
-        """The sum, and the row of each of its nonzeros."""
-        rows, columns, which, factors = map(np.concatenate, zip(*self._parts, strict=True))
-        keys, place = np.unique(columns.astype(np.int64) * height + rows, return_inverse=True)
-        entry_columns, entry_rows = np.divmod(keys, max(height, 1))
-        starts = np.searchsorted(entry_columns, np.arange(width + 1))
-        pattern = ca.Sparsity(height, width, starts.tolist(), entry_rows.tolist())
-        if not len(keys):
-            return ca.MX(height, width), entry_rows
-        summation = csc_array((factors, (place, which)), shape=(len(keys), self._count))
-        return ca.MX(pattern, _times(summation, ca.vcat(self._sources))), entry_rows
+    pattern: ca.Sparsity
+    """Of one block."""
+    nonzeros: ca.MX
+    """A column for each block."""
 
 
-def assemble(sites: Sequence[Site], parameters: ca.SX, linear: csr_array) -> Nlp:
-    width = linear.shape[1]
-    w, p = ca.MX.sym("x", width), ca.MX.sym("p", parameters.numel())
-    height = sum(s.constraints.numel() * s.data.shape[1] for s in sites) + linear.shape[0]
-    lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", height)
-    costs, constraints = [], []
-    gradient, jacobian, hessian = _Terms(), _Terms(), _Terms()
-    top = 0
-    for site in sites:
-        size, count, rows = site.variables.numel(), site.data.shape[1], site.constraints.numel()
-        weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", rows)
-        inputs = [site.variables, site.constants, parameters, weight, multipliers]
-        arguments = [
-            ca.reshape(_times(site.selection, w), size, count),
-            ca.DM(site.data),
-            p,
-            lam_f,
-            ca.reshape(lam_g[top : top + rows * count, 0], rows, count),
-        ]
+class _Terms(NamedTuple):
+    """What one site adds to the NLP. The values stand twice, as the derivatives yield them too."""
 
-        def mapped(
-            output: ca.SX, arity: int = 3, inputs: Any = inputs, arguments: Any = arguments
-        ) -> ca.MX:
-            if not output.nnz():
-                return ca.MX(0, 1)
-            function = ca.Function("point", inputs[:arity], [ca.vec(output.nz[:])], {"cse": True})
-            return ca.vec(_over_points(function, arguments[0].size2())(*arguments[:arity]))
+    cost: ca.MX
+    constraints: ca.MX
+    cost_with_gradient: ca.MX
+    constraints_with_jacobian: ca.MX
+    gradient: _Blocks
+    jacobian: _Blocks
+    half_hessian: _Blocks
+    """Gives the Lagrangian's Hessian when its transpose is added."""
 
-        costs.append(ca.sum1(mapped(ca.densify(site.cost))))
-        constraints.append(mapped(ca.densify(site.constraints)))
-        for terms, function in ((gradient, site.cost), (jacobian, site.constraints)):
-            slopes = ca.jacobian(function, site.variables)
-            row, slot = _entries(slopes, count, rows, size)
-            chain = site.selection[slot].tocoo()
-            places = (
-                (chain.col, 0 * chain.col)
-                if terms is gradient
-                else (top + row[chain.row], chain.col)
-            )
-            terms.add(mapped(slopes), *places, chain.row, chain.data)
-        lagrangian = weight * site.cost + ca.dot(multipliers, site.constraints)
-        curvature = ca.triu(ca.hessian(lagrangian, site.variables)[0])
-        hessian.add(mapped(curvature, 5), *_hessian_terms(curvature, site.selection, count))
-        top += rows * count
 
-    entries = linear.tocoo()
-    jacobian.add(ca.MX(1), top + entries.row, entries.col, 0 * entries.row, entries.data)
-    f, g = sum(costs), ca.vcat([*constraints, _times(linear, w)])
-    jac_g, jacobian_rows = jacobian.matrix(height, width)
-    hess_lag, hessian_rows = hessian.matrix(width, width)
+def assemble(placements: Sequence[Placement], p: ca.MX, linear: csr_array) -> Nlp:
+    w = ca.MX.sym("x", linear.shape[1])
+    parts = [*(placement.selection for placement in placements), linear]
+    transposed = _transposed(csr_array(vstack(parts)))
+    selection = transposed.T
+    image = ca.densify(ca.mtimes(selection, w))
+    *variables, linear_rows = split(image, [part.shape[0] for part in parts])
+    heights = [each.site.constraints.numel() * each.site.points for each in placements]
+    lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", sum(heights) + linear.shape[0])
+    *multipliers, _ = split(lam_g, [*heights, linear.shape[0]])
+    terms = [_terms(*each, lam_f) for each in zip(placements, variables, multipliers, strict=True)]
+
+    def chained(blocks: Iterable[_Blocks], of_linear_row: ca.Sparsity) -> ca.MX:
+        ones = ca.MX.ones(of_linear_row.nnz(), linear.shape[0])
+        return ca.mtimes(_block_diagonal([*blocks, _Blocks(of_linear_row, ones)]), selection)
+
+    gradient = ca.densify(ca.sum1(chained((t.gradient for t in terms), ca.Sparsity(0, 1)))).T
+    jacobian = chained((t.jacobian for t in terms), ca.Sparsity.dense(1))
+    half = ca.mtimes(transposed, chained((t.half_hessian for t in terms), ca.Sparsity(1, 1)))
+    f = sum(t.cost_with_gradient for t in terms)
+    g = ca.vertcat(*(t.constraints_with_jacobian for t in terms), linear_rows)
     derivatives = {
-        "grad_f": ca.Function("grad_f", [w, p], [f, ca.densify(gradient.matrix(width, 1)[0])]),
-        "jac_g": ca.Function("jac_g", [w, p], [g, jac_g]),
-        "hess_lag": ca.Function("hess_lag", [w, p, lam_f, lam_g], [hess_lag]),
+        "grad_f": ca.Function("grad_f", [w, p], [f, gradient], ["x", "p"], ["f", "slopes"]),
+        "jac_g": ca.Function("jac_g", [w, p], [g, jacobian], ["x", "p"], ["g", "slopes"]),
+        "hess_lag": ca.Function("hess_lag", [w, p, lam_f, lam_g], [ca.triu(half + half.T)]),
     }
-    return Nlp({"x": w, "p": p, "f": f, "g": g}, derivatives, jacobian_rows, len(hessian_rows))
+    f, g = sum(t.cost for t in terms), ca.vertcat(*(t.constraints for t in terms), linear_rows)
+    return Nlp({"x": w, "p": p, "f": f, "g": g}, derivatives)
 
 
-def _over_points(function: ca.Function, count: int) -> ca.Function:
-    """On several threads, where the work dwarfs starting them. The numbers are the same."""
-    worth = function.n_instructions() * count // _INSTRUCTIONS_PER_THREAD
-    threads = min(worth, count, os.cpu_count() or 1, _MOST_THREADS)
-    return function.map(count, "thread", threads) if threads > 1 else function.map(count)
+def split(vector: ca.MX, sizes: Sequence[int]) -> list[ca.MX]:
+    return list(ca.vertsplit(vector, np.cumsum([0, *sizes]).tolist()))
 
 
-def _entries(matrix: ca.SX, count: int, height: int, width: int) -> tuple[Indices, Indices]:
-    """The places of the nonzeros when `count` copies of the matrix stand on a diagonal."""
-    rows, columns = (np.array(part, dtype=np.int64) for part in matrix.sparsity().get_triplet())
-    copies = np.arange(count)[:, None]
-    return (rows + height * copies).ravel(), (columns + width * copies).ravel()
+def _terms(placement: Placement, scaled: ca.MX, lam_g: ca.MX, lam_f: ca.MX) -> _Terms:
+    """Scaling the finished derivatives takes fewer operations than differentiating with scales."""
+    site, _, parameters, scales, row_scales, cost_scale = placement
+    cost, constraints = ca.densify(site.cost), ca.densify(site.constraints)
+    weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", constraints.numel())
+    gradient, jacobian = (ca.jacobian(each, site.variables) for each in (cost, constraints))
+    lagrangian = weight * cost + ca.dot(multipliers, constraints)
+    hessian = ca.triu(ca.hessian(lagrangian, site.variables)[0])
+
+    def by_point(factors: ca.MX, vector: ca.MX) -> ca.MX:
+        table = ca.reshape(vector, factors.numel(), site.points)
+        return ca.repmat(factors, 1, site.points) * table if factors.numel() else table
+
+    def scaled_group(values: list[ca.SX], matrix: ca.SX, factors: ca.MX) -> Group:
+        symbols = ca.SX.sym("factor", matrix.nnz())
+        return Group([*values, symbols * nonzeros(matrix)], [(symbols, factors)])
+
+    halves = ca.DM(np.where(np.equal(*hessian.sparsity().get_triplet()), 0.5, 1))
+    curvature = scaled_group([], hessian, halves * _factors(hessian, scales, scales))
+    weights = (weight, lam_f * cost_scale), (multipliers, by_point(row_scales, lam_g))
+    groups = [
+        Group([cost]),
+        Group([constraints]),
+        scaled_group([cost], gradient, _factors(gradient, cost_scale, scales)),
+        scaled_group([constraints], jacobian, _factors(jacobian, row_scales, scales)),
+        curvature._replace(bindings=[*curvature.bindings, *weights]),
+    ]
+    common = [
+        (site.variables, by_point(scales, scaled)),
+        (site.constants, ca.MX(ca.DM(site.data))),
+        (site.parameters, parameters),
+    ]
+    (f,), (g,), (f_too, slopes), (g_too, rows), (upper,) = over_points(groups, common, site.points)
+    return _Terms(
+        cost=ca.densify(cost_scale * ca.sum2(f)),
+        constraints=_column(by_point(row_scales, g)),
+        cost_with_gradient=ca.densify(cost_scale * ca.sum2(f_too)),
+        constraints_with_jacobian=_column(by_point(row_scales, g_too)),
+        gradient=_Blocks(gradient.sparsity(), slopes),
+        jacobian=_Blocks(jacobian.sparsity(), rows),
+        half_hessian=_Blocks(hessian.sparsity(), upper),
+    )
 
 
-def _hessian_terms(upper: ca.SX, selection: csr_array, count: int) -> tuple[Any, Any, Any, Any]:
-    """The upper triangle of `A' H A`, as terms in the nonzeros of the upper triangle of H."""
-    first, second = _entries(upper, count, upper.size1(), upper.size1())
-    source, mirrored = np.arange(len(first)), first != second
-    first, second = np.append(first, second[mirrored]), np.append(second, first[mirrored])
-    source = np.append(source, source[mirrored])
-    left = selection[first].tocoo()
-    right = selection[second[left.row]].tocoo()
-    rows, kept = left.col[right.row], left.col[right.row] <= right.col
-    factors = left.data[right.row] * right.data
-    return rows[kept], right.col[kept], source[left.row[right.row]][kept], factors[kept]
+def _factors(matrix: ca.SX, of_rows: ca.MX, of_columns: ca.MX) -> ca.MX:
+    """For each nonzero, the product of the factors of its row and its column."""
+    rows, columns = matrix.sparsity().get_triplet()
+    return of_rows[rows, 0] * of_columns[columns, 0] if rows else ca.MX(0, 1)
 
 
-def _times(matrix: Any, vector: ca.MX) -> ca.MX:
-    if not matrix.nnz:
-        return ca.MX.zeros(matrix.shape[0], 1)
-    matrix = csc_array(matrix)
+def _column(table: ca.MX) -> ca.MX:
+    """As `casadi.vec`, which takes three times as long to build."""
+    return ca.sparsity_cast(ca.densify(table), ca.Sparsity.dense(table.numel(), 1))
+
+
+def _block_diagonal(parts: Sequence[_Blocks]) -> ca.MX:
+    repeated = (ca.kron(ca.Sparsity.diag(each.nonzeros.size2()), each.pattern) for each in parts)
+    entries = ca.vcat([_column(each.nonzeros) for each in parts])
+    return ca.sparsity_cast(entries, ca.diagcat(*repeated))
+
+
+def _transposed(matrix: csr_array) -> ca.MX:
+    """CasADi reads lists many times faster than arrays."""
     matrix.sum_duplicates()
-    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.densify(ca.mtimes(ca.DM(pattern, ca.DM(matrix.data)), vector))
+    pattern = ca.Sparsity(*matrix.shape[::-1], matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.MX(ca.DM(pattern, ca.DM(matrix.data.tolist())))

@@ -5,13 +5,14 @@ and of the cost. So neither new parameter values nor a new guess need a rebuild.
 """
 
 from collections.abc import Container, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
-from modelc.backends.assembly import Site, assemble
+from modelc.backends.assembly import Placement, Site, assemble, split
 from modelc.backends.layout import Layout
 from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import Assigner
@@ -21,7 +22,7 @@ from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Optimization
-from modelc.passes.bounds import limits
+from modelc.passes.bounds import Limits
 from modelc.passes.elimination import Reduction
 from modelc.passes.roles import assign_roles
 
@@ -60,7 +61,9 @@ class Collocation:
             raise InputError.at(None, "limit", message)
         self.roles = assign_roles(reduction, self.decided, recorded)
         self.along, self.once, self.pinned = self.roles.along, self.roles.once, self.roles.pinned
-        self.assign = Assigner((p.variable, p.assignment.value) for p in reduction.assignments)
+        self.assign = Assigner({p.variable: p.assignment.value for p in reduction.assignments})
+        self.limits = Limits([None if s.order else model.variables[s.name] for s in self.decided])
+        self._starts = Tape(condition.rhs for condition in self.pinned.values())
         extrapolated = [s for s in inputs if s not in holds and s not in recorded]
         self._build(holds, extrapolated)
         self._repeated_rows = self._rows_repeated_by(holds)
@@ -84,12 +87,6 @@ class Collocation:
         used += [p.assignment.value for p in self.reduction.assignments] + [START_TIME, FINAL_TIME]
         known = {v.symbol for v in self.model.of_kind("parameter") if not v.solved_for}
         self.parameters = [s for s in Tape(used).inputs if s in known]
-        self._p = {
-            "parameters": ca.SX.sym("p", len(self.parameters)),
-            "variables": ca.SX.sym("scale", len(self.decided)),
-            "rows": ca.SX.sym("row_scale", len(self.along) + len(self.once)),
-            "cost": ca.SX.sym("cost_scale"),
-        }
         point, boundary = self._functions(along=True), self._functions(along=False)
         substituted = self._cheap_to_substitute(point)
         self.layout = layout = Layout(
@@ -97,12 +94,21 @@ class Collocation:
         )
         timed = (layout.value_at(node.args[0], place) for node, place in self.timed.items())
         rows = csr_array(vstack([layout.selection, eye_array(len(self.free), layout.size), *timed]))
-        sites = []
-        for site, extras in (point, boundary):
-            own = np.arange(site.data.shape[1] * len(self.varying)).reshape(site.data.shape[1], -1)
+        sizes = len(self.parameters), len(self.decided), len(self.along), len(self.once), 1
+        p = ca.MX.sym("p", sum(sizes))
+        parameters, scales, *row_scales, cost_scale = split(p, sizes)
+        place = {s: k for k, s in enumerate(self.decided)}
+        scaled_as = [place[s] for s in (*self.free, *(node.args[0] for node in self.timed))]
+        placements = []
+        for (site, extras), own_scales in zip((point, boundary), row_scales, strict=True):
+            own = np.arange(site.points * len(self.varying)).reshape(site.points, -1)
             shared = np.tile(layout.columns.size + np.array(extras, dtype=int), (len(own), 1))
-            sites.append(site._replace(selection=rows[np.hstack([own, shared]).ravel()]))
-        self.nlp = assemble(sites, ca.vcat(list(self._p.values())), layout.linear)
+            selection = rows[np.hstack([own, shared]).ravel()]
+            slots = [*range(len(self.varying)), *(scaled_as[k] for k in extras)]
+            placements.append(
+                Placement(site, selection, parameters, scales[slots, 0], own_scales, cost_scale)
+            )
+        self.nlp = assemble(placements, p, layout.linear)
         self.row_relations = np.concatenate(
             [
                 np.tile(np.arange(len(self.along)), mesh.size),
@@ -118,13 +124,12 @@ class Collocation:
         wanted = set(Tape([term, *(r.residual for r in relations)]).inputs)
         timed = [(k, node) for k, node in enumerate(self.timed) if node in wanted]
         slots = [*self.decided, *(node.args[0] for _, node in timed)]
-        place = {s: k for k, s in enumerate(self.decided)}
         variables, constants = ca.SX.sym("v", len(slots)), ca.SX.sym("point", 2)
         position, weight = ca.vertsplit(constants)
-        unscaled = variables * self._p["variables"][[place[s] for s in slots], 0]
+        unscaled = ca.SX(variables)
 
         translate = Translator()
-        translate.bind(self.parameters, self._p["parameters"])
+        parameters = translate.declare("p", self.parameters)
         translate.bind(self.free, unscaled[len(self.varying) : len(self.decided), 0])
         horizon = translate(FINAL_TIME) - translate(START_TIME)
         if rates := [k for k, s in enumerate(slots) if s.order]:
@@ -139,15 +144,13 @@ class Collocation:
         for pivot in reversed(needed):
             translate.define(pivot.variable, pivot.assignment.value)
 
-        cost = self._p["cost"] * translate(term)
+        cost = translate(term)
         if along:  # the start has no weight, and the integrand need not have a value there
             cost = ca.if_else(weight > 0, weight * horizon * cost, 0) if term is not ZERO else cost
-        first = 0 if along else len(self.along)
-        row_scales = self._p["rows"][first : first + len(relations), 0]
-        constraints = row_scales * translate.vector(r.residual for r in relations)
+        constraints = translate.vector(r.residual for r in relations)
         data = np.vstack([self.mesh.instants, self.mesh.weights])[:, : None if along else 1]
         extras = [*range(len(self.free)), *(len(self.free) + k for k, _ in timed)]
-        return Site(variables, constants, cost, constraints, csr_array((0, 0)), data), extras
+        return Site(variables, constants, parameters, cost, constraints, data), extras
 
     def _cheap_to_substitute(self, point: tuple[Site, list[int]]) -> set[Expr]:
         """The derivatives that occur in one or two equations, and linearly.
@@ -179,17 +182,14 @@ class Collocation:
         rate = self.mesh.elements / (values[FINAL_TIME] - values[START_TIME])
         return np.asarray(scales * [rate if s.order else 1.0 for s in self.decided])
 
-    def _scatter(self, matrix: Array, free: Array) -> Array:
-        vector = np.empty(self.layout.size)
-        vector[: len(self.free)] = free
-        present = self.layout.columns >= 0
-        vector[self.layout.columns[present]] = matrix.T[present]
-        return vector
-
     def pack(self, values: Values, scales: Array) -> Array:
         matrix = stacked((values[s] for s in self.decided), self.mesh.size)
         matrix /= self._units(values, scales)[:, None]
-        return self._scatter(matrix[: len(self.varying)], matrix[len(self.varying) :, 0])
+        vector, count = np.empty(self.layout.size), len(self.varying)
+        vector[: len(self.free)] = matrix[count:, 0]
+        present = self.layout.columns >= 0
+        vector[self.layout.columns[present]] = matrix[:count].T[present]
+        return vector
 
     def unpack(self, vector: Array, parameters: Values, scales: Array) -> Values:
         """The decided and the eliminated variables at the mesh points, with time and parameters."""
@@ -217,39 +217,38 @@ class Collocation:
                 point[s] = self.mesh.interpolate(values[s], position, state)[0]
             values[node] = evaluate(inner, point)
 
-    def start_value(self, s: Expr, values: Values, pins: Mapping[Expr, float]) -> float:
-        return pins[s] if s in pins else float(evaluate(self.pinned[s].rhs, values))
+    def start_values(self, values: Values, pins: Mapping[Expr, float]) -> dict[Expr, float]:
+        """Of the pinned variables, with `pins` in place of their own."""
+        return {**dict(zip(self.pinned, map(float, self._starts(values)), strict=True)), **pins}
 
     def bounds(
         self, values: Values, scales: Array, pins: Mapping[Expr, float] = {}
     ) -> dict[str, Array]:
         """lbx, ubx, lbg and ubg. `values` holds the parameters and the recorded inputs."""
-        variables, count = self.model.variables, len(self.varying)
-        pairs = [
-            (-np.inf, np.inf) if s.order else limits(variables[s.name], values)
-            for s in self.decided
-        ]
+        low, high = self.limits(values)
         if FINAL_TIME in self.free and START_TIME not in self.free:
-            low, high = pairs[k := self.decided.index(FINAL_TIME)]
-            pairs[k] = max(low, values[START_TIME] + _SHORTEST_HORIZON * scales[k]), high
+            k = self.decided.index(FINAL_TIME)
+            low[k] = max(low[k], values[START_TIME] + _SHORTEST_HORIZON * scales[k])
         if START_TIME in self.free and FINAL_TIME not in self.free:
-            low, high = pairs[k := self.decided.index(START_TIME)]
-            pairs[k] = low, min(high, values[FINAL_TIME] - _SHORTEST_HORIZON * scales[k])
-        found = {}
-        for name, column in zip(("lbx", "ubx"), np.array(pairs).reshape(-1, 2).T, strict=True):
-            matrix = np.repeat(column[:, None], self.mesh.size, axis=1)
-            for s in self._recorded:
-                matrix[self.layout.slot[s]] = values[s]
-            for s in self.pinned:
-                matrix[self.layout.slot[s], 0] = self.start_value(s, values, pins)
-            matrix /= scales[:, None]
-            found[name] = self._scatter(matrix[:count], matrix[count:, 0])
+            k = self.decided.index(START_TIME)
+            high[k] = min(high[k], values[FINAL_TIME] - _SHORTEST_HORIZON * scales[k])
+        columns, slot = self.layout.columns, self.layout.slot
+        lower, upper = (low / scales)[self.layout.owners], (high / scales)[self.layout.owners]
+        for s in self._recorded:
+            lower[columns[:, slot[s]]] = upper[columns[:, slot[s]]] = values[s] / scales[slot[s]]
+        for s, value in self.start_values(values, pins).items():
+            lower[columns[0, slot[s]]] = upper[columns[0, slot[s]]] = value / scales[slot[s]]
+        lbg, ubg = (each.copy() for each in self._row_bounds)
+        return {"lbx": lower, "ubx": upper, "lbg": lbg, "ubg": ubg}
+
+    @cached_property
+    def _row_bounds(self) -> tuple[Array, Array]:
         relations = (*self.along, *self.once)
-        lower = np.array([0 if getattr(r, "relation", "=") == "=" else -np.inf for r in relations])
-        found["lbg"] = np.append(lower[self.row_relations], np.zeros(self.layout.linear.shape[0]))
-        found["ubg"] = np.zeros(len(found["lbg"]))
-        found["lbg"][self._repeated_rows], found["ubg"][self._repeated_rows] = -np.inf, np.inf
-        return found
+        least = np.array([0 if getattr(r, "relation", "=") == "=" else -np.inf for r in relations])
+        lower = np.append(least[self.row_relations], np.zeros(self.layout.linear.shape[0]))
+        upper = np.zeros(len(lower))
+        lower[self._repeated_rows], upper[self._repeated_rows] = -np.inf, np.inf
+        return lower, upper
 
     def names(self) -> list[str]:
         """`name@point` for each entry of the decision vector; a free parameter by its name."""

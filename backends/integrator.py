@@ -73,7 +73,7 @@ class Integrator:
         self.reduction = reduction = eliminate(model, blocks, point, ELIMINATION, {}, wanted)
         self._states, self.iterated = model.states, list(reduction.kept)
         self._inputs = [v.symbol for v in model.of_kind("input")]
-        self._assign = Assigner((p.variable, p.assignment.value) for p in reduction.assignments)
+        self._assign = Assigner({p.variable: p.assignment.value for p in reduction.assignments})
 
         expand = Substitution({})
         for pivot in reduction.assignments:

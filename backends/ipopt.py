@@ -8,12 +8,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from modelc.backends.assembly import Nlp
+from modelc.backends.buffers import Buffered
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array
 
@@ -41,6 +43,18 @@ _WARM: dict[str, Any] = _NEAR | {
     "warm_start_slack_bound_frac": 1e-6,
     "warm_start_mult_bound_push": 1e-6,
 }
+
+
+class Origin(Enum):
+    """What is known of where a run begins."""
+
+    FAR = auto()
+    NEAR = auto()
+    WARM = auto()
+    """The optimum of a similar problem, with its multipliers."""
+
+
+_STRATEGIES = {Origin.FAR: {}, Origin.NEAR: _NEAR, Origin.WARM: _WARM}
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 
 Progress = Callable[[int, float], None]
@@ -93,14 +107,19 @@ class Ipopt:
     def __init__(self, nlp: Nlp, options: Mapping[str, Any]) -> None:
         self._nlp, self._options = nlp, dict(options)
         self._watcher = _Watcher()
-        self._solvers: dict[tuple[bool, bool], ca.Function] = {}
+        self._solvers: dict[Origin, Buffered] = {}
         if options:  # so that a bad one is refused now
-            self._solvers[False, False] = self._construct({})
+            x = ca.SX.sym("x")
+            self._construct(Nlp({"x": x, "f": x}, {}), Origin.FAR)
 
-    def _construct(self, strategy: dict[str, Any]) -> ca.Function:
+    def prepare(self, origin: Origin) -> None:
+        if origin not in self._solvers:
+            self._solvers[origin] = Buffered(self._construct(self._nlp, origin))
+
+    def _construct(self, nlp: Nlp, origin: Origin) -> ca.Function:
         options = {
-            **self._nlp.derivatives,
-            "ipopt": DEFAULTS | strategy | self._options,
+            **nlp.derivatives,
+            "ipopt": DEFAULTS | _STRATEGIES[origin] | self._options,
             "iteration_callback": self._watcher,
             "print_time": False,
             "show_eval_warnings": False,
@@ -110,7 +129,7 @@ class Ipopt:
         }
         try:
             with contextlib.redirect_stdout(io.StringIO()):
-                return ca.nlpsol("ipopt", "ipopt", self._nlp.problem, options)
+                return ca.nlpsol("ipopt", "ipopt", nlp.problem, options)
         except RuntimeError as failure:
             if not self._options:
                 raise
@@ -124,28 +143,25 @@ class Ipopt:
         return InputError.at(None, "usage", message)
 
     def run(
-        self, arguments: Mapping[str, Array], near: bool, progress: Progress | None = None
+        self, arguments: Mapping[str, Array], origin: Origin, progress: Progress | None = None
     ) -> Run:
-        """With multipliers among the arguments, it is a warm start."""
-        warm = "lam_g0" in arguments
-        if (warm, near) not in self._solvers:
-            self._solvers[warm, near] = self._construct(_WARM if warm else _NEAR if near else {})
-        solver, watcher = self._solvers[warm, near], self._watcher
+        self.prepare(origin)
+        solver, watcher = self._solvers[origin], self._watcher
         watcher.progress, watcher.interrupted, watcher.iteration = progress, False, 0
         started = time.perf_counter()
         with self._catching_interrupt():
-            found = solver(**arguments)
+            found = solver(arguments)
         seconds, stats = time.perf_counter() - started, solver.stats()
         if stats["return_status"] == "Invalid_Option":
             raise self._bad_options("")
-        x, lam_x, lam_g = (found[name].full().ravel() for name in ("x", "lam_x", "lam_g"))
+        x, lam_x, lam_g = (found[name] for name in ("x", "lam_x", "lam_g"))
         ending = stats["return_status"]
         our_limit = ending == "Maximum_Iterations_Exceeded" and "max_iter" not in self._options
         history = stats.get("iterations", {})
         return Run(
             x if np.isfinite(x).all() and history else arguments["x0"],
             {"lam_x0": lam_x, "lam_g0": lam_g},
-            float(found["f"]),
+            float(found["f"][0]),
             ending,
             stats["iter_count"] if history else 0,
             seconds,

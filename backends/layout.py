@@ -43,6 +43,9 @@ class Layout:
         self.columns = np.take_along_axis(numbers, owner, axis=0)
         """A row for each point and a column for each of `varying`."""
         self.size = len(parameters) + int(owns.sum())
+        free = len(varying) + np.arange(len(parameters))
+        self.owners = np.append(free, np.nonzero(owns)[1])
+        """For each entry, its place in `varying` followed by the free parameters."""
 
         present = np.flatnonzero(self.columns != _ABSENT)
         shape = self.columns.size, self.size

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import splu
 
 from modelc.ir.calculus import gradient
-from modelc.ir.evaluate import Array, Tape, Values, stacked
+from modelc.ir.evaluate import Array, Tape, Values
 from modelc.passes.blocks import Block
 
 Mask = NDArray[np.bool_]
@@ -39,11 +39,11 @@ class BlockSystem:
         return known | dict(zip(self.variables, x, strict=True))
 
     def residuals(self, x: Array, known: Values) -> Array:
-        return stacked(self._residuals(self._values(x, known)), x.shape[1])
+        return self._residuals.table(self._values(x, known), x.shape[1])
 
     def slopes(self, x: Array, known: Values) -> Array:
         """The nonzeros of the Jacobian, with 0 for one that has no value."""
-        slopes = stacked(self._slopes(self._values(x, known)), x.shape[1])
+        slopes = self._slopes.table(self._values(x, known), x.shape[1])
         return np.where(np.isfinite(slopes), slopes, 0)
 
     def equilibrated(self, x: Array, known: Values, nominal: Array) -> tuple[Array, Array, Array]:

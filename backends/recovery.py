@@ -1,6 +1,6 @@
 """Brings back every variable under its own name, from those that a solver worked on."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,38 +12,32 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 
 
-def _expanded(assignments: Iterable[tuple[Expr, Expr]]) -> dict[Expr, Expr]:
-    """Each target's value, with the assignments before it substituted."""
-    substitution, expanded = Substitution({}), {}
-    for target, value in assignments:
-        expanded[target] = substitution(value)
-        substitution.define(target, expanded[target])
-    return expanded
-
-
 class Assigner:
-    """Evaluates assignments, each of which may use those before it, as one tape."""
+    """Evaluates assignments as one tape. If they are `chained`, each may use those before it."""
 
-    def __init__(self, assignments: Iterable[tuple[Expr, Expr]]) -> None:
-        expanded = _expanded(assignments)
-        self._targets = list(expanded)
-        self._tape = Tape(expanded.values())
+    def __init__(self, assignments: Mapping[Expr, Expr], chained: bool = True) -> None:
+        self._targets = list(assignments)
+        self._tape = Tape(assignments.values(), self._targets if chained else ())
+        self._rates = [s for s in self._tape.inputs if s.order]
 
     def __call__(self, values: Values) -> None:
-        for s in self._tape.inputs:
-            if s.order:
-                values.setdefault(s, 0.0)  # a derivative whose factor is zero in every equation
+        for s in self._rates:
+            values.setdefault(s, 0.0)  # a derivative whose factor is zero in every equation
         values.update(zip(self._targets, self._tape(values), strict=True))
 
 
 def removed_variables(model: Model, since: int = 0) -> Assigner:
     """Computes the symbols of the definitions from this one on."""
-    return Assigner((d.symbol, d.value) for d in reversed(model.definitions[since:]))
+    return Assigner(resolve(model, since), chained=False)
 
 
-def resolve(model: Model) -> dict[Expr, Expr]:
+def resolve(model: Model, since: int = 0) -> dict[Expr, Expr]:
     """Each removed symbol in terms of those that the model still has."""
-    return _expanded((d.symbol, d.value) for d in reversed(model.definitions))
+    substitution, resolved = Substitution({}), {}
+    for definition in reversed(model.definitions[since:]):
+        resolved[definition.symbol] = value = substitution(definition.value)
+        substitution.define(definition.symbol, value)
+    return resolved
 
 
 def representative(s: Expr, resolved: dict[Expr, Expr]) -> tuple[Expr, float] | None:
@@ -56,25 +50,30 @@ def representative(s: Expr, resolved: dict[Expr, Expr]) -> tuple[Expr, float] | 
 class Naming:
     """Turns the values of a reduced model's symbols into trajectories under the source names."""
 
-    def __init__(self, flat: Model, reduced: Model) -> None:
-        resolved = resolve(reduced)
+    def __init__(self, flat: Model, resolved: Mapping[Expr, Expr]) -> None:
         symbols = [v.symbol for v in flat.variables.values() if v.varies and v.type != "String"]
         symbols += [symbol(n, k + 1) for n, order in flat.orders.items() for k in range(order)]
         self._signals = {s.label: resolved.get(s, s) for s in symbols}
         self._rates = {s for e in self._signals.values() for s in e.symbols if s.order}
-        self._parameters = {
+        parameters = {
             v.name: v.binding if v.structural and v.binding else v.symbol
             for v in flat.of_kind("parameter", "constant")
             if v.type != "String" and (v.kind == "parameter" or v.structural)
         }
+        self._numbers = {name: e.number for name, e in parameters.items()}
+        self._symbolic = [(name, e) for name, e in parameters.items() if e.number is None]
 
     def __call__(self, values: Values) -> Trajectories:
         """Variables in the order of their declarations, then the derivatives that are used."""
         signals = self._signals
         if absent := self._rates.difference(values):  # they had the factor zero in every equation
             signals = {name: e for name, e in signals.items() if absent.isdisjoint(e.symbols)}
-        numbers = ((name, values.get(e, e.number)) for name, e in self._parameters.items())
-        parameters = {name: float(value) for name, value in numbers if value is not None}
+        parameters: dict[str, Any] = dict(self._numbers)
+        for name, s in self._symbolic:
+            if s in values:
+                parameters[name] = float(values[s])
+            else:
+                del parameters[name]
         return Trajectories(values[TIME], _Signals(signals, values), parameters)
 
 

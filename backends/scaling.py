@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from modelc.backends.buffers import Buffered
 from modelc.backends.collocation import Collocation, Scaling
 from modelc.ir.build import TIME, substitute, symbol
 from modelc.ir.calculus import gradient
@@ -99,10 +100,11 @@ def choose_scaling(
     nlp, relations = collocation.nlp, collocation.row_relations
     nonlinear = nlp.jacobian_rows < len(relations)
     largest, cost = np.zeros(rows), 0.0
-    for point in (x, nudged):
-        slopes = _sizes(nlp.derivatives["jac_g"](point, p)[1].nz[:].full().ravel())
+    jacobian, cost_gradient = (Buffered(nlp.derivatives[name]) for name in ("jac_g", "grad_f"))
+    for arguments in ({"x": x, "p": p}, {"x": nudged, "p": p}):
+        slopes = _sizes(jacobian(arguments)["slopes"])
         np.maximum.at(largest, relations[nlp.jacobian_rows[nonlinear]], slopes[nonlinear])
-        cost = max(cost, _sizes(nlp.derivatives["grad_f"](point, p)[1].full()).max(initial=0))
+        cost = max(cost, _sizes(cost_gradient(arguments)["slopes"]).max(initial=0))
     factor = _COST_SLOPE / cost if cost else 1.0
     return Scaling(scales, 1 / np.where(largest > 0, largest, 1), factor)
 

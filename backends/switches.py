@@ -7,7 +7,7 @@ import numpy as np
 from modelc.ir.build import RELATIONS, TIME, ZERO, sub
 from modelc.ir.calculus import STEPS, partial
 from modelc.ir.diagnostics import InputError
-from modelc.ir.evaluate import Array, Tape, Values, stacked
+from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.printing import show
 
@@ -71,7 +71,7 @@ def _refined(switch: Expr, times: Array, known: Values) -> Array:
     tape = Tape([gap, partial(gap, TIME)])
     left, right, found = times[:-1], times[1:], [times]
     for _ in range(40):
-        (a, rise_a), (b, rise_b) = (stacked(tape(known | {TIME: t}), len(t)) for t in (left, right))
+        (a, rise_a), (b, rise_b) = (tape.table(known | {TIME: t}, len(t)) for t in (left, right))
         with np.errstate(all="ignore"):
             rise_a, rise_b = rise_a * (right - left), rise_b * (right - left)
             reach = np.maximum(np.abs(rise_a), np.abs(rise_b))

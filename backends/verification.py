@@ -3,20 +3,19 @@
 It evaluates the IR with NumPy, and so shares nothing with the solver's CasADi functions.
 """
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from modelc.backends.recovery import resolve
 from modelc.backends.residuals import TOLERANCE, Bounds, Residuals, bounded
 from modelc.ir.build import TIME, Substitution
 from modelc.ir.diagnostics import Diagnostic, Span, error, warning
 from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import linear_terms
-from modelc.ir.model import Constraint, Equation, Model
+from modelc.ir.model import Constraint, Equation, Model, Variable
 from modelc.passes.bounds import limits
 from modelc.passes.initial import initial_conditions
 
@@ -50,16 +49,22 @@ class Verifier:
     that this turns into `x = x` holds exactly, and needs no numbers.
     """
 
-    def __init__(self, flat: Model, reduced: Model) -> None:
-        reported = Substitution(resolve(reduced))
+    def __init__(self, flat: Model, reduced: Model, resolved: dict[Expr, Expr]) -> None:
+        reported = Substitution(resolved)
         model = replace(flat, variables={**flat.variables, **reduced.variables})
         self.problem = flat.optimization and flat.optimization.mapped(reported)
         equations = [e for e in (e.mapped(reported) for e in flat.equations) if not _is_plain(e)]
         constraints = self.problem.constraints if self.problem else ()
-        self._along = Residuals([*equations, *constraints], model)
-        self._initial = Residuals([e.mapped(reported) for e in initial_conditions(flat)], model)
-        variables = bounded(flat)
-        self._bounds = Bounds(variables, [reported(v.symbol) for v in variables])
+        self._along = Residuals([*_distinct(equations), *constraints], model)
+        conditions = (e.mapped(reported) for e in initial_conditions(flat))
+        open_conditions = (e for e in conditions if e.lhs is not e.rhs or e.lhs.number is None)
+        self._initial = Residuals(_distinct(open_conditions), model)
+        signals = ((v, reported(v.symbol)) for v in bounded(flat))
+        distinct: dict[tuple[Expr | None, ...], tuple[Variable, Expr]] = {}
+        for v, signal in signals:
+            if not _is_plainly_inside(v, signal):
+                distinct.setdefault((signal, v.min, v.max, v.nominal), (v, signal))
+        self._bounds = Bounds([v for v, _ in distinct.values()], [s for _, s in distinct.values()])
         self._assertions = [(a, _computable(reported(a.condition))) for a in flat.assertions]
 
     def relations(self, values: Values, points: int, replaced: Container[Expr] = ()) -> Findings:
@@ -113,6 +118,21 @@ def _is_plain(equation: Equation) -> bool:
     )
 
 
+def _distinct(equations: Iterable[Equation]) -> list[Equation]:
+    """The first of those that are alike."""
+    found: dict[tuple[Expr, Expr], Equation] = {}
+    for equation in equations:
+        found.setdefault((equation.lhs, equation.rhs), equation)
+    return list(found.values())
+
+
+def _is_plainly_inside(variable: Variable, signal: Expr) -> bool:
+    """Whether it is a number between numbers."""
+    numbers = [e.number for e in (variable.min, signal, variable.max) if e]
+    known = [number for number in numbers if number is not None]
+    return len(known) == len(numbers) and known == sorted(known)
+
+
 def _computable(condition: Expr) -> Tape | None:
     opaque = any(node.op == "opaque" for node in postorder([condition]))
     return None if opaque else Tape([condition])
@@ -120,6 +140,8 @@ def _computable(condition: Expr) -> Tape | None:
 
 def _worst(sizes: Array, values: Values) -> list[tuple[int, float, float | None]]:
     """(row, size, time) above the tolerance; no time for a size that is the same throughout."""
+    if sizes.max(initial=0) <= TOLERANCE:
+        return []
     peaks = sizes.max(axis=1)
     found = []
     for row in np.argsort(-peaks, kind="stable")[:_MOST_REPORTED]:

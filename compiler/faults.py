@@ -14,10 +14,11 @@ from modelc.backends.newton import at_points
 from modelc.backends.residuals import TOLERANCE, Residuals
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
-from modelc.ir.evaluate import Tape, Values
+from modelc.ir.evaluate import Tape, Values, spread_over
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint
 from modelc.passes.bounds import limits
+from modelc.passes.determinant import Determinant
 from modelc.passes.initial import initial_conditions, sort_conditions
 from modelc.pipeline import Dae
 
@@ -40,19 +41,16 @@ class Faults:
 
     def contradictions(self, values: Values, pins: Mapping[Expr, float]) -> list[Diagnostic]:
         """Bounds that no point can meet, whatever the NLP does."""
-        found = []
-        for s in (s for s in self.collocation.decided if not s.order):
-            variable = self.dae.model.variables[s.name]
-            if not (variable.min or variable.max):
-                continue
-            low, high = limits(variable, values)
+        collocation, found = self.collocation, []
+        starts, ends = collocation.start_values(values, pins), collocation.limits(values)
+        for s, low, high in zip(collocation.decided, *(e.tolist() for e in ends), strict=True):
             if low > high:
                 aliases = (a.name for a, e in self.dae.resolved.items() if e.symbols == (s,))
                 names = listing([s.name, *aliases])
                 message = f"the bounds of {names} leave no room: {low:g} > {high:g}"
-                found.append(error("infeasible", message, variable.span))
-            elif condition := self.collocation.pinned.get(s):
-                value = self.collocation.start_value(s, values, pins)
+                found.append(error("infeasible", message, self.dae.model.variables[s.name].span))
+            elif s in starts and (low, high) != (-np.inf, np.inf):
+                value, condition = starts[s], collocation.pinned[s]
                 if not low - BOUND_SLACK * abs(low) <= value <= high + BOUND_SLACK * abs(high):
                     message = f"{s.name} must start at {value:g}, outside [{low:g}, {high:g}]"
                     found.append(error("infeasible", message, condition.span))
@@ -150,14 +148,16 @@ class Faults:
 
     def vanishing_pivots(self, values: Values) -> list[Diagnostic]:
         chooser, selection = self.dae.structure.chooser, self.dae.selection
-        if not self._pivots_vary:
+        if not self._determinants:
             return []
         found = []
         # A pivot that vanishes changes sign or stays small, so a sample of the points shows it.
-        some = np.unique(np.linspace(0, self.mesh.size - 1, _PIVOT_SAMPLES).astype(int))
-        values = values | dict(zip(chooser.pivot_symbols, self._pivot_symbols(values), strict=True))
-        sample = at_points({s: values[s] for s in chooser.pivot_symbols}, some)
-        pivots = chooser.pivots(selection, values | sample, len(some))
+        some = spread_over(self.mesh.size, min(_PIVOT_SAMPLES, self.mesh.size))
+        needed = dict(zip(chooser.pivot_symbols, self._pivot_symbols(values), strict=True))
+        sample = values | at_points(needed, some)
+        if all(d.stays_above(_VANISHING_PIVOT, sample, len(some)) for d in self._determinants):
+            return []
+        pivots = chooser.pivots(selection, sample, len(some))
         for row, margins in enumerate(pivots.margins_to_peak()):
             poor = np.flatnonzero(margins <= _VANISHING_PIVOT)
             if len(poor):
@@ -172,25 +172,32 @@ class Faults:
         return found[:1]
 
     @cached_property
-    def _implicit(self) -> BlockSolver:
-        """The small linear blocks that the NLP solves for; large ones cost too much to test."""
+    def _implicit(self) -> tuple[BlockSolver, set[Expr]]:
+        """The small linear blocks that the NLP solves for, and the symbols in them.
+
+        Large ones cost too much to test.
+        """
         kept = self.reduction.kept.keys()
         blocks = [t.block for t in self.reduction.blocks if not kept.isdisjoint(t.block.variables)]
-        return BlockSolver(
-            self.dae.model, [b for b in blocks if len(b.variables) <= _LARGEST_TESTED and b.linear]
-        )
+        blocks = [b for b in blocks if len(b.variables) <= _LARGEST_TESTED and b.linear]
+        symbols = {s for block in blocks for e in block.equations for s in e.residual.symbols}
+        return BlockSolver(self.dae.model, blocks), symbols
 
     def singular_blocks(self, values: Values) -> list[Diagnostic]:
         """Linear equations that are singular throughout leave the optimizer a false freedom."""
-        found = self._implicit.singular(values, self.mesh.size)
-        return [
-            d for block, where in found[:1] if where.all() for d in explain_singular_block(block)
-        ]
+        solver, symbols = self._implicit
+        if not solver.singular(at_points({s: values[s] for s in symbols if s in values}, -1), 1):
+            return []
+        found = [block for block, where in solver.singular(values, self.mesh.size) if where.all()]
+        return explain_singular_block(found[0]) if found else []
+
+    @cached_property
+    def _determinants(self) -> list[Determinant]:
+        """Of the chosen dummies, where they are not constant. They cost less than `pivots`."""
+        chooser = self.dae.structure.chooser
+        found = chooser.determinants(self.dae.selection) if chooser.can_degrade else []
+        return [determinant for determinant in found if not determinant.constant]
 
     @cached_property
     def _pivot_symbols(self) -> Tape:
         return Tape(self.dae.resolved.get(s, s) for s in self.dae.structure.chooser.pivot_symbols)
-
-    @cached_property
-    def _pivots_vary(self) -> bool:
-        return self.dae.structure.chooser.can_degrade

@@ -57,7 +57,7 @@ def guessed_parameters(
     model: Model, overrides: Mapping[str, float], table: Trajectories | None
 ) -> Values:
     """Every parameter; a free one from the table if that has it, and within its bounds."""
-    free = [v for v in model.of_kind("parameter") if v.free]
+    free = model.free_parameters
     guesses = {}
     for v in free if table else ():
         assert table is not None

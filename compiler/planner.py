@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from modelc.backends.ipopt import Progress, Run
 from modelc.backends.mesh import Mesh
 from modelc.backends.residuals import bounded
 from modelc.backends.scaling import choose_scaling
@@ -91,7 +92,7 @@ class Planner:
     def adapt(self, request: Request) -> Values:
         """Make the stage right for the request's parameter values, and return the known ones."""
         values = request.parameters
-        if any(values[s] != old for s, old in self._built_for.items()):
+        if not self._built_for.items() <= values.items():
             horizon(values, self._structure.flat)
             require_finite_parameters(self._structure.system.model, values)
             proven_only = self._choices.options.proven_pivots
@@ -114,6 +115,11 @@ class Planner:
             if guess is None:
                 return
             yield guess
+
+    def run(self, start: Start, progress: Progress | None) -> Run:
+        with self._timing("build"):
+            self.stage.prepare(start)
+        return self.stage.run(start, progress)
 
     def start(
         self, guess: Values, trust_small: bool = True, sizes: Mapping[Expr, float] = {}

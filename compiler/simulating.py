@@ -10,7 +10,7 @@ import numpy as np
 from modelc.backends.algebraic import start_values
 from modelc.backends.initialization import initialize
 from modelc.backends.inputs import Inputs
-from modelc.backends.recovery import Naming
+from modelc.backends.recovery import Naming, resolve
 from modelc.backends.residuals import TOLERANCE
 from modelc.backends.simulation import Simulator
 from modelc.backends.verification import Verifier
@@ -66,7 +66,9 @@ def simulate(
         found = simulator.run(initial.values, times)
         seconds["simulate"] = time.perf_counter() - began - sum(seconds.values())
 
-        residual, verdicts = _verify(Verifier(flat, structure.system.model), found, len(times))
+        resolved = resolve(structure.system.model)
+        verifier = Verifier(flat, structure.system.model, resolved)
+        residual, verdicts = _verify(verifier, found, len(times))
     failed = any(d.severity == "error" for d in verdicts)
     result = Simulation(
         status="failed" if failed else "ok",
@@ -79,7 +81,7 @@ def simulate(
         dae=simulator.reduction.counts(),
         seconds=seconds,
         residual=residual,
-        trajectories=Naming(flat, structure.system.model)(found),
+        trajectories=Naming(flat, resolved)(found),
     )
     if failed:
         failure = SolveError(*result.diagnostics)

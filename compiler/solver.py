@@ -16,7 +16,7 @@ from modelc.guessing import Request, guessed_parameters, input_columns, input_wa
 from modelc.ir.build import TIME, symbol
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError
-from modelc.ir.evaluate import Array, Values, evaluate
+from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
 from modelc.options import finite_number, flat_name, held_inputs, tunable_values
 from modelc.passes.pivots import Trust
@@ -102,8 +102,8 @@ class Solver:
 
     def fixed_initial(self) -> dict[str, float]:
         """The variables whose start `solve(initial=...)` can replace, with their own values."""
-        pinned = self.stage.collocation.pinned
-        return {s.name: float(evaluate(c.rhs, self._default.parameters)) for s, c in pinned.items()}
+        starts = self.stage.collocation.start_values(self._default.parameters, {})
+        return {s.name: value for s, value in starts.items()}
 
     def solve(
         self,
@@ -178,7 +178,7 @@ class Solver:
             stage, start = self.stage, start._replace(pins=self._pins(initial))
             if faults := stage.faults.contradictions(start.values, start.pins):
                 raise _failure("infeasible", faults, None)
-            run = stage.run(start, progress)
+            run = self._planner.run(start, progress)
             values, lost = stage.recover(run.x, start)
             stage.collocation.add_timed_values(self._planner.judge.timed, values)
             keep = {} if run.stopped else _to_keep(stage, run, start, values, lost, rounds, recover)

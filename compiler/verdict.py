@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
+from modelc.backends.appraisal import total_cost
 from modelc.backends.ipopt import Run
 from modelc.backends.mesh import Mesh
 from modelc.backends.recovery import Naming
 from modelc.backends.residuals import TOLERANCE
 from modelc.backends.verification import Verifier
-from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, error, note, warning
 from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr
@@ -39,18 +37,16 @@ class Verdict(NamedTuple):
 class Judge:
     def __init__(self, dae: Dae) -> None:
         self.dae, flat = dae, dae.structure.flat
-        self._verifier = Verifier(flat, dae.model)
+        self._verifier = Verifier(flat, dae.model, dae.resolved)
         problem = self._verifier.problem
         assert problem is not None
         self._cost = Tape([problem.objective, problem.integrand])
         self.timed = timed_values(replace(flat, optimization=problem))
-        self.naming = Naming(flat, dae.model)
+        self.naming = Naming(flat, dae.resolved)
 
     def objective(self, values: Values, mesh: Mesh) -> float:
         """From the cost as it was written. `values` must hold the timed values."""
-        (mayer, integrand), times = self._cost(values), values[TIME]
-        integral = mesh.weights[1:] @ np.broadcast_to(integrand, times.shape)[1:]
-        return float(np.ravel(mayer)[0] + (times[-1] - times[0]) * integral)
+        return total_cost(self._cost, values, mesh)
 
     def verdict(
         self, stage: Stage, run: Run, values: Values, pins: Mapping[Expr, float]
@@ -60,14 +56,15 @@ class Judge:
         relations = self._verifier.relations(values, points, pins)
         bounds = self._verifier.bounds(values, points)
         residual = max(relations.largest, bounds.largest)
-        if faults := stage.faults.broken_unmoved(values, run.converged):
+        sound = run.converged and residual <= TOLERANCE
+        if not sound and (faults := stage.faults.broken_unmoved(values, run.converged)):
             return Verdict("infeasible", residual, faults)
         if run.status == "Invalid_Number_Detected" and (faults := stage.faults.explain_nan(values)):
             advice = note(
                 "not-a-number", "a start or initialGuess value can move the guess away from there"
             )
             return Verdict("failed", residual, [*faults, advice])
-        if run.converged and residual <= TOLERANCE:
+        if sound:
             remarks = self._verifier.assertions(values) + stage.faults.vanishing_pivots(values)
             remarks += stage.faults.singular_blocks(values)
             if run.status == "Solved_To_Acceptable_Level":

@@ -3,12 +3,14 @@
 Booleans are 0 and 1. A domain error or an opaque value gives NaN, never an exception.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from modelc.ir.batches import Batches, Step
 from modelc.ir.expr import Expr, postorder
 
 Array: TypeAlias = NDArray[np.float64]
@@ -59,49 +61,91 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "ceil": np.ceil,
 }
 
+_FEWEST_BATCHED = 200
+_MOST_BATCHED_POINTS = 400
+
 
 class Tape:
     """Expressions put in order once, to be evaluated many times.
 
-    Symbols and timed values are its inputs: the values must hold them all.
+    Symbols and timed values are its inputs: the values must hold them all. With `targets`, each
+    output is the value of that symbol in the outputs after it.
     """
 
-    def __init__(self, outputs: Iterable[Expr]) -> None:
+    def __init__(self, outputs: Iterable[Expr], targets: Sequence[Expr] = ()) -> None:
         self.outputs = list(outputs)
-        nodes = postorder(self.outputs)
+        self._assigned = dict(zip(targets, self.outputs, strict=True)) if targets else {}
+        nodes = postorder(self.outputs, self._assigned)
         self.inputs = [n for n in nodes if n.op in ("symbol", "at")]
         self.steps = [n for n in nodes if n.args and n.op not in ("at", "opaque")]
         fixed = [n for n in nodes if n.number is not None or n.op in ("opaque", "string")]
         self._constants = [np.nan if n.number is None else n.number for n in fixed]
         self._nodes = [*self.inputs, *fixed, *self.steps]
-        place = {node: k for k, node in enumerate(self._nodes)}
-        self._program = [(OPERATIONS[n.op], [place[arg] for arg in n.args]) for n in self.steps]
-        self._results = [place[output] for output in self.outputs]
+        self._plans: dict[tuple[bool, ...], Batches] = {}
 
-    def _run(self, values: Mapping[Expr, Any]) -> list[Any]:
-        done = [values[node] for node in self.inputs] + self._constants
-        if self._program:
+    @cached_property
+    def _code(self) -> tuple[list[Step], list[int]]:
+        """The program, and the places of the outputs."""
+        place = {node: k for k, node in enumerate(self._nodes)}
+        for target, value in self._assigned.items():
+            place[target] = place[value]
+        program = [(OPERATIONS[n.op], [place[arg] for arg in n.args]) for n in self.steps]
+        return program, [place[output] for output in self.outputs]
+
+    def _given(self, values: Mapping[Expr, Any]) -> list[Any]:
+        return [values[node] for node in self.inputs] + self._constants
+
+    def _run(self, done: list[Any]) -> list[Any]:
+        if self.steps:
             with np.errstate(all="ignore"):
-                for operation, args in self._program:
+                for operation, args in self._code[0]:
                     if len(args) == 2:
                         done.append(operation(done[args[0]], done[args[1]]))
                     else:
                         done.append(operation(*[done[k] for k in args]))
         return done
 
+    def _batched(self, given: list[Any]) -> tuple[Batches, int] | None:
+        """With the length of the arrays, where batches are faster than single steps."""
+        if len(self.steps) < _FEWEST_BATCHED:
+            return None
+        shapes: list[tuple[int, ...]] = [getattr(value, "shape", ()) for value in given]
+        shape, *others = set(filter(None, shapes)) or shapes[:1]
+        if others or len(shape) != 1 or shape[0] > _MOST_BATCHED_POINTS:
+            return None
+        if (arrays := tuple(map(bool, shapes))) not in self._plans:
+            self._plans[arrays] = Batches(self._code[0], arrays, self._code[1])
+        return (self._plans[arrays], shape[0]) if self._plans[arrays].pays else None
+
+    def _results(self, given: list[Any]) -> list[Any]:
+        done = self._run(given)
+        return [done[k] for k in self._code[1]]
+
     def trace(self, values: Mapping[Expr, Any]) -> Values:
         """The value of every node."""
-        return dict(zip(self._nodes, self._run(values), strict=True))
+        return dict(zip(self._nodes, self._run(self._given(values)), strict=True))
 
     def __call__(self, values: Mapping[Expr, Any]) -> list[Any]:
-        done = self._run(values)
-        return [done[k] for k in self._results]
+        given = self._given(values)
+        batched = self._batched(given)
+        return batched[0].results(given, batched[1]) if batched else self._results(given)
+
+    def table(self, values: Mapping[Expr, Any], points: int) -> Array:
+        """A row for each output and a column for each point."""
+        given = self._given(values)
+        batched = self._batched(given)
+        return batched[0].table(given, points) if batched else stacked(self._results(given), points)
 
 
 def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
     if expression.number is not None:
         return expression.number
     return values[expression] if expression.op == "symbol" else Tape([expression])(values)[0]
+
+
+def spread_over(points: int, count: int) -> NDArray[np.int64]:
+    """So many of the points, evenly spaced from the first to the last. They may repeat."""
+    return np.arange(count) * (points - 1) // (count - 1)
 
 
 def stacked(rows: Iterable[Any], points: int) -> Array:

@@ -220,7 +220,17 @@ class Model:
     span: Span | None = None
 
     def of_kind(self, *kinds: str) -> list[Variable]:
-        return [v for v in self.variables.values() if v.kind in kinds]
+        if kinds not in self._of_kinds:
+            self._of_kinds[kinds] = [v for v in self.variables.values() if v.kind in kinds]
+        return list(self._of_kinds[kinds])
+
+    @cached_property
+    def _of_kinds(self) -> dict[tuple[str, ...], list[Variable]]:
+        return {}
+
+    @cached_property
+    def free_parameters(self) -> list[Variable]:
+        return [v for v in self.of_kind("parameter") if v.free]
 
     @cached_property
     def orders(self) -> dict[str, int]:

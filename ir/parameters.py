@@ -32,19 +32,30 @@ def ordered_parameters(model: Model) -> list[Variable]:
         raise InputError.at(parameters[names[0]].span, "cyclic-parameter", message) from None
 
 
-_TAPES: WeakKeyDictionary[Model, list[tuple[Expr, float | Tape]]] = WeakKeyDictionary()
+class _Defaults:
+    """Every parameter in order, with its number or else None, and the formulas for the latter."""
+
+    def __init__(self, model: Model) -> None:
+        self.values: Values = {}
+        self.formulas: list[tuple[Expr, Tape]] = []
+        for parameter in ordered_parameters(model):
+            s, expression = parameter.symbol, value_expression(parameter)
+            self.values[s] = expression.number
+            if expression.number is None:
+                self.formulas.append((s, Tape([expression])))
+
+
+_DEFAULTS: WeakKeyDictionary[Model, _Defaults] = WeakKeyDictionary()
 
 
 def parameter_values(model: Model, overrides: Mapping[str, float] | None = None) -> Values:
     """Each numeric parameter's value. Those that depend on an overridden one follow it."""
-    if model not in _TAPES:
-        expressions = ((v.symbol, value_expression(v)) for v in ordered_parameters(model))
-        _TAPES[model] = [(s, Tape([e]) if e.number is None else e.number) for s, e in expressions]
+    defaults = _DEFAULTS.get(model) or _DEFAULTS.setdefault(model, _Defaults(model))
     given = {symbol(name): value for name, value in (overrides or {}).items()}
-    values: Values = {}
-    for s, default in _TAPES[model]:
-        value = given.get(s, default)
-        values[s] = float(value(values)[0] if isinstance(value, Tape) else value)
+    values = defaults.values | {s: float(v) for s, v in given.items() if s in defaults.values}
+    for s, formula in defaults.formulas:
+        if s not in given:
+            values[s] = float(formula(values)[0])
     return values
 
 

@@ -1,8 +1,12 @@
 """`min` and `max` as constraints, and as the box that interval proofs work on."""
 
 import math
+from collections.abc import Sequence
 
-from modelc.ir.evaluate import Values
+import numpy as np
+
+from modelc.ir.build import const
+from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint, Model, Variable
 from modelc.ir.parameters import attribute
@@ -25,6 +29,19 @@ def limits(variable: Variable, values: Values) -> tuple[float, float]:
     low = attribute(variable.min, values, -math.inf)
     high = attribute(variable.max, values, math.inf)
     return (-math.inf if low <= -INFINITE else low), (math.inf if high >= INFINITE else high)
+
+
+class Limits:
+    """`limits` for many variables, many times. None stands for a variable without bounds."""
+
+    def __init__(self, variables: Sequence[Variable | None]) -> None:
+        lowest, highest = const(-INFINITE), const(INFINITE)
+        lower = [(v and v.min) or lowest for v in variables]
+        self._tape = Tape([*lower, *((v and v.max) or highest for v in variables)])
+
+    def __call__(self, values: Values) -> tuple[Array, Array]:
+        low, high = np.array(self._tape(values), dtype=float).reshape(2, -1)
+        return np.where(low <= -INFINITE, -np.inf, low), np.where(high >= INFINITE, np.inf, high)
 
 
 def nominal(variable: Variable, values: Values) -> float:

@@ -4,24 +4,23 @@ For each differentiated equation one derivative becomes an algebraic variable, a
 constraints stay in the model and cannot drift. What is still integrated are the states.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.sparse import block_array
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 
 from modelc.ir.build import TIME, Substitution, symbol
-from modelc.ir.calculus import gradient
 from modelc.ir.diagnostics import Diagnostic, SingularError, listing, warning
-from modelc.ir.evaluate import Array, Tape, Values, stacked
+from modelc.ir.evaluate import Array, Values, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Definition, Equation, Model, StateSelect, Variable
 from modelc.passes.bounds import nominal
+from modelc.passes.constraint_groups import Group, groups_of
+from modelc.passes.determinant import Determinant
 from modelc.passes.differentiation import Differentiated
 from modelc.passes.graph.matching import to_sparse
 from modelc.passes.simplify import simplify
@@ -67,34 +66,18 @@ class Pivots(NamedTuple):
         return self.margins(signs, self.logs.max(axis=2, keepdims=True))
 
 
-class _Group(NamedTuple):
-    """Differentiated equations that share variables, with their Jacobian."""
-
-    chains: list[list[Equation]]
-    columns: list[Expr]
-    entries: tuple[list[int], list[int]]
-    slopes: Tape
-
-    def rows_at(self, level: int) -> list[int]:
-        return [k for k, chain in enumerate(self.chains) if len(chain) > level + 1]
-
-    def candidate(self, column: int, level: int) -> Expr:
-        """The variable that is a state unless this column is a dummy at this level."""
-        return symbol(self.columns[column].name, self.columns[column].order - level - 1)
-
-
 class StateChooser:
     """Chooses dummies by numerical pivoting, and tells how good a choice still is."""
 
     def __init__(self, system: Differentiated) -> None:
         self.system = system
-        self._groups = list(_groups(system))
+        self._groups = list(groups_of(system))
 
     @cached_property
     def pivot_symbols(self) -> list[Expr]:
         return [s for group in self._groups for s in group.slopes.inputs]
 
-    @property
+    @cached_property
     def can_degrade(self) -> bool:
         """Whether any pivot changes with time."""
         variables = self.system.model.variables
@@ -111,7 +94,7 @@ class StateChooser:
         return tuple(self._choose_in(group, point, claim) for group in self._groups)
 
     def _choose_in(
-        self, group: _Group, point: Values, claim: Callable[[Expr], tuple[int, ...]]
+        self, group: Group, point: Values, claim: Callable[[Expr], tuple[int, ...]]
     ) -> tuple[tuple[int, ...], ...]:
         matrix, units = self._equilibrated(group, point)
         levels: list[tuple[int, ...]] = []
@@ -135,7 +118,7 @@ class StateChooser:
             levels.append(tuple(sorted(columns)))
         return tuple(levels)
 
-    def _equilibrated(self, group: _Group, point: Values) -> tuple[Array, Array]:
+    def _equilibrated(self, group: Group, point: Values) -> tuple[Array, Array]:
         """The Jacobian with the units taken out, and what each column was divided by.
 
         The scales also look at a point nearby, so an entry that merely happens to be near zero
@@ -173,19 +156,27 @@ class StateChooser:
         logs = np.array([stacked(sizes, points), stacked(shares, points)])
         return Pivots(stacked(signs, points), logs)
 
+    def determinants(self, selection: Selection) -> list[Determinant]:
+        """One for each row of `pivots`."""
+        return [
+            group.determinant(level, columns)
+            for group, levels in zip(self._groups, selection, strict=True)
+            for level, columns in enumerate(levels)
+        ]
+
     def constraint_of(self, row: int, selection: Selection) -> Equation:
         """An equation behind a row of `pivots`."""
         levels = zip(self._groups, selection, strict=True)
         return [g.chains[g.rows_at(k)[0]][0] for g, own in levels for k in range(len(own))][row]
 
-    def _jacobian(self, group: _Group, values: Values, points: int) -> tuple[Array, Array]:
+    def _jacobian(self, group: Group, values: Values, points: int) -> tuple[Array, Array]:
         """A matrix for each point, with its rows scaled, and those scales."""
         matrix = np.zeros((points, len(group.chains), len(group.columns)))
         rows, columns = group.entries
         nominals = np.array(
             [nominal(self.system.model.variables[s.name], values) for s in group.columns]
         )
-        slopes = stacked(group.slopes(values), points).T * nominals[columns]
+        slopes = group.slopes.table(values, points).T * nominals[columns]
         slopes[~np.isfinite(slopes)] = 0
         scales = np.zeros(matrix.shape[:2])
         np.maximum.at(scales.T, rows, np.abs(slopes).T)
@@ -229,36 +220,6 @@ def _disregarded(system: Differentiated, dummies: set[Expr]) -> list[Diagnostic]
                 message = f"{v.name} {verb} be a state, despite StateSelect.{v.state_select.name}"
                 found.append(warning("state-select", message, v.span))
     return found
-
-
-def _groups(system: Differentiated) -> Iterator[_Group]:
-    chains = [chain for chain in system.chains if len(chain) > 1]
-    if not chains:
-        return
-    leading = [symbol(name, order) for name, order in system.orders.items()]
-    column = {s: k for k, s in enumerate(leading)}
-    rows = []
-    for chain in chains:
-        # The slope by the highest derivative is the same as in the undifferentiated equation.
-        raised = {s: symbol(s.name, s.order + len(chain) - 1) for s in chain[0].residual.symbols}
-        among = {s for s, high in raised.items() if high in column}
-        rows.append({column[raised[s]]: g for s, g in gradient(chain[0].residual, among).items()})
-    pattern = to_sparse([list(row) for row in rows], len(leading))
-    graph = block_array([[None, pattern], [pattern.T, None]])
-    members: dict[int, list[int]] = {}
-    for row, label in enumerate(connected_components(graph)[1][: len(rows)].tolist()):
-        members.setdefault(label, []).append(row)
-    for group in members.values():
-        place = {c: k for k, c in enumerate(sorted({c for row in group for c in rows[row]}))}
-        yield _Group(
-            [chains[row] for row in group],
-            [leading[c] for c in place],
-            (
-                [k for k, row in enumerate(group) for _ in rows[row]],
-                [place[c] for row in group for c in rows[row]],
-            ),
-            Tape(slope for row in group for slope in rows[row].values()),
-        )
 
 
 def _pivot_columns(matrix: Array, units: Array, tiers: list[list[int]]) -> list[int]:

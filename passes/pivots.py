@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modelc.ir.evaluate import Tape, Values, stacked
+from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model
 from modelc.passes.assignments import Assignment, Grade, is_proven, solve_for
@@ -74,7 +74,7 @@ class PivotRule:
         if pivot.trust is Trust.PARAMETRIC:
             return all(value != 0 and np.isfinite(value) for value in tape(self.guess))
         points = max(np.size(self.guess[s]) for s in tape.inputs)
-        values = stacked(tape(self.guess), points)
+        values = tape.table(self.guess, points)
         size = np.abs(values)
         if not (values * values[:, :1] > 0).all() or not np.isfinite(size).all():
             return False
@@ -85,7 +85,7 @@ class PivotRule:
             if not self._is_known(s):
                 step = _NUDGE * (np.abs(self.guess[s]) + 1e-6 * self.scale_floor(s))
                 nudged = {t: self.guess[t] for t in tape.inputs} | {s: self.guess[s] + step}
-                if (np.abs(stacked(tape(nudged), points) - values) > size / 2).any():
+                if (np.abs(tape.table(nudged, points) - values) > size / 2).any():
                     return False
         return True
 

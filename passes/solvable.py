@@ -33,9 +33,9 @@ def require_computable(model: Model) -> None:
 
 def require_finite_parameters(model: Model, values: Values) -> None:
     """A parameter that the model uses must have a value. Blames the first cause."""
-    broken = {s for s, value in values.items() if not math.isfinite(value)}
-    if not broken:
+    if all(map(math.isfinite, values.values())):
         return
+    broken = {s for s, value in values.items() if not math.isfinite(value)}
     used = [e for e, _ in model.expressions()] + [d.value for d in model.definitions]
     used += [v.start for v in model.variables.values() if v.varies and v.start]
     needed = {s for expression in used for s in expression.symbols if s in broken}

@@ -1,6 +1,6 @@
 """Timed values, `x(t)`: splitting them, placing them in the horizon, and fitting data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -58,9 +58,8 @@ def with_least_squares(model: Model, times: Array, measured: Mapping[str, Array]
     return replace(model, optimization=replace(model.optimization, objective=objective))
 
 
-def timed_positions(model: Model, values: Values) -> dict[Expr, float]:
+def timed_positions(model: Model, values: Values, nodes: Collection[Expr]) -> dict[Expr, float]:
     """Where in the horizon each timed value lies. That must not depend on free parameters."""
-    nodes = timed_values(model)
     if not nodes:
         return {}
     samples = [values]

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
-import numpy as np
 from scipy.sparse import csc_matrix
 
 from modelc.backends.collocation import Collocation, Scaling
@@ -68,10 +67,6 @@ def nlp_text(
     relations = [*collocation.along, *collocation.once]
     rows = collocation.row_relations.tolist()
     linear = len(arguments["lbg"]) - len(rows)
-    scale = np.empty(len(arguments["x0"]))
-    columns, count = collocation.layout.columns, len(collocation.varying)
-    scale[: len(collocation.free)] = scaling.variables[count:]
-    scale[columns[columns >= 0]] = scaling.variables[np.nonzero(columns >= 0)[1]]
     fields = {
         "mesh": {"elements": collocation.mesh.elements, "points": collocation.mesh.points},
         "x": {
@@ -79,7 +74,7 @@ def nlp_text(
             "guess": _numbers(arguments["x0"]),
             "lower": _numbers(arguments["lbx"]),
             "upper": _numbers(arguments["ubx"]),
-            "scale": _numbers(scale),
+            "scale": _numbers(scaling.variables[collocation.layout.owners]),
         },
         "p": {"names": [s.name for s in tunable], "values": _numbers(guess[s] for s in tunable)},
         "g": {

@@ -100,7 +100,7 @@ class Bench:
             return getattr(failure, "result", None), failure
 
     def _values(self, solver: Solver, result: Result) -> dict[str, float]:
-        free = [v.name for v in self._problem.structure.flat.of_kind("parameter") if v.free]
+        free = [v.name for v in self._problem.structure.flat.free_parameters]
         states = [s.name for s in solver.stage.dae.model.states]
         return {name: float(result[name][-1]) for name in (*free, *states) if name in result}
 

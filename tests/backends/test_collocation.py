@@ -4,6 +4,7 @@ import pytest
 
 import modelc
 from modelc.backends.mesh import Mesh
+from modelc.backends.pointwise import FEWEST_VECTORIZED
 from modelc.backends.symbolic import Translator
 from modelc.ir import build as b
 
@@ -39,9 +40,11 @@ def test_any_order_is_exact_on_polynomials(points):
     assert mesh.interpolate(t**points, np.array([0.9]), state=True) == pytest.approx(0.9**points)
 
 
+@pytest.mark.parametrize("elements", [4, FEWEST_VECTORIZED // 3 + 1])
 @pytest.mark.parametrize("scheme", [0, 2])
-def test_assembled_derivatives_equal_those_of_the_whole_nlp(saved, scheme):
-    solver = modelc.compile(saved(EVERYTHING), scheme=scheme).transcribe(4, 3, hold={"w": 3})
+def test_assembled_derivatives_equal_those_of_the_whole_nlp(saved, scheme, elements):
+    problem = modelc.compile(saved(EVERYTHING), scheme=scheme)
+    solver = problem.transcribe(elements, 3, hold={"w": 3})
     x, p, f, g = (solver.nlp[name] for name in "xpfg")
     draw, arguments = np.random.default_rng(0), solver.arguments()
     point = arguments["x0"] + draw.uniform(0.1, 0.3, x.numel()), arguments["p"]

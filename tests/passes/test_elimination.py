@@ -111,7 +111,7 @@ def test_a_long_cascade_is_cut_before_it_loses_accuracy(saved, monkeypatch, stag
         """Of the eliminated variables, when the kept ones are right to the last bit but one."""
         reduction = modelc.analyze(saved(cascade(stages, gain)), scheme=2).reduction
         values = dict.fromkeys(reduction.kept, 1 + 2e-16) | {symbol("time"): 0.0}
-        Assigner((p.variable, p.assignment.value) for p in reduction.assignments)(values)
+        Assigner({p.variable: p.assignment.value for p in reduction.assignments})(values)
         return max(abs(values[s] - 1) for s in reduction.model.unknowns), reduction
 
     error, reduction = worst_error()
