@@ -53,8 +53,12 @@ class Collocation:
         inputs = [v.symbol for v in model.of_kind("input")]
         derivatives = [symbol(s.name, 1) for s in model.states]
         self.varying = [*derivatives, *model.states, *reduction.algebraic, *inputs]
+        self._derivatives = len(derivatives)
         self.free = [v.symbol for v in model.of_kind("parameter") if v.solved_for]
         self.decided = [*self.varying, *self.free]
+        self.states_without_nominal = [
+            s for s in model.states if not model.variables[s.name].nominal
+        ]
         self._recorded = [s for s in inputs if s in recorded]
         if len(self.varying) * mesh.size > MOST_VARIABLES:
             message = f"the NLP would have more than {MOST_VARIABLES:,} variables"
@@ -180,7 +184,9 @@ class Collocation:
     def _units(self, values: Values, scales: Array) -> Array:
         """What one unit of each decision variable is in the model's terms."""
         rate = self.mesh.elements / (values[FINAL_TIME] - values[START_TIME])
-        return np.asarray(scales * [rate if s.order else 1.0 for s in self.decided])
+        units = scales.copy()
+        units[: self._derivatives] *= rate
+        return units
 
     def pack(self, values: Values, scales: Array) -> Array:
         matrix = stacked((values[s] for s in self.decided), self.mesh.size)
@@ -225,7 +231,7 @@ class Collocation:
         self, values: Values, scales: Array, pins: Mapping[Expr, float] = {}
     ) -> dict[str, Array]:
         """lbx, ubx, lbg and ubg. `values` holds the parameters and the recorded inputs."""
-        low, high = self.limits(values)
+        low, high = (each.copy() for each in self.limits(values))
         if FINAL_TIME in self.free and START_TIME not in self.free:
             k = self.decided.index(FINAL_TIME)
             low[k] = max(low[k], values[START_TIME] + _SHORTEST_HORIZON * scales[k])

@@ -1,15 +1,17 @@
 """Brings back every variable under its own name, from those that a solver worked on."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from modelc.backends.trajectories import Trajectories
 from modelc.ir.build import TIME, Substitution, symbol
-from modelc.ir.evaluate import Array, Tape, Values, evaluate
+from modelc.ir.evaluate import Tape, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
+
+_Value = TypeVar("_Value")
 
 
 class Assigner:
@@ -55,39 +57,43 @@ class Naming:
         symbols += [symbol(n, k + 1) for n, order in flat.orders.items() for k in range(order)]
         self._signals = {s.label: resolved.get(s, s) for s in symbols}
         self._rates = {s for e in self._signals.values() for s in e.symbols if s.order}
-        parameters = {
+        self._parameters = {
             v.name: v.binding if v.structural and v.binding else v.symbol
             for v in flat.of_kind("parameter", "constant")
             if v.type != "String" and (v.kind == "parameter" or v.structural)
         }
-        self._numbers = {name: e.number for name, e in parameters.items()}
-        self._symbolic = [(name, e) for name, e in parameters.items() if e.number is None]
+        self._named = {e for e in self._parameters.values() if e.number is None}
 
     def __call__(self, values: Values) -> Trajectories:
         """Variables in the order of their declarations, then the derivatives that are used."""
         signals = self._signals
         if absent := self._rates.difference(values):  # they had the factor zero in every equation
             signals = {name: e for name, e in signals.items() if absent.isdisjoint(e.symbols)}
-        parameters: dict[str, Any] = dict(self._numbers)
-        for name, s in self._symbolic:
-            if s in values:
-                parameters[name] = float(values[s])
-            else:
-                del parameters[name]
-        return Trajectories(values[TIME], _Signals(signals, values), parameters)
+        points = len(values[TIME])
+        parameters = self._parameters
+        if not self._named <= values.keys():
+            parameters = {
+                n: e for n, e in parameters.items() if e in values or e.number is not None
+            }
+        return Trajectories(
+            values[TIME],
+            _Lazy(signals, values, lambda value: np.full(points, value, float)),
+            _Lazy(parameters, values, float),
+        )
 
 
-class _Signals(Mapping[str, Array]):
+class _Lazy(Mapping[str, _Value]):
     """Computes each when it is first read: most users of a re-solve read only a few."""
 
-    def __init__(self, expressions: dict[str, Expr], values: Values) -> None:
-        self._expressions, self._values = expressions, values
-        self._read: dict[str, Array] = {}
+    def __init__(
+        self, expressions: dict[str, Expr], values: Values, convert: Callable[[Any], _Value]
+    ) -> None:
+        self._expressions, self._values, self._convert = expressions, values, convert
+        self._read: dict[str, _Value] = {}
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> _Value:
         if name not in self._read:
-            value = evaluate(self._expressions[name], self._values)
-            self._read[name] = np.full(len(self._values[TIME]), value, float)
+            self._read[name] = self._convert(evaluate(self._expressions[name], self._values))
         return self._read[name]
 
     def __contains__(self, name: object) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from modelc.ir.build import ONE, TIME, ZERO
-from modelc.ir.evaluate import Array, Tape, Values, spread_over, stacked
+from modelc.ir.evaluate import Array, Tape, Values, spread_over
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint, Equation, Model, Variable
 from modelc.passes.bounds import Limits
@@ -43,11 +43,15 @@ class Residuals:
             return np.empty((0, points))
         probes = spread_over(points, _PROBES)
         # A derivative that has no value had the factor zero in every equation.
-        moving = stacked((values.get(s, 0.0) for s in self._moving), points)
-        size = np.fmax(np.abs(moving).max(axis=1), np.abs(self._nominals(values)))
-        moved = moving[:, probes] + _PROBE_STEP * size[:, None] * self._directions
+        table = np.empty((len(self._moving), points + _PROBES))
+        moving = table[:, :points]
+        for k, s in enumerate(self._moving):
+            moving[k] = values.get(s, 0.0)
+        peaks = np.maximum(moving.max(axis=1), -moving.min(axis=1))
+        size = np.fmax(peaks, np.abs(self._nominals(values)))
+        table[:, points:] = moving[:, probes] + _PROBE_STEP * size[:, None] * self._directions
         extended = {s: values[s] for s in self._still}
-        extended.update(zip(self._moving, np.concatenate([moving, moved], axis=1), strict=True))
+        extended.update(zip(self._moving, table, strict=True))
         if np.ndim(extended.get(TIME, 0.0)):
             extended[TIME] = np.concatenate([values[TIME], values[TIME][probes]])
         sides = self._tape.table(extended, points + _PROBES)
@@ -55,11 +59,14 @@ class Residuals:
             residuals = sides[:count] - sides[count:]
             change = np.abs(residuals[:, points:] - residuals[:, probes]) / _PROBE_STEP
             # The median ignores a probe that crosses a jump or leaves the domain.
-            slope = np.sort(np.where(change < np.inf, change, 0))[:, [_PROBES // 2]]
+            change[~(change < np.inf)] = 0
+            change.sort()
+            slope = change[:, _PROBES // 2, None]
             level = np.abs(sides, out=sides)
-            scale = np.maximum(level[:count], level[count:])
+            scale = np.maximum(level[:count], level[count:], out=level[:count])
             residuals /= np.maximum(scale, np.maximum(slope, 1e-300), out=scale)
-        residuals[self._one_sided] = np.maximum(residuals[self._one_sided], 0)
+        if len(self._one_sided):
+            residuals[self._one_sided] = np.maximum(residuals[self._one_sided], 0)
         return np.fmin(np.abs(residuals, out=residuals), np.inf, out=residuals)[:, :points]
 
     def at_start(self, values: Values) -> Array:

@@ -36,9 +36,12 @@ def is_too_coarse(
 ) -> bool:
     """Whether a state or the cost has turned out so far below its scale that IPOPT's absolute
     tolerances say little about it."""
-    for s in collocation.model.states:
-        size, scale = np.abs(solution[s]).max(), scaling.variables[collocation.layout.slot[s]]
-        if not collocation.model.variables[s.name].nominal and _NOISE < size < _FAR_BELOW * scale:
+    if states := collocation.states_without_nominal:
+        sizes = np.abs([solution[s] for s in states]).max(axis=1).tolist()
+        scales = (scaling.variables[collocation.layout.slot[s]] for s in states)
+        if any(
+            _NOISE < size < _FAR_BELOW * scale for size, scale in zip(sizes, scales, strict=True)
+        ):
             return True
     return abs(cost) > _NOISE**0.5 and abs(cost) * scaling.cost < 10 * _FAR_BELOW
 

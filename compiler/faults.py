@@ -196,7 +196,7 @@ class Faults:
         """Of the chosen dummies, where they are not constant. They cost less than `pivots`."""
         chooser = self.dae.structure.chooser
         found = chooser.determinants(self.dae.selection) if chooser.can_degrade else []
-        return [determinant for determinant in found if not determinant.constant]
+        return list({each.blocks: each for each in found if each.blocks}.values())
 
     @cached_property
     def _pivot_symbols(self) -> Tape:

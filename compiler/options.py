@@ -89,6 +89,9 @@ def tunable_values(flat: Model, parameters: Mapping[str, Any]) -> dict[str, floa
     """New values for a compiled model's parameters, with arrays taken apart."""
     found = {}
     for name, given in parameters.items():
+        if isinstance(given, float) and name in flat.variables:  # the usual case, made quick
+            found[name] = _tunable(flat, name, finite_number(name, given))
+            continue
         array = np.asarray(given, dtype=object)
         for index in np.ndindex(array.shape):
             suffix = f"[{','.join(str(k + 1) for k in index)}]" if index else ""

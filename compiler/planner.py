@@ -100,6 +100,8 @@ class Planner:
                 with self._timing("compile"):
                     self._structure = structure_of(self._structure.flat, values)
                 self._plan(request)
+        if len(values) == len(self._built_for):
+            return values
         return {s: values[s] for s in self._built_for}
 
     def guesses(self, request: Request) -> Iterator[Guess]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,9 @@ class Simulation:
     def time(self) -> Array:
         return self.trajectories.time
 
-    @property
+    @cached_property
     def parameters(self) -> Mapping[str, float]:
-        return self.trajectories.parameters
+        return dict(self.trajectories.parameters)
 
     @property
     def initial(self) -> dict[str, float]:

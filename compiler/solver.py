@@ -158,8 +158,10 @@ class Solver:
         known = self._planner.adapt(request)
         stamp, warm = (guess.warm_start if isinstance(guess, Result) else None) or (None, None)
         if warm and stamp is self.stage.stamp:
-            recorded = request.recorded_values(warm.values | known, self.stage.mesh)
-            yield warm._replace(values=warm.values | known | recorded), np.inf
+            values = warm.values | known
+            if request.recorded:
+                values |= request.recorded_values(values, self.stage.mesh)
+            yield warm._replace(values=values), np.inf
         # Scales taken from a guess that failed are suspect too.
         for k, candidate in enumerate(self._planner.guesses(request)):
             start = self._planner.start(candidate.values, trust_small=not k)
@@ -228,7 +230,7 @@ class Solver:
         optimal = verdict.status == "optimal"
         dae, nlp = stage.counts()
         first, last = values[TIME][[0, -1]]
-        time = first + (last - first) * stage.mesh.positions
+        time = values[TIME] = first + (last - first) * stage.mesh.positions
         warm = Start(values, start.scaling, run.x, run.multipliers, {})
         result = Result(
             status=verdict.status,
@@ -244,7 +246,7 @@ class Solver:
             nlp=nlp,
             seconds=self._planner.take_seconds() | {"solve": sum(a.run.seconds for a in attempts)},
             residual=verdict.residual,
-            trajectories=self._planner.judge.naming(values | {TIME: time}),
+            trajectories=self._planner.judge.naming(values),
             objective=objective,
             iterations=sum(attempt.run.iterations for attempt in attempts),
             history=run.history,

@@ -31,10 +31,13 @@ class Batches:
         level = [int(each) for each in arrays]  # 0 for a scalar
         groups: dict[tuple[int, Callable[..., Any], int | None], list[int]] = {}
         self._scalar_steps = []
+        self.pays = False
         for place, (operation, args) in enumerate(program, len(arrays)):
             if deepest := max([level[k] for k in args]):
                 exponent = args[1] if operation is np.power and not level[args[1]] else None
                 groups.setdefault((deepest, operation, exponent), []).append(place)
+                if _LEAST_WIDTH * len(groups) > len(program):
+                    return
             else:
                 self._scalar_steps.append((place, operation, args))
             level.append(deepest and deepest + 1)
@@ -43,7 +46,7 @@ class Batches:
         self._arrays = [place for place, each in enumerate(arrays) if each]
         self.pays = len(program) - len(self._scalar_steps) >= _LEAST_WIDTH * max(len(groups), 1)
 
-        ordered = sorted(groups.items(), key=lambda group: group[0][0]) if self.pays else []
+        ordered = sorted(groups.items(), key=lambda group: group[0][0])
         order = [*self._scalars, *self._arrays, *(k for _, places in ordered for k in places)]
         row = np.zeros(self._size, dtype=np.intp)
         row[order] = np.arange(len(order))

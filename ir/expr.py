@@ -112,26 +112,25 @@ def intern(
 
 def postorder(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     """Each node once, after its arguments. Nodes in `known` are neither listed nor entered."""
-    order: list[Expr] = []
-    seen: set[Expr] = set()
-    for root in roots:
-        if root in seen or root in known:
+    done: dict[Expr, None] = {}
+    waiting: list[Expr] = []
+    for node in roots:
+        if node in done or node in known:
             continue
-        seen.add(root)
-        stack = [(root, iter(root.args))]
-        while stack:
-            node, rest = stack[-1]
-            for arg in rest:
-                if arg not in seen and arg not in known:
-                    seen.add(arg)
+        while True:
+            for arg in node.args:
+                if arg not in done and arg not in known:
                     if arg.args:
-                        stack.append((arg, iter(arg.args)))
+                        waiting.append(node)
+                        node = arg
                         break
-                    order.append(arg)
+                    done[arg] = None
             else:
-                order.append(node)
-                stack.pop()
-    return order
+                done[node] = None
+                if not waiting:
+                    break
+                node = waiting.pop()
+    return list(done)
 
 
 def _find_symbols(root: Expr) -> tuple[Expr, ...]:

@@ -1,8 +1,9 @@
 """Linear structure of an expression, read off its shape."""
 
 from collections.abc import Container
+from weakref import WeakKeyDictionary
 
-from modelc.ir.build import ONE, ZERO, const, div, if_, mul, rebuild, total
+from modelc.ir.build import ONE, ZERO, const, div, if_, mul, neg, rebuild, total
 from modelc.ir.expr import Expr, postorder
 
 _MOST_VISITS = 1_000_000
@@ -39,23 +40,46 @@ def from_terms(terms: dict[Expr, float]) -> Expr:
     return total(mul(const(factor), term) for term, factor in terms.items())
 
 
-def split_affine(expression: Expr, variable: Expr) -> tuple[Expr, Expr] | None:
+_Parts = tuple[Expr, Expr]
+_SPLITS: WeakKeyDictionary[Expr, dict[Expr, _Parts | None]] = WeakKeyDictionary()
+"""Initialization, simulation and elimination all solve the same equations."""
+
+
+def split_affine(expression: Expr, variable: Expr) -> _Parts | None:
     """(a, b), both free of `variable`, with `expression = a*variable + b`; else None."""
+    if expression is variable:
+        return ONE, ZERO
+    if (known := _SPLITS.get(expression)) is None:
+        known = _SPLITS[expression] = {}
+    if variable in known:
+        return known[variable]
+    parts = _split(expression, variable)
+    if parts is None or expression not in parts:  # a value must not keep its own key alive
+        known[variable] = parts
+    return parts
+
+
+def _split(expression: Expr, variable: Expr) -> _Parts | None:
     parts = {variable: (ONE, ZERO)}
+    free_of_it = parts.keys().isdisjoint
     for node in postorder([expression]):
-        op, args = node.op, node.args
-        if not any(arg in parts for arg in args):
+        if free_of_it(args := node.args):
             continue
-        a, b = zip(*[parts.get(arg) or (ZERO, arg) for arg in args], strict=True)
-        if op in ("add", "sub", "neg"):
-            parts[node] = rebuild(node, a), rebuild(node, b)
-        elif op == "mul" and args[0] not in parts:
-            parts[node] = mul(args[0], a[1]), mul(args[0], b[1])
-        elif op in ("mul", "div") and args[1] not in parts:
+        op, first = node.op, parts.get(args[0])
+        if op == "neg" and first:
+            parts[node] = neg(first[0]), neg(first[1])
+        elif op in ("add", "sub"):
+            (a, b), (c, d) = first or (ZERO, args[0]), parts.get(args[1]) or (ZERO, args[1])
+            parts[node] = rebuild(node, (a, c)), rebuild(node, (b, d))
+        elif op == "mul" and not first:
+            a, b = parts[args[1]]
+            parts[node] = mul(args[0], a), mul(args[0], b)
+        elif op in ("mul", "div") and first and args[1] not in parts:
             scale = mul if op == "mul" else div
-            parts[node] = scale(a[0], args[1]), scale(b[0], args[1])
-        elif op == "if" and args[0] not in parts:
-            parts[node] = if_(args[0], a[1], a[2]), if_(args[0], b[1], b[2])
+            parts[node] = scale(first[0], args[1]), scale(first[1], args[1])
+        elif op == "if" and not first:
+            (a, b), (c, d) = (parts.get(arg) or (ZERO, arg) for arg in args[1:])
+            parts[node] = if_(args[0], a, c), if_(args[0], b, d)
         else:
             return None
     return parts.get(expression, (ZERO, expression))

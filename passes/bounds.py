@@ -38,10 +38,16 @@ class Limits:
         lowest, highest = const(-INFINITE), const(INFINITE)
         lower = [(v and v.min) or lowest for v in variables]
         self._tape = Tape([*lower, *((v and v.max) or highest for v in variables)])
+        self._last: tuple[list[float], Array, Array] | None = None
 
     def __call__(self, values: Values) -> tuple[Array, Array]:
-        low, high = np.array(self._tape(values), dtype=float).reshape(2, -1)
-        return np.where(low <= -INFINITE, -np.inf, low), np.where(high >= INFINITE, np.inf, high)
+        """They are not to be changed: the same come back for the same parameter values."""
+        given, last = [values[s] for s in self._tape.inputs], self._last
+        if last is None or last[0] != given:
+            low, high = np.array(self._tape(values), dtype=float).reshape(2, -1)
+            low[low <= -INFINITE], high[high >= INFINITE] = -np.inf, np.inf
+            last = self._last = given, low, high
+        return last[1:]
 
 
 def nominal(variable: Variable, values: Values) -> float:

@@ -1,5 +1,6 @@
 """The determinant of a sparse symbolic matrix at many points, as a product over BLT blocks."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -24,18 +25,18 @@ class Determinant:
                 pattern[row_of[row]].append(column_of[column])
         matching = maximum_matching(pattern, len(columns))
         number: dict[Expr, int] = {}
+        blocks = []
         by_size: dict[int, list[list[int]]] = {}
         for block in block_triangular(pattern, len(columns), matching):
             own = [entries.get((rows[r], columns[matching[c]]), ZERO) for r in block for c in block]
             if any(entry.number is None for entry in own):
+                blocks.append(tuple(own))
                 places = [number.setdefault(entry, len(number)) for entry in own]
                 by_size.setdefault(len(block), []).append(places)
-        self._places = [np.reshape(blocks, (-1, size, size)) for size, blocks in by_size.items()]
+        self._places = [np.reshape(alike, (-1, size, size)) for size, alike in by_size.items()]
         self._entries = Tape(number)
-
-    @property
-    def constant(self) -> bool:
-        return not self._places
+        self.blocks = frozenset(Counter(blocks).items())
+        """The entries of those that are not constant. Equal blocks give an equal determinant."""
 
     def __call__(self, values: Values, points: int) -> tuple[Array, Array]:
         """The sign and the logarithm of the size. An entry that has no value counts as zero."""

@@ -28,7 +28,7 @@ def test_it_is_the_dense_determinant_up_to_a_constant(seed):
 def test_a_symbol_off_the_diagonal_blocks_leaves_it_constant():
     x = symbol("x")
     triangle = {(0, 0): ONE, (1, 0): x, (1, 1): TWO}
-    assert Determinant(triangle, [0, 1], [0, 1]).constant
+    assert not Determinant(triangle, [0, 1], [0, 1]).blocks
     full = Determinant(triangle | {(0, 1): ONE}, [0, 1], [0, 1])  # 2 - x
     assert full.stays_above(0.4, {x: np.array([0.0, 1.0])}, 2)
     assert not full.stays_above(0.6, {x: np.array([0.0, 1.0])}, 2)
