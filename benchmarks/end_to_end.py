@@ -5,6 +5,8 @@
 The plain side is what a CasADi user would write: the whole DAE of index one from the same guess,
 every variable scaled by its size, one SX expression for the NLP, and IPOPT's defaults. It is
 handed that DAE and the guess for nothing, while modelc's time includes reading the files.
+
+Each run has a process of its own, so that no cache is warm. Each figure is a median over runs.
 """
 
 import statistics
@@ -12,11 +14,13 @@ import sys
 import time
 
 import casadi as ca
-from problems import ORIGINAL, OURS, PROJECT
+from problems import ORIGINAL, OURS, PROJECT, in_fresh_process
 
 import modelc
 
 TIME_LIMIT = 120.0
+RUNS, RESOLVES = 3, 15
+PHASES = ("compile", "guess", "build", "solve")
 
 
 def transcribe(benchmark, **options):
@@ -38,45 +42,48 @@ def plain(benchmark):
 
 def overhead(solver, result):
     """The share of a warm re-solve that is spent outside IPOPT, with a horizon or, if that is
-    free, the first parameter of the equations changed by 1%."""
+    free, the first parameter of the equations changed by 1%. The first, which also
+    constructs the solver for warm starts, is left out."""
     used = [s.name for s in solver.stage.collocation.parameters if result.parameters[s.name]]
     name = "finalTime" if "finalTime" in used else used[0]
     shares = []
-    for _ in range(6):
+    for _ in range(1 + RESOLVES):
         began = time.perf_counter()
         again = solver.solve(parameters={name: 1.01 * result.parameters[name]}, guess=result)
         shares.append(1 - again.seconds["solve"] / (time.perf_counter() - began))
     return statistics.median(shares[1:])
 
 
+def measure(benchmark):
+    # Imports and plugins are loaded by this, and count for neither side.
+    modelc.compile(PROJECT / "testmodels" / "van_der_pol.mop").transcribe().solve()
+    began = time.perf_counter()
+    solver = transcribe(benchmark)
+    result = solver.solve()
+    ours = time.perf_counter() - began
+    build, solve, cost, solved = plain(benchmark)
+    remark = "" if solved else " (failed)"
+    if solved and abs(cost - result.objective) > 1e-3 * abs(cost):
+        remark = f" (cost {cost:.6g} against {result.objective:.6g})"
+    phases = [result.seconds[phase] for phase in PHASES]
+    return remark, [build, solve, *phases, ours, (build + solve) / ours, overhead(solver, result)]
+
+
 def main(names):
     chosen = [b for b in (*ORIGINAL, *OURS) if b.name in names]
     chosen = chosen or [b for b in ORIGINAL if b.present] or OURS
-    # Imports and plugins are loaded once, and count for neither side.
-    modelc.compile(PROJECT / "testmodels" / "van_der_pol.mop").transcribe().solve()
-    print(
-        "| Problem | Plain build | Plain solve | modelc compile | guess | build | solve | total | Ratio | Re-solve overhead |"
-    )
+    ours = f"modelc {' | '.join(PHASES)} | total"
+    print(f"| Problem | Plain build | Plain solve | {ours} | Ratio | Re-solve outside IPOPT |")
     print("|---" * 10 + "|")
     ratios = []
     for benchmark in chosen:
-        began = time.perf_counter()
-        solver = transcribe(benchmark)
-        result = solver.solve()
-        ours = time.perf_counter() - began
-        build, solve, cost, solved = plain(benchmark)
-        remark = "" if solved else " (failed)"
-        if solved and abs(cost - result.objective) > 1e-3 * abs(cost):
-            remark = f" (cost {cost:.6g} against {result.objective:.6g})"
-        ratios.append((build + solve) / ours)
-        parts = " | ".join(
-            f"{result.seconds[k]:.2f}" for k in ("compile", "guess", "build", "solve")
+        remarks, runs = zip(
+            *(in_fresh_process(measure, benchmark) for _ in range(RUNS)), strict=True
         )
-        share = overhead(solver, result)
-        print(
-            f"| {benchmark.name} | {build:.1f} | {solve:.1f}{remark} | {parts} | {ours:.2f} | {ratios[-1]:.1f} | {share:.1%} |",
-            flush=True,
-        )
+        build, solve, *seconds, ratio, share = map(statistics.median, zip(*runs, strict=True))
+        ratios.append(ratio)
+        cells = [f"{build:.1f}", f"{solve:.1f}{max(remarks)}", *(f"{s:.2f}" for s in seconds)]
+        print(f"| {benchmark.name} | {' | '.join(cells)} | {ratio:.1f} | {share:.1%} |", flush=True)
     print(f"\nSeconds. Geometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}")
 
 

@@ -2,20 +2,22 @@
 
     python benchmarks/growth.py [equations|elements]
 
-Each size runs in a process of its own. Time is CPU time from the file to a built NLP, and memory
-is the growth of the peak resident size. For elements, times are the better of two runs.
+For equations, each run has a process of its own. Time is CPU time from the file to a built NLP,
+and memory is the growth of the peak resident size. A shared machine changes speed from one second
+to the next, so the sizes take turns, and the smaller run more often. Figures are means.
+
+For elements the sizes take turns too, and figures are medians. The build is `seconds["build"]`,
+which includes constructing IPOPT.
 """
 
-import json
 import resource
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
-from problems import ORIGINAL, OURS
+from problems import ORIGINAL, OURS, in_fresh_process
 
 import modelc
 
@@ -51,38 +53,38 @@ equation
 end Chain;
 """
 CASES = {"RC ladder": (LADDER, (83, 833, 8333)), "chain of eliminations": (CHAIN, (500, 5000))}
+ROUNDS, SMALLER_RUNS, ELEMENT_ROUNDS = 2, 3, 5
 
 
-def measure(path):
-    def build(file):
-        problem = modelc.compile(file)
+def measure(text, size):
+    """The equations, the seconds and the MiB."""
+
+    def build(size):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "model.mop").write_text(text.replace("SIZE", str(size)))
+            problem = modelc.compile(Path(folder, "model.mop"))
         problem.transcribe(5)
         return len(problem.structure.flat.equations)
 
-    build(Path(path).with_name("warm.mop"))  # imports and plugins do not grow with the model
+    build(3)  # imports and plugins do not grow with the model
     memory, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
-    equations = build(path)
+    equations = build(size)
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory
-    print(json.dumps([equations, time.process_time() - began, grown / 1024]))
+    return equations, time.process_time() - began, grown / 1024
 
 
 def by_equations():
     print("| Model | Equations | Seconds | Ratio | MiB | Ratio |\n|---|---|---|---|---|---|")
     for name, (text, sizes) in CASES.items():
+        runs = {size: [] for size in sizes}
+        smaller = sizes[:-1] * SMALLER_RUNS
+        for size in (*smaller, sizes[-1]) * ROUNDS + smaller:
+            runs[size].append(in_fresh_process(measure, text, size))
         before = None
-        for size in sizes:
-            with tempfile.TemporaryDirectory() as folder:
-                for file, count in (("warm.mop", 3), ("model.mop", size)):
-                    Path(folder, file).write_text(text.replace("SIZE", str(count)))
-                command = [sys.executable, __file__, "--one", str(Path(folder, "model.mop"))]
-                equations, *now = json.loads(subprocess.check_output(command))
-            ratios = (
-                [f"{a / b:.1f}" for a, b in zip(now, before, strict=True)] if before else ["", ""]
-            )
-            print(
-                f"| {name} | {equations:,} | {now[0]:.2f} | {ratios[0]} | {now[1]:.0f} | {ratios[1]} |",
-                flush=True,
-            )
+        for equations, *now in (np.mean(runs[size], axis=0) for size in sizes):
+            ratios = [f"{ratio:.1f}" for ratio in np.divide(now, before)] if before else ["", ""]
+            cells = f"{now[0]:.2f} | {ratios[0]} | {now[1]:.1f} | {ratios[1]}"
+            print(f"| {name} | {equations:,.0f} | {cells} |", flush=True)
             before = now
 
 
@@ -95,27 +97,25 @@ def build_and_step(problem, benchmark, elements):
     return result.seconds["build"], 1e3 * result.seconds["solve"] / max(result.iterations, 1)
 
 
+def element_runs(benchmark):
+    problem = modelc.compile(benchmark.files, benchmark.model)
+    sizes = benchmark.elements, 10 * benchmark.elements
+    build_and_step(problem, benchmark, sizes[0])  # loads the plugins
+    return [[build_and_step(problem, benchmark, n) for n in sizes] for _ in range(ELEMENT_ROUNDS)]
+
+
 def by_elements():
-    print(
-        "| Problem | Elements | Build, s | Ratio | ms per iteration | Ratio |\n|---|---|---|---|---|---|"
-    )
+    print("| Problem | Elements | Build, s | Ratio | ms per iteration | Ratio |")
+    print("|---" * 6 + "|")
     for benchmark in [b for b in ORIGINAL if b.present] or OURS:
-        problem, sizes = (
-            modelc.compile(benchmark.files, benchmark.model),
-            (benchmark.elements, 10 * benchmark.elements),
-        )
-        runs = [[build_and_step(problem, benchmark, size) for size in sizes] for _ in range(2)]
-        (build, step), (build10, step10) = np.min(runs, axis=0)
-        print(
-            f"| {benchmark.name} | {sizes[0]}, {sizes[1]} | {build:.2f}, {build10:.2f} | {build10 / build:.1f} | {step:.0f}, {step10:.0f} | {step10 / step:.1f} |",
-            flush=True,
-        )
+        (build, step), (build10, step10) = np.median(in_fresh_process(element_runs, benchmark), 0)
+        elements = f"{benchmark.elements}, {10 * benchmark.elements}"
+        builds = f"{build:.2f}, {build10:.2f} | {build10 / build:.1f}"
+        steps = f"{step:.0f}, {step10:.0f} | {step10 / step:.1f}"
+        print(f"| {benchmark.name} | {elements} | {builds} | {steps} |", flush=True)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"]:
-        measure(sys.argv[2])
-    else:
-        for part in sys.argv[1:] or ("equations", "elements"):
-            {"equations": by_equations, "elements": by_elements}[part]()
-            print()
+    for part in sys.argv[1:] or ("equations", "elements"):
+        {"equations": by_equations, "elements": by_elements}[part]()
+        print()

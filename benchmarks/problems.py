@@ -1,5 +1,8 @@
 """The benchmark problems: the paper's originals, where the corpus is present, and our own."""
 
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +26,13 @@ class Benchmark:
     @property
     def present(self) -> bool:
         return all(path.is_file() for path in (*self.files, self.guess) if path)
+
+
+def in_fresh_process(function, *arguments):
+    """With no warm cache and no memory from earlier runs, and one BLAS thread as `modelc` has."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def _corpus(*names: str) -> tuple[Path, ...]:
