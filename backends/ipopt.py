@@ -31,6 +31,9 @@ DEFAULTS: dict[str, Any] = {
     # 6 is QAMD, which copes with the dense row of a free parameter.
     "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 6,
+    # IPOPT doubles this when MUMPS runs short. Its default of 1000 makes the workspace so large
+    # that the allocator maps fresh pages for every factorization.
+    "mumps_mem_percent": 100,
 }
 # From a guess near the optimum the adaptive barrier saves iterations; from afar it is less robust.
 # There, too, estimated multipliers are good however large, and may carry all of the curvature.
@@ -107,6 +110,7 @@ class Ipopt:
     def __init__(self, nlp: Nlp, options: Mapping[str, Any]) -> None:
         self._nlp, self._options = nlp, dict(options)
         self._watcher = _Watcher()
+        self._running = threading.Lock()  # two runs at once would share their buffers
         self._solvers: dict[Origin, Buffered] = {}
         if options:  # so that a bad one is refused now
             x = ca.SX.sym("x")
@@ -148,10 +152,10 @@ class Ipopt:
         self.prepare(origin)
         solver, watcher = self._solvers[origin], self._watcher
         watcher.progress, watcher.interrupted, watcher.iteration = progress, False, 0
-        started = time.perf_counter()
-        with self._catching_interrupt():
+        with self._running, self._catching_interrupt():
+            started = time.perf_counter()
             found = solver(arguments)
-        seconds, stats = time.perf_counter() - started, solver.stats()
+            seconds, stats = time.perf_counter() - started, solver.stats()
         if stats["return_status"] == "Invalid_Option":
             raise self._bad_options("")
         x, lam_x, lam_g = (found[name] for name in ("x", "lam_x", "lam_g"))

@@ -2,6 +2,7 @@ import math
 import os
 import pickle
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import casadi as ca
 import numpy as np
@@ -206,6 +207,25 @@ def test_a_pivot_that_vanishes_along_the_solution_is_reported(saved):
     initial equation y = 0.9;
     equation der(x) = a; der(y) = b; x^3 + 1e-6*x = y - 0.5; b = -1; end M;""")
     assert "vanishes near time 0.4" in str(failure(path, elements=10, points=1))
+
+
+def test_solves_on_several_threads_do_not_mix_their_numbers(saved):
+    solver = modelc.compile(saved(REGULATOR)).transcribe(20)
+    first, starts = solver.solve(), np.linspace(1, 3, 24).tolist()
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda x0: solver.solve({"x0": x0}, first), starts))
+    assert [r.objective for r in results] == pytest.approx(np.square(starts) * math.tanh(1))
+
+
+def test_a_re_solve_follows_a_new_bound_and_keeps_the_old_result(saved):
+    text = """optimization M(objective = -x(finalTime)) parameter Real most = 1, twice = 2*most;
+        input Real u(max = twice); Real x(start = 0, fixed = true); equation der(x) = u; end M;"""
+    solver = modelc.compile(saved(text)).transcribe(20)
+    first = solver.solve()
+    again = solver.solve({"most": 3.0}, first)
+    assert [first.objective, again.objective] == pytest.approx([-2, -6])
+    assert [first.parameters["twice"], again.parameters["twice"]] == [2, 6]
+    assert solver.solve(guess=again).objective == pytest.approx(-2)
 
 
 def test_a_switch_is_exact_at_the_end_of_an_element_and_flagged_inside_one(saved):
