@@ -13,6 +13,7 @@ from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SingularError
 from modelc.ir.model import Model
 from modelc.passes.elimination import Reduction
+from modelc.passes.initial import with_start_values
 from modelc.passes.partition import Partition, partition
 from modelc.passes.tearing import TornBlock
 from modelc.pipeline import Dae, structure_of
@@ -103,6 +104,7 @@ def analyze(
     *,
     parameters: Mapping[str, Any] | None = None,
     matching: str = "min-cost",
+    start: Mapping[str, float] | None = None,
     **options: Any,
 ) -> Analysis:
     """Succeeds on every model that can be read. `options` are those of `compile` that eliminate.
@@ -111,7 +113,7 @@ def analyze(
     """
     began = time.perf_counter()
     with paused_collector():
-        flat = load_model(paths, model, parameters)
+        flat = with_start_values(load_model(paths, model, parameters), start or {})
         choices = Choices.of(flat, **options)
         seconds = {"read": time.perf_counter() - began}
         try:

@@ -84,7 +84,9 @@ def emit(
     elif unused := [name for name in options if name in (*_TRANSCRIPTION, "fit")]:
         raise InputError.at(None, "usage", f"only the format nlp takes {listing(unused)}")
     elif format == "graphml" and after == "elimination":
-        text, diagnostics = _sorted_graph(paths, model, parameters=parameters, **options)
+        text, diagnostics = _sorted_graph(
+            paths, model, parameters=parameters, start=start, **options
+        )
     else:
         with paused_collector():
             flat = with_start_values(load_model(paths, model, parameters), start or {})

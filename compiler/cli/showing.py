@@ -73,7 +73,7 @@ def write(
 
 @contextmanager
 def reporting_failure(arguments: argparse.Namespace, **options: Any) -> Iterator[None]:
-    """A run that fails before it has any trajectory still gets its page. `options` eliminate."""
+    """A run that fails before it has any trajectory still gets its page, by `analyze`'s options."""
     try:
         yield
     except (SolveError, SingularError) as failure:

@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     showing.check_outputs(arguments, output=WRITABLE)
     start = compiling.start_values(arguments)
-    with showing.progress("simulating") as say, showing.reporting_failure(arguments):
+    with showing.progress("simulating") as say, showing.reporting_failure(arguments, start=start):
         analysis = None
         if showing.wanted(arguments):
             from modelc.reporting import as_integrated

@@ -39,18 +39,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     showing.check_outputs(arguments, output=WRITABLE)
     elimination = compiling.elimination_keywords(arguments)
+    start = compiling.start_values(arguments)
     ipopt_logs = dict(arguments.ipopt).get("print_level", "0") != "0"
     with (
         redirect_stdout(sys.stderr),  # IPOPT's log is progress, not a result
         showing.progress("compiling", enabled=not ipopt_logs) as say,
-        showing.reporting_failure(arguments, **elimination),
+        showing.reporting_failure(arguments, start=start, **elimination),
     ):
         problem = compile(
             arguments.files,
             arguments.model,
             parameters=dict(arguments.set),
             fit=arguments.fit,
-            start=compiling.start_values(arguments),
+            start=start,
             **elimination,
         )
         flat = problem.structure.flat

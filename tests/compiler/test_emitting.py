@@ -195,6 +195,16 @@ def test_graphml_has_the_loops_as_its_components(saved):
     assert {fates["w"], fates["z"]} == {"eliminated", "tearing"}
 
 
+def test_graphml_tests_the_pivots_at_the_given_start(saved):
+    path = saved("model M Real x(start = 0), y; equation der(x) = y; x*y = 1; end M;")
+
+    def fate_of_y(**options):
+        graph = nx.parse_graphml(emit(path, format="graphml", **options).text)
+        return {d["label"]: d.get("fate") for _, d in graph.nodes(data=True)}["y"]
+
+    assert fate_of_y() != fate_of_y(start={"x": 2.0}) == "eliminated"
+
+
 def test_graphml_takes_a_model_that_is_not_square(saved):
     path = saved("model M Real a, b, c; equation a = 1; b + c = a; end M;")
     graph = nx.parse_graphml(emit(path, format="graphml").text)
