@@ -19,6 +19,7 @@ from problems import ORIGINAL, OURS, Benchmark
 from modelc import ModelcError
 from modelc.cli.common import positive_integer, positive_number
 from modelc.cli.sweep import shown_progress
+from modelc.passes.density import MEASURES
 from modelc.sweeps import Sweep, report, sweep
 from modelc.sweeps.profile import PLOTS, draw_profile
 from modelc.sweeps.records import Variant
@@ -69,6 +70,7 @@ def measure(problem: Benchmark, arguments: argparse.Namespace) -> Sweep:
             instances=arguments.instances,
             scheme=arguments.schemes,
             mu=arguments.mu,
+            measure=arguments.measure,
             time_limit=arguments.time_limit,
             workers=None if arguments.scheduler else arguments.workers,
             scheduler=arguments.scheduler,
@@ -152,6 +154,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--instances", type=positive_integer, default=4, help="of each problem")
     add("--schemes", type=int, nargs="+", choices=range(5), default=[0, 1, 2, 4], help="to compare")
     add("--mu", nargs="+", default=["15"], help="density tolerances for schemes 3 and 4")
+    add("--measure", choices=MEASURES, default="local-fill", help="of density")
     add("--problems", nargs="+", choices=[*GROUPS, *names], default=list(GROUPS), help="to run")
     add("--time-limit", type=positive_number, default=20.0, help="CPU seconds for each solve")
     add("--workers", type=positive_integer, default=1, help="more than one disturb the times")
