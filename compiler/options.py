@@ -3,14 +3,13 @@
 import math
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
-from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from modelc.ir.build import symbol
-from modelc.ir.diagnostics import InputError, listing
+from modelc.ir.diagnostics import InputError, listing, suggestion
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 from modelc.passes.density import MEASURES
@@ -45,8 +44,7 @@ def elimination_options(
 
 
 def unknown_name(name: str, kind: str, known: Iterable[str]) -> InputError:
-    near = get_close_matches(name, list(known), n=1)
-    hint = f"; did you mean {near[0]}?" if near else ""
+    hint = suggestion(name, known)
     return InputError.at(None, "unknown-name", f"the model has no {kind} {name}{hint}")
 
 

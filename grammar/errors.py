@@ -4,13 +4,12 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
 
-from modelc.ir.diagnostics import InputError, Span
+from modelc.ir.diagnostics import InputError, Span, suggestion
 
 EXPORT_ADVICE = (
     "export the model as Base Modelica with OpenModelica (omc --baseModelica) "
     "and give modelc the .bmo file"
 )
-_MOST_CANDIDATES = 20_000
 
 
 def unsupported(span: Span | None, construct: str) -> InputError:
@@ -24,14 +23,6 @@ def needs_export(span: Span | None, construct: str) -> InputError:
 
 def unknown(span: Span | None, message: str, name: str, known: Iterable[str]) -> InputError:
     return InputError.at(span, "unknown-name", message + suggestion(name, known))
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    by_lower = {each.lower(): each for each in islice(known, _MOST_CANDIDATES) if each != name}
-    wanted = name.lower()[:200]
-    nearest = [each for each in by_lower if each.endswith(f".{wanted}")]
-    nearest = nearest or get_close_matches(wanted, by_lower, 1)
-    return f"; did you mean {by_lower[nearest[0]]}?" if nearest else ""
 
 
 def mistyped(message: str, span: Span | None = None) -> InputError:

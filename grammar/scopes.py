@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from modelc.grammar import limits
-from modelc.grammar.errors import EXPORT_ADVICE, code_of, needs_export, suggestion, unknown
+from modelc.grammar.errors import EXPORT_ADVICE, code_of, needs_export, unknown
 from modelc.grammar.modifiers import NO_MODIFIER, Modifier, alike, merge, modifier
 from modelc.grammar.syntax import Declaration, Definition, Name
-from modelc.ir.diagnostics import InputError, Span
+from modelc.ir.diagnostics import InputError, Span, suggestion
 
 if TYPE_CHECKING:
     from modelc.grammar.components import Layout, Type

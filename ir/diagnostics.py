@@ -2,7 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from difflib import get_close_matches
+from itertools import islice
 from typing import Any, Literal, NamedTuple, Self
+
+_MOST_CANDIDATES = 20_000
 
 
 class Span(NamedTuple):
@@ -51,6 +55,14 @@ def listing(names: Iterable[str], most: int = 8) -> str:
     if len(names) > most:
         names[most - 1 :] = [f"{len(names) - most + 1} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    by_lower = {each.lower(): each for each in islice(known, _MOST_CANDIDATES) if each != name}
+    wanted = name.lower()[:200]
+    nearest = [each for each in by_lower if each.endswith(f".{wanted}")]
+    nearest = nearest or get_close_matches(wanted, by_lower, 1)
+    return f"; did you mean {by_lower[nearest[0]]}?" if nearest else ""
 
 
 class ModelcError(Exception):

@@ -36,6 +36,15 @@ def linear_terms(expression: Expr) -> dict[Expr, float]:
     return {expression: 1.0}  # shared sums can be exponentially long when written out
 
 
+def equal_or_opposite(residual: Expr) -> tuple[Expr, Expr, int] | None:
+    """(a, b, sign), if all that `residual = 0` says is `a = sign*b` of two symbols."""
+    terms = {term: factor for term, factor in linear_terms(residual).items() if factor}
+    if len(terms) != 2 or any(term.op != "symbol" for term in terms):
+        return None
+    a, b = terms
+    return (a, b, -1 if terms[a] == terms[b] else 1) if abs(terms[a]) == abs(terms[b]) else None
+
+
 def from_terms(terms: dict[Expr, float]) -> Expr:
     return total(mul(const(factor), term) for term, factor in terms.items())
 

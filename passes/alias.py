@@ -10,10 +10,11 @@ from modelc.ir.build import ZERO, call, neg, symbol
 from modelc.ir.diagnostics import Diagnostic, warning
 from modelc.ir.evaluate import evaluate
 from modelc.ir.expr import Expr
-from modelc.ir.linearity import linear_terms
+from modelc.ir.linearity import equal_or_opposite
 from modelc.ir.model import Definition, Equation, Model, StateSelect, Variable
 from modelc.ir.parameters import parameter_values
 from modelc.ir.printing import show
+from modelc.passes.graph.signed_sets import SignedSets
 from modelc.passes.initial import fixed_start
 from modelc.passes.removal import derivatives_in, without
 
@@ -31,24 +32,13 @@ class _Member(NamedTuple):
         return value if self.sign > 0 else neg(value)
 
 
-class _AliasSets:
-    """Union-find with signs, which also keeps the spanning forest of the equations."""
+class _AliasSets(SignedSets[str]):
+    """Also keeps the spanning forest of the equations."""
 
     def __init__(self, model: Model) -> None:
-        self._parent: dict[str, tuple[str, int]] = {}
+        super().__init__()
         self._with_input = {v.name for v in model.of_kind("input")}
         self.links: dict[str, list[tuple[str, int, Equation]]] = {}
-
-    def find(self, name: str) -> tuple[str, int]:
-        path = []
-        while name in self._parent:
-            path.append(name)
-            name = self._parent[name][0]
-        sign = 1
-        for step in reversed(path):
-            sign *= self._parent[step][1]
-            self._parent[step] = name, sign
-        return name, sign
 
     def join(self, a: str, b: str, sign: int, equation: Equation) -> str:
         """Record `a = sign*b`: "joined", "repeated", or "left" if it is to stay an equation."""
@@ -59,7 +49,7 @@ class _AliasSets:
             if root_b in self._with_input:
                 return "left"
             self._with_input.add(root_b)
-        self._parent[root_a] = root_b, sign * sign_a * sign_b
+        self.attach(root_a, root_b, sign * sign_a * sign_b)
         self.links.setdefault(a, []).append((b, sign, equation))
         self.links.setdefault(b, []).append((a, sign, equation))
         return "joined"
@@ -136,10 +126,8 @@ def _alias_pair(equation: Equation, model: Model) -> tuple[Expr, Expr, int] | No
         return None
     if (first.type, first.discrete) != (second.type, second.discrete):
         return None
-    terms = {term: factor for term, factor in linear_terms(equation.residual).items() if factor}
-    if terms.keys() != {a, b} or abs(terms[a]) != abs(terms[b]):
-        return None
-    return a, b, -1 if terms[a] == terms[b] else 1
+    pair = equal_or_opposite(equation.residual)
+    return (a, b, pair[2]) if pair else None
 
 
 def _claim(variable: Variable, differentiated: bool) -> tuple[int, ...]:

@@ -36,7 +36,7 @@ class Definitions:
         self._acyclic: set[Expr] = set()
         self.resolve = Substitution({})
         """Writes an expression with one symbol for all aliases, and numbers for fixed values."""
-        for s in aliases.members():
+        for s in aliases.attached():
             root, sign = aliases.find(s)
             self.resolve.define(s, root if sign > 0 else neg(root))
         for v in model.variables.values():
