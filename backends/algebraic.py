@@ -10,7 +10,7 @@ import numpy as np
 
 from modelc.backends.newton import BlockSystem, Mask, at_points, newton
 from modelc.ir.build import MINUS_ONE, ONE, ZERO
-from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
+from modelc.ir.evaluate import Array, Tape, Values, evaluate, is_array, stacked
 from modelc.ir.expr import Expr, intern
 from modelc.ir.linearity import split_affine
 from modelc.ir.model import Model
@@ -184,7 +184,7 @@ class _Loop:
             found, good = method(x0, at_points(known, at))
             x[:, at[good]], solved[at[good]] = found[:, good], True
 
-        informed = any(s in given and np.ndim(values[s]) for s in variables)
+        informed = any(s in given and is_array(values[s]) for s in variables)
         if self.block.linear or informed:
             attempt(attempts[0], np.arange(points), start)
         for method in attempts:

@@ -19,7 +19,7 @@ from modelc.backends.recovery import Assigner
 from modelc.backends.symbolic import Translator
 from modelc.ir.build import TIME, ZERO, symbol
 from modelc.ir.diagnostics import InputError
-from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
+from modelc.ir.evaluate import Array, Tape, Values, evaluate, is_array, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Optimization
 from modelc.passes.bounds import Limits
@@ -218,7 +218,7 @@ class Collocation:
             inner, time = node.args[0], evaluate(node.args[1], values)
             position = np.array([(time - start) / length])
             point = {s: values[s] for s in inner.symbols} | {TIME: time}
-            for s in (s for s in inner.symbols if s is not TIME and np.ndim(values[s])):
+            for s in (s for s in inner.symbols if s is not TIME and is_array(values[s])):
                 state = self.layout.is_state(s)
                 point[s] = self.mesh.interpolate(values[s], position, state)[0]
             values[node] = evaluate(inner, point)

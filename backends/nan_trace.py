@@ -7,7 +7,7 @@ import numpy as np
 from modelc.ir.build import ONE, TIME, ZERO
 from modelc.ir.calculus import STEPS, chain_rule
 from modelc.ir.diagnostics import Diagnostic, Span, error, listing
-from modelc.ir.evaluate import Tape, Values
+from modelc.ir.evaluate import Tape, Values, is_array
 from modelc.ir.expr import Expr
 from modelc.ir.printing import show
 
@@ -72,7 +72,7 @@ def _by_argument(expression: Expr, argument: Expr) -> Expr:
 
 def _message(node: Expr, values: Values, point: int, order: int) -> str:
     def value(s: Expr) -> str:
-        return f"{show(s)} = {values[s][point] if np.ndim(values[s]) else values[s]:.6g}"
+        return f"{show(s)} = {values[s][point] if is_array(values[s]) else values[s]:.6g}"
 
     what = ("value", "derivative", "second derivative")[order]
     inputs = [s for s in Tape([node]).inputs if s is not TIME]

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import splu
 
 from modelc.ir.calculus import gradient
-from modelc.ir.evaluate import Array, Tape, Values
+from modelc.ir.evaluate import Array, Tape, Values, is_array
 from modelc.passes.blocks import Block
 
 Mask = NDArray[np.bool_]
@@ -88,7 +88,7 @@ class BlockSystem:
 
 
 def at_points(values: Values, points: Any) -> Values:
-    return {s: v[points] if np.ndim(v) else v for s, v in values.items()}
+    return {s: v[points] if is_array(v) else v for s, v in values.items()}
 
 
 def newton(

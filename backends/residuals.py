@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from modelc.ir.build import ONE, TIME, ZERO
-from modelc.ir.evaluate import Array, Tape, Values, spread_over
+from modelc.ir.evaluate import Array, Tape, Values, is_array, spread_over
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint, Equation, Model, Variable
 from modelc.passes.bounds import Limits
@@ -52,7 +52,7 @@ class Residuals:
         table[:, points:] = moving[:, probes] + _PROBE_STEP * size[:, None] * self._directions
         extended = {s: values[s] for s in self._still}
         extended.update(zip(self._moving, table, strict=True))
-        if np.ndim(extended.get(TIME, 0.0)):
+        if is_array(extended.get(TIME, 0.0)):
             extended[TIME] = np.concatenate([values[TIME], values[TIME][probes]])
         sides = self._tape.table(extended, points + _PROBES)
         with np.errstate(all="ignore"):
@@ -72,7 +72,7 @@ class Residuals:
     def at_start(self, values: Values) -> Array:
         """One column, for the first of the points."""
         needed = (s for s in (*self._tape.inputs, *self._nominals.inputs) if s in values)
-        first = {s: values[s][0] if np.ndim(values[s]) else values[s] for s in needed}
+        first = {s: values[s][0] if is_array(values[s]) else values[s] for s in needed}
         if all(s in first for s in self._moving):
             sides = self._tape(first)
             pairs = zip(sides, sides[len(self.relations) :], strict=False)

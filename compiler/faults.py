@@ -14,7 +14,7 @@ from modelc.backends.newton import at_points
 from modelc.backends.residuals import TOLERANCE, Residuals
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
-from modelc.ir.evaluate import Tape, Values, spread_over
+from modelc.ir.evaluate import Tape, Values, is_array, spread_over
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint
 from modelc.passes.bounds import limits
@@ -126,7 +126,7 @@ class Faults:
         varying = {*collocation.decided, *(p.variable for p in self.reduction.assignments)}
         once = [(r.residual, r.span) for r in collocation.once]
         once.append((model.optimization.objective, model.optimization.span))
-        first = {s: v[0] if np.ndim(v) else v for s, v in values.items()}
+        first = {s: v[0] if is_array(v) else v for s, v in values.items()}
         return trace_nan(expressions, values, varying) or trace_nan(once, first, varying)
 
     @cached_property

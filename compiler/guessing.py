@@ -25,7 +25,7 @@ from modelc.ir.diagnostics import (
     listing,
     warning,
 )
-from modelc.ir.evaluate import Array, Values, evaluate
+from modelc.ir.evaluate import Array, Values, evaluate, is_array
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
@@ -238,7 +238,7 @@ class Guesser:
             ):
                 values[s] = _sampled(column, self._times)
         given = start_values(dae.model, dae.model.unknowns, self.parameters)[1]
-        given.update(s for s in dae.model.unknowns if np.ndim(values[s]))
+        given.update(s for s in dae.model.unknowns if is_array(values[s]))
         dae.solver.solve(values, self.mesh.size, given, Effort.FOLLOW)
         return values
 

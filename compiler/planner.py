@@ -6,14 +6,12 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-import numpy as np
-
 from modelc.backends.ipopt import Progress, Run
 from modelc.backends.mesh import Mesh
 from modelc.backends.residuals import bounded
 from modelc.backends.scaling import choose_scaling
 from modelc.guessing import Guess, Guesser, Request, horizon
-from modelc.ir.evaluate import Values
+from modelc.ir.evaluate import Values, is_array
 from modelc.ir.expr import Expr
 from modelc.passes.bounds import limits
 from modelc.passes.solvable import require_finite_parameters
@@ -136,7 +134,7 @@ def _reaching_bounds(dae: Dae, guess: Values) -> Iterator[Expr]:
     """The variables whose guess runs up to a bound: keeping them now saves a second solve."""
     for variable in bounded(dae.model):
         signal = guess[variable.symbol]
-        if variable.kind == "unknown" and np.ndim(signal):
+        if variable.kind == "unknown" and is_array(signal):
             low, high = limits(variable, guess)
             for bound, room in ((low, signal - low), (high, high - signal)):
                 near = (_NEAR_BOUND if bound else _NEAR_ZERO) * room.max()

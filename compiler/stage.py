@@ -13,7 +13,7 @@ from modelc.backends.mesh import Mesh
 from modelc.backends.residuals import Bounds, bounded
 from modelc.backends.smoothness import Smoothness
 from modelc.faults import BOUND_SLACK, Faults
-from modelc.ir.evaluate import Array, Values
+from modelc.ir.evaluate import Array, Values, is_array
 from modelc.ir.expr import Expr
 from modelc.passes.elimination import Reduction
 from modelc.passes.pivots import PivotRule
@@ -95,7 +95,7 @@ class Stage:
     def recover(self, x: Array, start: Start) -> tuple[Values, list[Expr]]:
         """The DAE's symbols at the mesh points, and those of them that could not be computed."""
         values = self.collocation.unpack(x, start.values, start.scaling.variables)
-        given = self._declared_starts | {s for s in self._iterated if np.ndim(values[s])}
+        given = self._declared_starts | {s for s in self._iterated if is_array(values[s])}
         lost = self._deferred.solve(values, self.mesh.size, given)
         return values, [s for block in lost for s in block.variables]
 

@@ -78,9 +78,8 @@ class Tape:
         nodes = postorder(self.outputs, self._assigned)
         self.inputs = [n for n in nodes if n.op in ("symbol", "at")]
         self.steps = [n for n in nodes if n.args and n.op not in ("at", "opaque")]
-        fixed = [n for n in nodes if n.number is not None or n.op in ("opaque", "string")]
-        self._constants = [np.nan if n.number is None else n.number for n in fixed]
-        self._nodes = [*self.inputs, *fixed, *self.steps]
+        self._fixed = [n for n in nodes if n.number is not None or n.op in ("opaque", "string")]
+        self._nodes = [*self.inputs, *self._fixed, *self.steps]
         self._plans: dict[tuple[bool, ...], Batches] = {}
 
     @cached_property
@@ -91,6 +90,13 @@ class Tape:
             place[target] = place[value]
         program = [(OPERATIONS[n.op], [place[arg] for arg in n.args]) for n in self.steps]
         return program, [place[output] for output in self.outputs]
+
+    @cached_property
+    def _constants(self) -> list[Any]:
+        """NumPy takes an array without dimensions faster than a float, but results stay floats."""
+        results = {*self.outputs}
+        numbers = ((n, np.nan if n.number is None else n.number) for n in self._fixed)
+        return [number if n in results else np.array(number) for n, number in numbers]
 
     def _given(self, values: Mapping[Expr, Any]) -> list[Any]:
         return [values[node] for node in self.inputs] + self._constants
@@ -141,6 +147,11 @@ def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
     if expression.number is not None:
         return expression.number
     return values[expression] if expression.op == "symbol" else Tape([expression])(values)[0]
+
+
+def is_array(value: Any) -> bool:
+    """As `np.ndim(value) > 0`, which is slow on a float."""
+    return isinstance(value, np.ndarray) and value.ndim > 0
 
 
 def spread_over(points: int, count: int) -> NDArray[np.int64]:
