@@ -57,7 +57,8 @@ class Judge:
         bounds = self._verifier.bounds(values, points)
         residual = max(relations.largest, bounds.largest)
         sound = run.converged and residual <= TOLERANCE
-        if not sound and (faults := stage.faults.broken_unmoved(values, run.converged)):
+        # The verifier has tested the same, but it passes over every condition on a pin.
+        if (pins or not sound) and (faults := stage.faults.broken_unmoved(values, run.converged)):
             return Verdict("infeasible", residual, faults)
         if run.status == "Invalid_Number_Detected" and (faults := stage.faults.explain_nan(values)):
             advice = note(

@@ -228,6 +228,23 @@ def test_a_re_solve_follows_a_new_bound_and_keeps_the_old_result(saved):
     assert solver.solve(guess=again).objective == pytest.approx(-2)
 
 
+def test_a_new_start_value_must_agree_with_the_initial_equations(saved):
+    text = """optimization M(objectiveIntegrand = u^2) input Real u;
+        Real x(start = 1, fixed = true), z(start = 1, fixed = true);
+        initial equation x = z; equation der(x) = u; der(z) = -z; end M;"""
+    solver = modelc.compile(saved(text)).transcribe(5)
+    assert solver.solve(initial={"x": 3, "z": 3})["z"][-1] == pytest.approx(3 / math.e)
+    with pytest.raises(modelc.SolveError, match="x = z contradicts"):
+        solver.solve(initial={"x": 3})
+
+
+def test_an_initial_equation_binds_a_held_input_over_its_first_stretch(saved):
+    text = """optimization M(objectiveIntegrand = u^2) input Real u; Real x(start = 0, fixed = true);
+        initial equation u = 2; equation der(x) = u; end M;"""
+    result = modelc.compile(saved(text)).transcribe(4, hold={"u": 1}).solve()
+    assert (result.objective, result["x"][-1]) == pytest.approx((1, 0.5))
+
+
 def test_a_switch_is_exact_at_the_end_of_an_element_and_flagged_inside_one(saved):
     path = saved("""optimization M(objective = x(finalTime)) Real x(start = 0, fixed = true);
         equation der(x) = if time < 0.5 then 0 else 1; end M;""")
