@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from modelc.backends.explicit import Explicit, Stretch
 from modelc.backends.newton import BlockSystem, Mask, at_points, newton
-from modelc.ir.build import MINUS_ONE, ONE, ZERO
-from modelc.ir.evaluate import Array, Tape, Values, evaluate, is_array, stacked
-from modelc.ir.expr import Expr, intern
+from modelc.ir.evaluate import Array, Tape, Values, is_array, stacked
+from modelc.ir.expr import Expr
 from modelc.ir.linearity import split_affine
 from modelc.ir.model import Model
 from modelc.ir.parameters import attribute
@@ -57,9 +57,13 @@ class BlockSolver:
     """Prepares each block once, so that solving again is cheap."""
 
     def __init__(self, model: Model, blocks: Sequence[Block]) -> None:
-        self._solvers = [_explicit(block) or _Loop(model, block) for block in blocks]
-        alike = (list(group) for _, group in groupby(self._solvers, type))
-        self._stretches = [(solvers, _Stretch.of(solvers)) for solvers in alike]
+        self._solvers: list[Stretch | _Loop] = []
+        parts = (Explicit.of(block) or _Loop(model, block) for block in blocks)
+        for _, group in groupby(parts, type):
+            alike = list(group)
+            if explicit := [part for part in alike if isinstance(part, Explicit)]:
+                self._solvers.append(Stretch(explicit))
+            self._solvers += [part for part in alike if isinstance(part, _Loop)]
 
     @property
     def iterated(self) -> list[Expr]:
@@ -75,81 +79,18 @@ class BlockSolver:
         them. Where a block is not solved its variables keep their starts, so all stay finite.
         """
         failed: list[Block] = []
-        for solvers, at_once in self._stretches:
-            if at_once and at_once.solve(values):
-                continue
-            for solver in solvers:
-                if not solver.solve(values, points, given, effort):
-                    failed.append(solver.block)
-                    if effort is Effort.PERSIST and len(failed) > 2:
-                        effort = Effort.QUICK  # later failures mostly follow from these
+        for solver in self._solvers:
+            if isinstance(solver, Stretch):
+                failed += solver.solve(values)
+            elif not solver.solve(values, points, given, effort):
+                failed.append(solver.block)
+            if effort is Effort.PERSIST and len(failed) > 2:
+                effort = Effort.QUICK  # later failures mostly follow from these
         return failed
 
     def singular(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
         """The linear blocks that leave a variable undetermined, each with the points where."""
-        found = ((s.block, s.singular_at(values, points)) for s in self._doubtful)
-        return [(block, where) for block, where in found if where.any()]
-
-    @cached_property
-    def _doubtful(self) -> list["_Explicit | _Loop"]:
-        return [s for s in self._solvers if isinstance(s, _Loop) or not s.coefficient.number]
-
-
-class _Explicit:
-    def __init__(self, block: Block, coefficient: Expr, rest: Expr) -> None:
-        self.block, self.coefficient, self.rest = block, coefficient, rest
-
-    @cached_property
-    def _parts(self) -> Tape:
-        return Tape([self.coefficient, self.rest])
-
-    @property
-    def value(self) -> Expr:
-        if self.coefficient is MINUS_ONE:
-            return self.rest
-        negated = intern("sub", (ZERO, self.rest))  # unlike `neg`, it makes no negative zero
-        return negated if self.coefficient is ONE else intern("div", (negated, self.coefficient))
-
-    def solve(self, values: Values, points: int, given: Container[Expr], effort: Effort) -> bool:
-        (variable,), (coefficient, rest) = self.block.variables, self._parts(values)
-        with np.errstate(all="ignore"):
-            value = np.divide(0.0 - rest, coefficient)
-        finite = np.isfinite(value)
-        if finite.all():
-            values[variable] = value
-            return True
-        values[variable] = np.where(finite, value, values[variable])[()]
-        return bool((finite | ((rest == 0) & (coefficient == 0))).all())
-
-    def singular_at(self, values: Values, points: int) -> Mask:
-        return np.broadcast_to(evaluate(self.coefficient, values) == 0, points)
-
-
-class _Stretch:
-    """Consecutive explicit blocks as one tape, for the usual case that nothing goes wrong."""
-
-    def __init__(self, solvers: Sequence[_Explicit]) -> None:
-        self._variables = [solver.block.variables[0] for solver in solvers]
-        self._tape = Tape((solver.value for solver in solvers), self._variables)
-
-    @classmethod
-    def of(cls, solvers: Sequence["_Explicit | _Loop"]) -> "_Stretch | None":
-        explicit = [solver for solver in solvers if isinstance(solver, _Explicit)]
-        return cls(explicit) if explicit else None
-
-    def solve(self, values: Values) -> bool:
-        """Leaves `values` as they are unless every result is finite."""
-        found = self._tape(values)
-        if finite := bool(np.isfinite(np.concatenate(found, axis=None)).all()):
-            values.update(zip(self._variables, found, strict=True))
-        return finite
-
-
-def _explicit(block: Block) -> _Explicit | None:
-    if len(block.variables) > 1:
-        return None
-    parts = split_affine(block.equations[0].residual, block.variables[0])
-    return _Explicit(block, *parts) if parts else None
+        return [found for solver in self._solvers for found in solver.singular(values, points)]
 
 
 class _Loop:
@@ -282,15 +223,16 @@ class _Loop:
             self._chains[given] = [(c, Tape(parts[r, c])) for r, c in order]
         return self._chains[given]
 
-    def singular_at(self, values: Values, points: int) -> Mask:
+    def singular(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
         size = len(self.block.variables)
         if not self.block.linear or size * size * points > _MOST_DENSE_ENTRIES:
-            return np.zeros(points, dtype=bool)
+            return []
         matrices = self._system.dense(self._system.slopes(np.zeros((size, points)), values))
         for axis in (2, 1, 2, 1):
             largest = np.abs(matrices).max(axis=axis, keepdims=True)
             matrices /= np.where(largest > 0, largest, 1)
-        return np.asarray(np.linalg.matrix_rank(matrices) < size)
+        where = np.linalg.matrix_rank(matrices) < size
+        return [(self.block, where)] if where.any() else []
 
 
 def _stay_on_branch(method: _Method, x: Array, known: Values, scale: Array) -> None:
