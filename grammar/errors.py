@@ -1,8 +1,6 @@
 """The errors that many parts of instantiation raise."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
-from itertools import islice
 
 from modelc.ir.diagnostics import InputError, Span, suggestion
 
