@@ -31,10 +31,11 @@ DEFAULTS: dict[str, Any] = {
     # 6 is QAMD, which copes with the dense row of a free parameter.
     "mumps_permuting_scaling": 0,
     "mumps_pivot_order": 6,
-    # IPOPT doubles this when MUMPS runs short. Its default of 1000 makes the workspace so large
-    # that the allocator maps fresh pages for every factorization.
-    "mumps_mem_percent": 100,
 }
+# With IPOPT's default of 1000, the allocator maps fresh pages for every factorization. For a large
+# NLP it does so in any case, and running short, which IPOPT mends, wastes a costly factorization.
+_SMALL_WORKSPACE: dict[str, Any] = {"mumps_mem_percent": 100}
+_MOST_NONZEROS_FOR_SMALL_WORKSPACE = 500_000
 # From a guess near the optimum the adaptive barrier saves iterations; from afar it is less robust.
 # There, too, estimated multipliers are good however large, and may carry all of the curvature.
 _NEAR: dict[str, Any] = {"mu_strategy": "adaptive", "constr_mult_init_max": 1e10}
@@ -109,6 +110,8 @@ class _Watcher(ca.Callback):  # type: ignore[misc]
 class Ipopt:
     def __init__(self, nlp: Nlp, options: Mapping[str, Any]) -> None:
         self._nlp, self._options = nlp, dict(options)
+        small = nlp.jacobian_nonzeros + nlp.hessian_nonzeros <= _MOST_NONZEROS_FOR_SMALL_WORKSPACE
+        self._defaults = DEFAULTS | _SMALL_WORKSPACE if small else DEFAULTS
         self._watcher = _Watcher()
         self._running = threading.Lock()  # two runs at once would share their buffers
         self._solvers: dict[Origin, Buffered] = {}
@@ -123,7 +126,7 @@ class Ipopt:
     def _construct(self, nlp: Nlp, origin: Origin) -> ca.Function:
         options = {
             **nlp.derivatives,
-            "ipopt": DEFAULTS | _STRATEGIES[origin] | self._options,
+            "ipopt": self._defaults | _STRATEGIES[origin] | self._options,
             "iteration_callback": self._watcher,
             "print_time": False,
             "show_eval_warnings": False,
