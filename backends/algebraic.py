@@ -3,7 +3,6 @@
 from collections.abc import Callable, Container, Sequence
 from enum import Enum, auto
 from functools import cached_property
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -58,12 +57,17 @@ class BlockSolver:
 
     def __init__(self, model: Model, blocks: Sequence[Block]) -> None:
         self._solvers: list[Stretch | _Loop] = []
-        parts = (Explicit.of(block) or _Loop(model, block) for block in blocks)
-        for _, group in groupby(parts, type):
-            alike = list(group)
-            if explicit := [part for part in alike if isinstance(part, Explicit)]:
-                self._solvers.append(Stretch(explicit))
-            self._solvers += [part for part in alike if isinstance(part, _Loop)]
+        waiting: list[Explicit] = []
+        for block in blocks:
+            if explicit := Explicit.of(block):
+                waiting.append(explicit)
+                continue
+            if waiting:
+                self._solvers.append(Stretch(waiting))
+                waiting = []
+            self._solvers.append(_Loop(model, block))
+        if waiting:
+            self._solvers.append(Stretch(waiting))
 
     @property
     def iterated(self) -> list[Expr]:

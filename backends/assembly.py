@@ -175,7 +175,7 @@ def _factors(matrix: ca.SX, of_rows: ca.MX, of_columns: ca.MX) -> ca.MX:
 
 def _column(table: ca.MX) -> ca.MX:
     """As `casadi.vec`, which takes three times as long to build."""
-    return ca.sparsity_cast(ca.densify(table), ca.Sparsity.dense(table.numel(), 1))
+    return nonzeros(ca.densify(table))
 
 
 def _block_diagonal(parts: Sequence[_Blocks]) -> ca.MX:

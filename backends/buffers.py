@@ -13,7 +13,6 @@ class Buffered:
     """A function of nonzeros. One call must end before the next begins."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._function = function
         self._buffer, self._evaluate = function.buffer()
         self._inputs = {name: np.zeros(function.nnz_in(name)) for name in function.name_in()}
         self._outputs = {name: np.zeros(function.nnz_out(name)) for name in function.name_out()}

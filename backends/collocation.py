@@ -130,15 +130,15 @@ class Collocation:
         slots = [*self.decided, *(node.args[0] for _, node in timed)]
         variables, constants = ca.SX.sym("v", len(slots)), ca.SX.sym("point", 2)
         position, weight = ca.vertsplit(constants)
-        unscaled = ca.SX(variables)
+        physical = ca.SX(variables)
 
         translate = Translator()
         parameters = translate.declare("p", self.parameters)
-        translate.bind(self.free, unscaled[len(self.varying) : len(self.decided), 0])
+        translate.bind(self.free, physical[len(self.varying) : len(self.decided), 0])
         horizon = translate(FINAL_TIME) - translate(START_TIME)
         if rates := [k for k, s in enumerate(slots) if s.order]:
-            unscaled[rates, 0] *= self.mesh.elements / horizon
-        translate.bind([*self.decided, *(node for _, node in timed)], unscaled)
+            physical[rates, 0] *= self.mesh.elements / horizon
+        translate.bind([*self.decided, *(node for _, node in timed)], physical)
         translate.bind([TIME], translate(START_TIME) + position * horizon)
         needed = []
         for pivot in reversed(self.reduction.assignments):

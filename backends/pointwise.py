@@ -39,7 +39,7 @@ def over_points(
     return [list(islice(results, len(group.expressions))) for group in groups]
 
 
-def nonzeros(matrix: ca.SX) -> ca.SX:
+def nonzeros(matrix: ca.SX | ca.MX) -> ca.SX | ca.MX:
     return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
 
 

@@ -3,9 +3,10 @@
 It evaluates the IR with NumPy, and so shares nothing with the solver's CasADi functions.
 """
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from operator import attrgetter
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from modelc.passes.initial import initial_conditions
 
 _MOST_REPORTED = 5
 _ROUNDING = 1e-15
+_SIDES = attrgetter("lhs", "rhs")
+_Item = TypeVar("_Item")
 
 
 class Violation(NamedTuple):
@@ -55,16 +58,13 @@ class Verifier:
         self.problem = flat.optimization and flat.optimization.mapped(reported)
         equations = [e for e in (e.mapped(reported) for e in flat.equations) if not _is_plain(e)]
         constraints = self.problem.constraints if self.problem else ()
-        self._along = Residuals([*_distinct(equations), *constraints], model)
+        self._along = Residuals([*_distinct(equations, _SIDES), *constraints], model)
         conditions = (e.mapped(reported) for e in initial_conditions(flat))
         open_conditions = (e for e in conditions if e.lhs is not e.rhs or e.lhs.number is None)
-        self._initial = Residuals(_distinct(open_conditions), model)
-        signals = ((v, reported(v.symbol)) for v in bounded(flat))
-        distinct: dict[tuple[Expr | None, ...], tuple[Variable, Expr]] = {}
-        for v, signal in signals:
-            if not _is_plainly_inside(v, signal):
-                distinct.setdefault((signal, v.min, v.max, v.nominal), (v, signal))
-        self._bounds = Bounds([v for v, _ in distinct.values()], [s for _, s in distinct.values()])
+        self._initial = Residuals(_distinct(open_conditions, _SIDES), model)
+        doubtful = (v for v in bounded(flat) if not _is_plainly_inside(v, reported(v.symbol)))
+        variables = _distinct(doubtful, lambda v: (reported(v.symbol), v.min, v.max, v.nominal))
+        self._bounds = Bounds(variables, [reported(v.symbol) for v in variables])
         self._assertions = [(a, _computable(reported(a.condition))) for a in flat.assertions]
 
     def relations(self, values: Values, points: int, replaced: Container[Expr] = ()) -> Findings:
@@ -118,11 +118,11 @@ def _is_plain(equation: Equation) -> bool:
     )
 
 
-def _distinct(equations: Iterable[Equation]) -> list[Equation]:
-    """The first of those that are alike."""
-    found: dict[tuple[Expr, Expr], Equation] = {}
-    for equation in equations:
-        found.setdefault((equation.lhs, equation.rhs), equation)
+def _distinct(items: Iterable[_Item], key: Callable[[_Item], Hashable]) -> list[_Item]:
+    """The first of those with the same key."""
+    found: dict[Hashable, _Item] = {}
+    for item in items:
+        found.setdefault(key(item), item)
     return list(found.values())
 
 

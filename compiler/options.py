@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -87,11 +88,8 @@ def tunable_values(flat: Model, parameters: Mapping[str, Any]) -> dict[str, floa
     """New values for a compiled model's parameters, with arrays taken apart."""
     found = {}
     for name, given in parameters.items():
-        if isinstance(given, float) and name in flat.variables:  # the usual case, made quick
-            found[name] = _tunable(flat, name, finite_number(name, given))
-            continue
         array = np.asarray(given, dtype=object)
-        for index in np.ndindex(array.shape):
+        for index in product(*map(range, array.shape)):
             suffix = f"[{','.join(str(k + 1) for k in index)}]" if index else ""
             element = (name if name in flat.variables else flat_name(name)) + suffix
             found[element] = _tunable(flat, element, finite_number(element, array[index]))

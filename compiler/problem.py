@@ -177,7 +177,7 @@ def _well_posed(flat: Model) -> Model:
 
 
 def _warned_if_costless(flat: Model) -> Model:
-    problem, free = flat.optimization, [v.name for v in flat.of_kind("parameter") if v.free]
+    problem, free = flat.optimization, [v.name for v in flat.free_parameters]
     if not (problem and free and problem.objective is problem.integrand is ZERO):
         return flat
     message = f"the problem has no cost, so any feasible value of {listing(free)} is optimal"

@@ -30,7 +30,7 @@ def result_facts(
     if isinstance(result, Result):
         facts["objective"] = f"{result.objective:.9g}"
     facts["final time"] = f"{result.time[-1]:.9g}"
-    free = [v for v in flat.of_kind("parameter") if v.free and v.symbol is not FINAL_TIME]
+    free = [v for v in flat.free_parameters if v.symbol is not FINAL_TIME]
     values: Values = {symbol(name): value for name, value in result.parameters.items()}
     for v in free[:_MOST_PARAMETERS]:
         facts[f"free {v.name}"] = _parameter_summary(v, values)

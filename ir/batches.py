@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 Step = tuple[Callable[..., Any], list[int]]
 """An operation and the places of its arguments. Its result takes the next free place."""
 
+_Groups = dict[tuple[int, Callable[..., Any], int | None], list[int]]
+"""The places of the steps that share a level, an operation and a scalar exponent."""
+
 _LEAST_WIDTH = 4
 
 
@@ -24,35 +27,37 @@ class _Batch(NamedTuple):
     rows: slice
 
 
+def plan(program: Sequence[Step], arrays: Sequence[bool], results: list[int]) -> "Batches | None":
+    """For one choice of the given values that are arrays. None if single steps are faster."""
+    level = [int(each) for each in arrays]  # 0 for a scalar
+    groups: _Groups = {}
+    for place, (operation, args) in enumerate(program, len(arrays)):
+        if deepest := max([level[k] for k in args]):
+            exponent = args[1] if operation is np.power and not level[args[1]] else None
+            groups.setdefault((deepest, operation, exponent), []).append(place)
+            if _LEAST_WIDTH * len(groups) > len(program):
+                return None
+        level.append(deepest and deepest + 1)
+    if sum(map(len, groups.values())) < _LEAST_WIDTH * max(len(groups), 1):
+        return None
+    return Batches(program, level, groups, results)
+
+
 class Batches:
-    """A program, planned for one choice of the given values that are arrays."""
-
-    def __init__(self, program: Sequence[Step], arrays: Sequence[bool], results: list[int]) -> None:
-        level = [int(each) for each in arrays]  # 0 for a scalar
-        groups: dict[tuple[int, Callable[..., Any], int | None], list[int]] = {}
-        self._scalar_steps = []
-        self.pays = False
-        for place, (operation, args) in enumerate(program, len(arrays)):
-            if deepest := max([level[k] for k in args]):
-                exponent = args[1] if operation is np.power and not level[args[1]] else None
-                groups.setdefault((deepest, operation, exponent), []).append(place)
-                if _LEAST_WIDTH * len(groups) > len(program):
-                    return
-            else:
-                self._scalar_steps.append((place, operation, args))
-            level.append(deepest and deepest + 1)
-        self._size = len(level)
+    def __init__(
+        self, program: Sequence[Step], level: list[int], groups: _Groups, results: list[int]
+    ) -> None:
+        self._size, given = len(level), len(level) - len(program)
         self._scalars = [place for place, each in enumerate(level) if not each]
-        self._arrays = [place for place, each in enumerate(arrays) if each]
-        self.pays = len(program) - len(self._scalar_steps) >= _LEAST_WIDTH * max(len(groups), 1)
-
+        self._arrays = [place for place in range(given) if level[place]]
+        self._scalar_steps = [(k, *program[k - given]) for k in self._scalars if k >= given]
         ordered = sorted(groups.items(), key=lambda group: group[0][0])
         order = [*self._scalars, *self._arrays, *(k for _, places in ordered for k in places)]
         row = np.zeros(self._size, dtype=np.intp)
         row[order] = np.arange(len(order))
         self._batches = []
         for (_, operation, exponent), places in ordered:
-            arguments = row[np.array([program[k - len(arrays)][1] for k in places]).T.copy()]
+            arguments = row[np.array([program[k - given][1] for k in places]).T.copy()]
             rows = slice(row[places[0]], row[places[-1]] + 1)
             self._batches.append(_Batch(operation, list(arguments), exponent, rows))
         self._result_rows = row[results]

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from modelc.ir.batches import Batches, Step
+from modelc.ir.batches import Batches, Step, plan
 from modelc.ir.expr import Expr, postorder
 
 Array: TypeAlias = NDArray[np.float64]
@@ -80,7 +80,7 @@ class Tape:
         self.steps = [n for n in nodes if n.args and n.op not in ("at", "opaque")]
         self._fixed = [n for n in nodes if n.number is not None or n.op in ("opaque", "string")]
         self._nodes = [*self.inputs, *self._fixed, *self.steps]
-        self._plans: dict[tuple[bool, ...], Batches] = {}
+        self._plans: dict[tuple[bool, ...], Batches | None] = {}
 
     @cached_property
     def _code(self) -> tuple[list[Step], list[int]]:
@@ -120,8 +120,9 @@ class Tape:
         if others or len(shape) != 1 or shape[0] > _MOST_BATCHED_POINTS:
             return None
         if (arrays := tuple(map(bool, shapes))) not in self._plans:
-            self._plans[arrays] = Batches(self._code[0], arrays, self._code[1])
-        return (self._plans[arrays], shape[0]) if self._plans[arrays].pays else None
+            self._plans[arrays] = plan(self._code[0], arrays, self._code[1])
+        batches = self._plans[arrays]
+        return (batches, shape[0]) if batches else None
 
     def _results(self, given: list[Any]) -> list[Any]:
         done = self._run(given)
