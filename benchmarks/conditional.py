@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeVar
 from modelc.grammar.load import load_model, load_text
 from modelc.passes.conditional.system import System
 from modelc.passes.conditional.verdict import decide, find_singular
-from modelc.passes.partition import MATCHINGS, partition
+from modelc.passes.structure.partition import MATCHINGS, partition
 
 T = TypeVar("T")
 

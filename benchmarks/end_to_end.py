@@ -44,7 +44,9 @@ def overhead(solver, result):
     """The share of a warm re-solve that is spent outside IPOPT, with a horizon or, if that is
     free, the first parameter of the equations changed by 1%. The first, which also
     constructs the solver for warm starts, is left out."""
-    used = [s.name for s in solver.stage.collocation.parameters if result.parameters[s.name]]
+    used = [
+        s.name for s in solver.transcription.collocation.parameters if result.parameters[s.name]
+    ]
     name = "finalTime" if "finalTime" in used else used[0]
     shares = []
     for _ in range(1 + RESOLVES):

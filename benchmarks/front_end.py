@@ -69,7 +69,7 @@ def measure(form: str, equations: int) -> None:
     """Runs in a process of its own, so that the peak memory is this model's."""
     import casadi
 
-    from modelc.backends.symbolic import Translator
+    from modelc.backends.numerics.symbolic import Translator
     from modelc.grammar.load import load_text
 
     text = LADDERS[form](equations)

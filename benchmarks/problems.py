@@ -1,4 +1,4 @@
-"""The benchmark problems: the paper's originals, where the corpus is present, and our own."""
+"""The benchmark problems: the paper's originals, where their folder is present, and our own."""
 
 import multiprocessing
 import os
@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parent.parent
-CORPUS = PROJECT.parent / "shared" / "corpus"
+CORPUS = Path(os.environ.get("MODELC_PROBLEMS", PROJECT / "problems")).resolve()
+"""The folder with the public problems; docs/benchmarks.md says what it holds."""
 
 
 @dataclass(frozen=True)

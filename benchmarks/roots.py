@@ -24,7 +24,7 @@ from modelc.grammar.load import load_model
 from modelc.ir.evaluate import OPERATIONS
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Model
-from modelc.passes.steady_state import steady_state
+from modelc.passes.formulation.steady_state import steady_state
 
 MODELS = Path(__file__).parents[1] / "testmodels"
 PLATFORM = MODELS / "stewart_gough.mo"

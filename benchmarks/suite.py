@@ -19,7 +19,8 @@ from problems import ORIGINAL, OURS, Benchmark
 from modelc import ModelcError
 from modelc.cli.common import positive_integer, positive_number
 from modelc.cli.sweep import shown_progress
-from modelc.passes.density import MEASURES
+from modelc.passes.elimination import defaults
+from modelc.passes.elimination.density import MEASURES
 from modelc.sweeps import Sweep, report, sweep
 from modelc.sweeps.profile import PLOTS, draw_profile
 from modelc.sweeps.records import Variant
@@ -154,7 +155,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--instances", type=positive_integer, default=4, help="of each problem")
     add("--schemes", type=int, nargs="+", choices=range(5), default=[0, 1, 2, 4], help="to compare")
     add("--mu", nargs="+", default=["15"], help="density tolerances for schemes 3 and 4")
-    add("--measure", choices=MEASURES, default="local-fill", help="of density")
+    add("--measure", choices=MEASURES, default=defaults.MEASURE, help="of density")
     add("--problems", nargs="+", choices=[*GROUPS, *names], default=list(GROUPS), help="to run")
     add("--time-limit", type=positive_number, default=20.0, help="CPU seconds for each solve")
     add("--workers", type=positive_integer, default=1, help="more than one disturb the times")

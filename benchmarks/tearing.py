@@ -1,6 +1,6 @@
 """Width, lower bound and CPU time of each tearing method, and the cost of interval evaluation.
 
-The column and the MultiBody loops come from ../shared/corpus, and are left out without it.
+The column and the MultiBody loops come from $MODELC_PROBLEMS, and are left out without it.
 """
 
 import argparse
@@ -15,23 +15,23 @@ from unittest import mock
 
 import numpy as np
 from mpmath import iv
+from problems import CORPUS
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import modelc
 import modelc.passes.tearing as adapter
-from modelc.backends.matrix_market import SparsityPattern, read_pattern
+from modelc.backends.tables.matrix_market import SparsityPattern, read_pattern
 from modelc.ir.build import ONE, add, call, div, mul, sub, symbol
 from modelc.ir.expr import postorder
-from modelc.passes.graph import hessenberg
-from modelc.passes.graph.matching import to_sparse
-from modelc.passes.graph.tearing import METHODS, tear
-from modelc.passes.graph.tearing_graph import TearingGraph
-from modelc.passes.graph.tearing_ilp import break_cycles, shortest_cycles
-from modelc.passes.intervals import Interval, enclose
+from modelc.passes.graph.matching.maximum import to_sparse
+from modelc.passes.graph.tearing import hessenberg
+from modelc.passes.graph.tearing.bipartite import TearingGraph
+from modelc.passes.graph.tearing.ilp import break_cycles, shortest_cycles
+from modelc.passes.graph.tearing.methods import METHODS, tear
+from modelc.passes.intervals.enclosure import Interval, enclose
 
 T = TypeVar("T")
 
-CORPUS = Path(__file__).resolve().parents[2] / "shared" / "corpus"
 DYMOLA = {
     "DoublePendulum": ["11 → 2"],
     "Fourbar1": ["45 → 5", "50 → 5", "89 → 9"],

@@ -6,18 +6,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from modelc.backends.mesh import Mesh
+from modelc.backends.nlp.mesh import Mesh
 from modelc.grammar.load import load_model
-from modelc.guessing import Guesser, Request, guessed_parameters
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SingularError
 from modelc.ir.model import Model
-from modelc.passes.elimination import Reduction
-from modelc.passes.initial import with_start_values
-from modelc.passes.partition import Partition, partition
-from modelc.passes.tearing import TornBlock
+from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.elimination.tearing import TornBlock
+from modelc.passes.structure.initial import with_start_values
+from modelc.passes.structure.partition import Partition, partition
 from modelc.pipeline import Dae, structure_of
-from modelc.problem import Choices, Paths
+from modelc.problem import Paths
+from modelc.solving.choices import Choices
+from modelc.solving.guessing import Guesser, Request, guessed_parameters
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from modelc.grammar.library import Tree
+from modelc.grammar.instantiation.library import Tree
 from modelc.grammar.load import Library, Overrides, read_library
 from modelc.ir.diagnostics import InputError
 from modelc.ir.files import read_text

@@ -7,9 +7,8 @@ from typing import Any
 
 from modelc.analysis import analyze, as_warnings
 from modelc.backends.exports.latex import latex_text
-from modelc.backends.mesh import Mesh
+from modelc.backends.nlp.mesh import Mesh
 from modelc.grammar.load import load_model
-from modelc.guessing import Guesser, Request, guessed_parameters
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, listing, warning
 from modelc.ir.evaluate import Values
@@ -18,13 +17,15 @@ from modelc.ir.files import FilePath, check_output, write_file
 from modelc.ir.model import Model
 from modelc.ir.model_text import model_text
 from modelc.options import require_choice
-from modelc.passes.alias import eliminate_aliases
-from modelc.passes.elimination import Reduction
-from modelc.passes.initial import with_start_values
-from modelc.passes.simplify import simplify
-from modelc.passes.standalone import guarded, sorted_model, with_final
+from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.formulation.standalone import guarded, sorted_model, with_final
+from modelc.passes.simplification.alias import eliminate_aliases
+from modelc.passes.simplification.simplify import simplify
+from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Dae, structure_of
-from modelc.problem import Choices, Paths, compile
+from modelc.problem import Paths, compile
+from modelc.solving.choices import Choices
+from modelc.solving.guessing import Guesser, Request, guessed_parameters
 
 SUFFIXES = {
     "modelica": (".mo", ".mop", ".bmo"),
@@ -122,23 +123,25 @@ class _Standalone(Choices):
 def _nlp(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Diagnostic]]:
     from modelc.backends.exports.casadi_files import nlp_text, scaling_in
 
-    transcription = {name: options.pop(name) for name in _TRANSCRIPTION if name in options}
+    keywords = {name: options.pop(name) for name in _TRANSCRIPTION if name in options}
     problem = compile(paths, model, **options)
     problem = replace(problem, choices=_Standalone(**vars(problem.choices)))
-    solver = problem.transcribe(**transcription)
-    arguments, stage = solver.arguments(), solver.stage
-    parameters = guessed_parameters(stage.dae.model, {}, None)
-    scaling = scaling_in(stage.collocation, arguments["p"])
-    guess = stage.collocation.unpack(arguments["x0"], parameters, scaling.variables)
+    solver = problem.transcribe(**keywords)
+    arguments, transcription = solver.arguments(), solver.transcription
+    parameters = guessed_parameters(transcription.dae.model, {}, None)
+    scaling = scaling_in(transcription.collocation, arguments["p"])
+    guess = transcription.collocation.unpack(arguments["x0"], parameters, scaling.variables)
     # What the NLP cannot move is not in it, so its reader would never learn of a violation.
-    faults = stage.faults
+    faults = transcription.faults
     if broken := faults.contradictions(guess, {}) or faults.broken_unmoved(guess, settled=False):
         failure = SolveError(*broken)
         failure.status = "infeasible"
         raise failure
-    doubts = as_warnings(faults.broken_unmoved(guess, settled=True)) + _static_states(stage.dae)
-    text = nlp_text(stage.collocation, arguments, guess, transcription.get("ipopt") or {})
-    return text, [*stage.dae.model.diagnostics, *faults.free_starts, *doubts]
+    doubts = as_warnings(faults.broken_unmoved(guess, settled=True)) + _static_states(
+        transcription.dae
+    )
+    text = nlp_text(transcription.collocation, arguments, guess, keywords.get("ipopt") or {})
+    return text, [*transcription.dae.model.diagnostics, *faults.free_starts, *doubts]
 
 
 def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str, list[Diagnostic]]:

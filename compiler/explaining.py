@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from modelc.analysis import Analysis
-from modelc.backends.fates import diagonal
-from modelc.backends.recovery import representative
+from modelc.backends.numerics.recovery import representative
 from modelc.ir.build import symbol
 from modelc.ir.diagnostics import listing
 from modelc.ir.expr import Expr
 from modelc.ir.model import Definition, Equation, Model
 from modelc.ir.printing import show
 from modelc.options import flat_name, unknown_name
-from modelc.passes.elimination import Reduction
-from modelc.passes.partition import Partition
+from modelc.passes.elimination.diagonal import diagonal
+from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.structure.partition import Partition
 from modelc.summaries import counted
 
 _REMOVALS = {
@@ -94,8 +94,8 @@ def _declaration(flat: Model, s: Expr) -> str:
         f"({', '.join(attributes)})" if attributes else "",
         f"declared at {v.span}" if v.span else "",
     ]
-    fate = "its value is written into the equations" if v.kind == "constant" else uses
-    return f"{' '.join(filter(None, parts))}; {fate}"
+    treatment = "its value is written into the equations" if v.kind == "constant" else uses
+    return f"{' '.join(filter(None, parts))}; {treatment}"
 
 
 def _observability(parts: Partition, s: Expr) -> Step:
@@ -172,6 +172,6 @@ def _sorting(reduction: Reduction, s: Expr) -> Iterator[Step]:
             text = f"given {others}, one equation can be solved for {s.label}"
             yield Step("tearing", text, pair.equation)
     text = f"{s.label} is {pair.reason}"
-    if pair.pivot and pair.fate == "eliminated":
+    if pair.pivot and pair.treatment == "eliminated":
         text += f"; {s.label} := {show(pair.pivot.assignment.value)}"
     yield Step("elimination", text)

@@ -13,9 +13,10 @@ from modelc.ir.build import symbol
 from modelc.ir.diagnostics import InputError, listing, suggestion
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
-from modelc.passes.density import MEASURES
-from modelc.passes.elimination import EliminationOptions
-from modelc.passes.graph.tearing import METHODS
+from modelc.passes.elimination import defaults
+from modelc.passes.elimination.density import MEASURES
+from modelc.passes.elimination.schemes import EliminationOptions
+from modelc.passes.graph.tearing.methods import METHODS
 
 PIVOTS = ("guess", "proven")
 
@@ -27,7 +28,12 @@ def require_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
 
 
 def elimination_options(
-    scheme: int, mu: float | str, measure: str, tearing: str, pivots: str, time_limit: float
+    scheme: int,
+    mu: float | str,
+    measure: str = defaults.MEASURE,
+    tearing: str = defaults.TEARING,
+    pivots: str = defaults.PIVOTS,
+    time_limit: float = defaults.TIME_LIMIT,
 ) -> EliminationOptions:
     require_choice("scheme", scheme, range(5))
     require_choice("measure", measure, MEASURES)

@@ -3,29 +3,33 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from modelc.backends.algebraic import BlockSolver
-from modelc.backends.recovery import resolve
+from modelc.backends.algebraic.block_solver import BlockSolver
+from modelc.backends.numerics.recovery import resolve
 from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularError
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model
-from modelc.passes.blocks import Block, incidence, sort_blocks
-from modelc.passes.branches import vet_branches
-from modelc.passes.differentiation import Differentiated, differentiate, require_nonsingular
-from modelc.passes.discrete import inline_discrete
-from modelc.passes.dummy_derivatives import Selection, StateChooser
-from modelc.passes.graph.matching import UNMATCHED, maximum_matching
-from modelc.passes.parameters import (
+from modelc.passes.elimination.rotations import orient_rotations
+from modelc.passes.formulation.timed import split_timed_values
+from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
+from modelc.passes.index_reduction.branches import vet_branches
+from modelc.passes.index_reduction.differentiation import (
+    Differentiated,
+    differentiate,
+    require_nonsingular,
+)
+from modelc.passes.index_reduction.dummy_derivatives import Selection, StateChooser
+from modelc.passes.simplification.discrete import inline_discrete
+from modelc.passes.simplification.parameters import (
     DecidingParameters,
     fold_parameters,
     known_parameters,
     mark_dependent_parameters,
     parameters_out_of_bounds,
 )
-from modelc.passes.rotations import orient_rotations
-from modelc.passes.simplify import simplify
-from modelc.passes.solvable import require_computable, require_finite_parameters
-from modelc.passes.timed import split_timed_values
+from modelc.passes.simplification.simplify import simplify
+from modelc.passes.simplification.solvable import require_computable, require_finite_parameters
+from modelc.passes.structure.blocks import Block, incidence, sort_blocks
 
 
 @dataclass(frozen=True, eq=False)

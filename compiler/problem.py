@@ -7,92 +7,27 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
-
-from modelc.backends.mesh import Mesh
-from modelc.backends.recovery import representative
-from modelc.backends.tables import read_trajectories
-from modelc.backends.trajectories import Trajectories
+from modelc.backends.nlp.mesh import Mesh
+from modelc.backends.numerics.trajectories import Trajectories
 from modelc.grammar.load import load_model
-from modelc.guessing import guessed_parameters, horizon
-from modelc.ir.build import ZERO, symbol
+from modelc.ir.build import ZERO
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, listing, warning
 from modelc.ir.evaluate import Values
-from modelc.ir.expr import Expr
 from modelc.ir.files import FilePath
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
-from modelc.options import elimination_options, matching_names
-from modelc.passes.elimination import EliminationOptions, Reduction, eliminate
-from modelc.passes.initial import with_start_values
-from modelc.passes.timed import timed_values, varies_along_path, with_least_squares
-from modelc.pipeline import Dae, Structure, structure_of
-from modelc.result import Simulation
+from modelc.passes.elimination import defaults
+from modelc.passes.formulation.timed import varies_along_path, with_least_squares
+from modelc.passes.structure.initial import with_start_values
+from modelc.pipeline import Structure, structure_of
+from modelc.solving.choices import Choices
+from modelc.solving.data import Table, as_trajectories
+from modelc.solving.guessing import guessed_parameters, horizon
 
 if TYPE_CHECKING:
     from modelc.solver import Solver
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
-Table: TypeAlias = FilePath | Simulation | Trajectories | Mapping[str, Any]
-
-
-def as_trajectories(table: Table) -> Trajectories:
-    if isinstance(table, Simulation):
-        return table.trajectories
-    if isinstance(table, Mapping):
-        return _from_columns(table)
-    return table if isinstance(table, Trajectories) else read_trajectories(table)
-
-
-def _from_columns(columns: Mapping[str, Any]) -> Trajectories:
-    try:
-        time = np.asarray(columns["time"], float)
-        signals = {n: np.broadcast_to(np.asarray(c, float), time.shape) for n, c in columns.items()}
-        usable = (
-            np.isfinite(list(signals.values())).all() and len(time) and (np.diff(time) >= 0).all()
-        )
-    except (KeyError, TypeError, ValueError):
-        usable = 0
-    if not usable:
-        message = "a table needs finite columns of one length, among them a rising `time`"
-        raise InputError.at(None, "table", message)
-    return Trajectories(signals.pop("time"), signals)
-
-
-@dataclass(frozen=True)
-class Choices:
-    """How to eliminate, and which variables the user wants kept or torn."""
-
-    options: EliminationOptions
-    keep: Mapping[str, str]
-    """Names, with the reasons."""
-
-    @classmethod
-    def of(
-        cls,
-        flat: Model,
-        scheme: int = 4,
-        mu: float | str = 15,
-        measure: str = "local-fill",
-        keep: Iterable[str] = (),
-        tearing: str = "heuristic",
-        tear: Iterable[str] = (),
-        pivots: str = "guess",
-        time_limit: float = 10.0,
-    ) -> Choices:
-        names = [v.name for v in flat.variables.values() if v.varies]
-        reasons = {}
-        for patterns, reason in ((keep, "kept on request"), (tear, "torn on request")):
-            for pattern in [patterns] if isinstance(patterns, str) else patterns:
-                reasons.update(dict.fromkeys(matching_names(pattern, names, "variable"), reason))
-        return cls(elimination_options(scheme, mu, measure, tearing, pivots, time_limit), reasons)
-
-    def reduce(self, dae: Dae, guess: Values, also: Mapping[Expr, str] | None = None) -> Reduction:
-        keep = {node.args[0]: "its value at a time is used" for node in timed_values(dae.model)}
-        for name, reason in self.keep.items():
-            if stands := representative(symbol(name), dae.resolved):
-                keep[stands[0]] = reason
-        return eliminate(dae.model, dae.blocks, guess, self.options, {**(also or {}), **keep})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,7 +57,16 @@ class Problem:
         """
         from modelc.solver import Solver  # late: it imports CasADi
 
-        return Solver(self, Mesh(elements, points), guess, hold or {}, inputs, ipopt or {})
+        return Solver(
+            self.structure,
+            self.choices,
+            self.seconds,
+            Mesh(elements, points),
+            guess,
+            hold or {},
+            inputs,
+            ipopt or {},
+        )
 
 
 def compile(
@@ -130,14 +74,14 @@ def compile(
     model: str | None = None,
     *,
     parameters: Mapping[str, Any] | None = None,
-    scheme: int = 4,
-    mu: float | str = 15,
-    measure: str = "local-fill",
+    scheme: int = defaults.SCHEME,
+    mu: float | str = defaults.MU,
+    measure: str = defaults.MEASURE,
     keep: Iterable[str] = (),
-    tearing: str = "heuristic",
+    tearing: str = defaults.TEARING,
     tear: Iterable[str] = (),
-    pivots: str = "guess",
-    time_limit: float = 10.0,
+    pivots: str = defaults.PIVOTS,
+    time_limit: float = defaults.TIME_LIMIT,
     fit: Table | None = None,
     start: Mapping[str, float] | None = None,
 ) -> Problem:

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from modelc.analysis import Analysis
-from modelc.backends.fates import current_text
-from modelc.backends.mesh import Mesh
+from modelc.backends.nlp.mesh import Mesh
 from modelc.backends.reports.incidence import incidence_of
 from modelc.backends.reports.page import Page, PassRow, page_text
 from modelc.backends.reports.panels import (
@@ -22,7 +21,6 @@ from modelc.backends.reports.panels import (
     telling_names,
 )
 from modelc.grammar.load import load_model
-from modelc.guessing import Guesser, Request
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, ModelcError
 from modelc.ir.files import FilePath, check_output, write_file
@@ -30,11 +28,14 @@ from modelc.ir.model import Definition
 from modelc.ir.parameters import parameter_values
 from modelc.ir.printing import show
 from modelc.options import matching_names
-from modelc.passes.initial import with_start_values
-from modelc.passes.parameters import for_simulation
+from modelc.passes.elimination.diagonal import current_text
+from modelc.passes.simplification.parameters import for_simulation
+from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import structure_for_one_run
-from modelc.problem import Choices, Paths
+from modelc.problem import Paths
 from modelc.result import Result, Simulation
+from modelc.solving.choices import Choices
+from modelc.solving.guessing import Guesser, Request
 from modelc.summaries import counted, result_facts, structure_facts
 
 if TYPE_CHECKING:
@@ -81,6 +82,7 @@ def report(
             signals=signals,
             panels=panels,
             history=outcome.history if isinstance(outcome, Result) else {},
+            runs=outcome.runs if isinstance(outcome, Result) else (),
         )
     write_file(path, page_text(page))
 
@@ -119,7 +121,7 @@ def as_integrated(
     paths: Paths, model: str | None, parameters: Mapping[str, Any], start: Mapping[str, float]
 ) -> Analysis:
     """The passes as a simulation runs them: with parameters folded, and derivatives solved for."""
-    from modelc.backends.integrator import ELIMINATION
+    from modelc.backends.simulation.integrator import ELIMINATION
 
     with paused_collector():
         written = load_model(paths, model, parameters)
@@ -134,9 +136,15 @@ def as_integrated(
 
 def _analysis(source: Analysis | Solver, output: FilePath) -> Analysis:
     if not isinstance(source, Analysis):
-        stage = source.stage
-        diagnostics = list(stage.dae.model.diagnostics)
-        source = Analysis(stage.dae.structure.flat, diagnostics, {}, stage.dae, stage.reduction)
+        transcription = source.transcription
+        diagnostics = list(transcription.dae.model.diagnostics)
+        source = Analysis(
+            transcription.dae.structure.flat,
+            diagnostics,
+            {},
+            transcription.dae,
+            transcription.reduction,
+        )
     check_output(output, {v.span.file for v in source.flat.variables.values() if v.span})
     return source
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from modelc.backends.tables import write_trajectories
-from modelc.backends.trajectories import Trajectories
+from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.tables.files import write_trajectories
 from modelc.ir.diagnostics import Diagnostic
 from modelc.ir.evaluate import Array
 from modelc.ir.files import FilePath
@@ -78,6 +78,8 @@ class Result(Simulation):
     nlp: dict[str, int]
     history: dict[str, list[float]]
     """IPOPT's scaled cost (obj) and infeasibilities (inf_pr, inf_du) at each iteration."""
+    runs: list[dict[str, Any]] = field(default_factory=list)
+    """Each run of IPOPT, and why it was made."""
     warm_start: Any = field(default=None)
     """For the solver that made this result; not part of the interface."""
 
@@ -86,5 +88,5 @@ class Result(Simulation):
         return float(self.time[-1])
 
     def to_json(self) -> dict[str, Any]:
-        names = ("objective", "final_time", "iterations", "nlp")
+        names = ("objective", "final_time", "iterations", "nlp", "runs")
         return {name: getattr(self, name) for name in names} | super().to_json()

@@ -7,25 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from modelc.backends.algebraic import start_values
-from modelc.backends.initialization import initialize
-from modelc.backends.inputs import Inputs
-from modelc.backends.recovery import Naming, resolve
-from modelc.backends.residuals import TOLERANCE
-from modelc.backends.simulation import Simulator
-from modelc.backends.verification import Verifier
+from modelc.backends.algebraic.block_solver import start_values
+from modelc.backends.algebraic.initialization import initialize
+from modelc.backends.numerics.recovery import Naming, resolve
+from modelc.backends.simulation.inputs import Inputs
+from modelc.backends.simulation.simulator import Simulator
+from modelc.backends.verification.residuals import TOLERANCE
+from modelc.backends.verification.verifier import Verifier
 from modelc.grammar.load import load_model
-from modelc.guessing import input_columns, input_warnings
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error, listing, note, warning
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
-from modelc.passes.initial import with_start_values
-from modelc.passes.parameters import for_simulation
+from modelc.passes.simplification.parameters import for_simulation
+from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_for_one_run
-from modelc.problem import Paths, Table, as_trajectories
+from modelc.problem import Paths
 from modelc.result import Simulation
+from modelc.solving.data import Table, as_trajectories
+from modelc.solving.guessing import input_columns, input_warnings
 
 MOST_VALUES = 500_000_000
 

@@ -1,59 +1,26 @@
-"""Solves a compiled problem, again and again, and recovers when an attempt falls short."""
+"""`Solver`: solves a compiled problem again and again."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from copy import copy
-from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from modelc.backends.ipopt import Progress, Run
-from modelc.backends.mesh import Mesh
-from modelc.backends.recovery import representative
-from modelc.backends.residuals import TOLERANCE
-from modelc.backends.scaling import balanced_sizes, is_too_coarse
-from modelc.guessing import Request, guessed_parameters, input_columns, input_warnings
-from modelc.ir.build import TIME, symbol
+from modelc.backends.nlp.ipopt import Progress
+from modelc.backends.nlp.mesh import Mesh
+from modelc.ir.build import TIME
 from modelc.ir.collector import paused_collector
-from modelc.ir.diagnostics import Diagnostic, InputError, SolveError
+from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values
-from modelc.ir.expr import Expr
-from modelc.options import finite_number, flat_name, held_inputs, tunable_values
-from modelc.passes.pivots import Trust
-from modelc.planner import Planner
-from modelc.problem import Problem, Table, as_trajectories
-from modelc.resimulation import discretization_error
+from modelc.options import held_inputs, tunable_values
+from modelc.pipeline import Structure
 from modelc.result import Result
-from modelc.stage import Stage, Start
-from modelc.verdict import Verdict
-
-_ROUNDS_OF_KEEPING = 3
-_FAR_OUTSIDE = 0.1
-
-
-class _Attempt(NamedTuple):
-    stage: Stage
-    start: Start
-    run: Run
-    values: Values
-    objective: float
-    verdict: Verdict
-    provisional: bool
-    """Another attempt follows, with scales from this one's point."""
-
-    @property
-    def complete(self) -> bool:
-        return self.verdict.status == "optimal"
-
-    @property
-    def rank(self) -> tuple[bool, bool, float]:
-        """Lower is better."""
-        infeasibility = self.run.history["inf_pr"][-1] if self.run.iterations else np.inf
-        return (
-            not self.complete,
-            self.provisional,
-            self.objective if self.complete else infeasibility,
-        )
+from modelc.solving import remedies
+from modelc.solving.attempts import Attempts, Step, failure
+from modelc.solving.builder import Builder
+from modelc.solving.choices import Choices
+from modelc.solving.data import Table, as_trajectories
+from modelc.solving.guessing import Request, guessed_parameters, input_columns, input_warnings
+from modelc.solving.resimulation import discretization_error
+from modelc.solving.transcription import Start, Transcription
 
 
 class Solver:
@@ -65,44 +32,48 @@ class Solver:
 
     def __init__(
         self,
-        problem: Problem,
+        structure: Structure,
+        choices: Choices,
+        seconds: float,
         mesh: Mesh,
         guess: Table | None,
         hold: Mapping[str, int],
         inputs: Table | None,
         ipopt: Mapping[str, Any],
     ) -> None:
-        self._problem, self._flat = problem, problem.structure.flat
+        self._structure, self._flat = structure, structure.flat
         self._default = Request({}, None, {})
         self._default = self._request({}, guess, inputs)
         holds = held_inputs(self._flat, hold, self._default.recorded)
         with paused_collector():
-            self._planner = Planner(problem, mesh, holds, ipopt, self._default)
+            self._builder = Builder(structure, choices, seconds, mesh, holds, ipopt, self._default)
 
     def __copy__(self) -> "Solver":
         """Shares the NLP that is built now; a rebuild in one leaves the other as it is."""
         twin = object.__new__(Solver)
-        vars(twin).update(vars(self), _planner=copy(self._planner))
+        vars(twin).update(vars(self), _builder=copy(self._builder))
         return twin
 
     @property
-    def stage(self) -> Stage:
-        return self._planner.stage
+    def transcription(self) -> Transcription:
+        return self._builder.transcription
 
     @property
     def nlp(self) -> dict[str, Any]:
         """x, p, f and g, for `casadi.nlpsol`. It lacks the bounds of eliminated variables."""
-        return self.stage.collocation.nlp.problem
+        return self.transcription.collocation.nlp.problem
 
     def arguments(self) -> dict[str, Array]:
         """x0, p, lbx, ubx, lbg and ubg for `nlp`, with which f is the problem's own objective."""
-        self._planner.adapt(self._default)
-        start = self._planner.start(next(self._planner.guesses(self._default)).values)
-        return self.stage.arguments(start._replace(scaling=start.scaling._replace(cost=1.0)))
+        self._builder.adapt(self._default)
+        start = self._builder.start(next(self._builder.guesses(self._default)).values)
+        return self.transcription.arguments(
+            start._replace(scaling=start.scaling._replace(cost=1.0))
+        )
 
     def fixed_initial(self) -> dict[str, float]:
         """The variables whose start `solve(initial=...)` can replace, with their own values."""
-        starts = self.stage.collocation.start_values(self._default.parameters, {})
+        starts = self.transcription.collocation.start_values(self._default.parameters, {})
         return {s.name: value for s, value in starts.items()}
 
     def solve(
@@ -127,24 +98,24 @@ class Solver:
         if request.recorded.keys() != self._default.recorded.keys():
             message = "new input data must have the same columns as that given to `transcribe`"
             raise InputError.at(None, "usage", message)
-        attempts: list[_Attempt] = []
         with paused_collector():
-            for start, ceiling in islice(self._starts(request, guess), None if recover else 1):
-                attempts += self._attempts(start, initial or {}, recover, progress)
-                if self._is_final(attempts, ceiling):
-                    break
+            known, guesses = self._builder.adapt(request), self._builder.guesses(request)
+            attempts = Attempts(self._builder, guesses, initial or {}, recover, progress)
+            first = self._warm_step(request, guess, known) or remedies.next_guess(attempts)
+            assert first is not None
+            remedies.solve(attempts, first)
             return self._result(attempts, request)
 
     def verify(self, result: Result) -> dict[str, Any]:
         """Simulate with the result's inputs: the largest relative `error` of a state, its
         `variable` and its `time`. It measures how fine the mesh is."""
         with paused_collector():
-            return discretization_error(self.stage, result.trajectories)
+            return discretization_error(self.transcription, result.trajectories)
 
     def _request(
         self, overrides: Mapping[str, float], guess: Table | None, inputs: Table | None
     ) -> Request:
-        structure = self._problem.structure
+        structure = self._structure
         table = self._default.table if guess is None else as_trajectories(guess)
         recorded = self._default.recorded
         if inputs is not None:
@@ -153,147 +124,44 @@ class Solver:
             guessed_parameters(structure.system.model, overrides, table), table, recorded
         )
 
-    def _starts(self, request: Request, guess: Table | None) -> Iterator[tuple[Start, float]]:
-        """Each with a cost that the optimum should not exceed: that of a feasible guess."""
-        known = self._planner.adapt(request)
+    def _warm_step(self, request: Request, guess: Table | None, known: Values) -> Step | None:
         stamp, warm = (guess.warm_start if isinstance(guess, Result) else None) or (None, None)
-        if warm and stamp is self.stage.stamp:
-            values = warm.values | known
-            if request.recorded:
-                values |= request.recorded_values(values, self.stage.mesh)
-            yield warm._replace(values=values), np.inf
-        # Scales taken from a guess that failed are suspect too.
-        for k, candidate in enumerate(self._planner.guesses(request)):
-            start = self._planner.start(candidate.values, trust_small=not k)
-            if candidate.given:
-                yield start._replace(near=True), np.inf
-            yield start, candidate.feasible_cost
-            if not k and (sizes := balanced_sizes(self.stage.dae.model, candidate.values)):
-                yield self._planner.start(candidate.values, sizes=sizes), candidate.feasible_cost
+        if not warm or stamp is not self.transcription.stamp:
+            return None
+        values = warm.values | known
+        if request.recorded:
+            values |= request.recorded_values(values, self.transcription.mesh)
+        return Step("warm", "an earlier result", warm._replace(values=values))
 
-    def _attempts(
-        self, start: Start, initial: Mapping[str, float], recover: bool, progress: Progress | None
-    ) -> Iterator[_Attempt]:
-        """Solve from one start, keeping more variables until the answer stands."""
-        rescaled = False
-        for rounds in range(_ROUNDS_OF_KEEPING + 2):
-            stage, start = self.stage, start._replace(pins=self._pins(initial))
-            if faults := stage.faults.contradictions(start.values, start.pins):
-                raise _failure("infeasible", faults, None)
-            run = self._planner.run(start, progress)
-            values, lost = stage.recover(run.x, start)
-            stage.collocation.add_timed_values(self._planner.judge.timed, values)
-            keep = {} if run.stopped else _to_keep(stage, run, start, values, lost, rounds, recover)
-            objective = self._planner.judge.objective(values, stage.mesh)
-            verdict = self._planner.judge.verdict(stage, run, values, start.pins)
-            # Scales from a distant guess can leave too loose a tolerance at the solution.
-            coarse = is_too_coarse(stage.collocation, start.scaling, values, objective)
-            rescale = run.converged and (coarse or verdict.residual > TOLERANCE)
-            rescale = rescale and not (keep or rescaled) and rounds <= _ROUNDS_OF_KEEPING
-            yield _Attempt(stage, start, run, values, objective, verdict, rescale)
-            if not (keep or rescale) or rounds > _ROUNDS_OF_KEEPING:
-                return
-            rescaled |= rescale
-            # A solution far outside a bound is a worse start than the guess was.
-            near = run.converged and not stage.out_of_bounds(values, _FAR_OUTSIDE)
-            guess = _finite(values, start.values) if near else start.values
-            if keep:
-                self._planner.keep(keep, guess)
-            start = self._planner.start(guess)._replace(near=near or start.near)
-
-    def _is_final(self, attempts: list[_Attempt], ceiling: float) -> bool:
-        last = attempts[-1]
-        if last.complete or (last.verdict.residual <= TOLERANCE and last.run.converged):
-            return last.objective <= ceiling + 1e-2 * abs(ceiling) + 1e-6
-        hopeless = last.run.status == "Not_Enough_Degrees_Of_Freedom"
-        return (
-            hopeless
-            or last.run.stopped
-            or bool(last.stage.faults.broken_unmoved(last.values, False))
-        )
-
-    def _pins(self, initial: Mapping[str, float]) -> dict[Expr, float]:
-        pins = {}
-        for name, value in initial.items():
-            stands = representative(symbol(flat_name(name)), self.stage.dae.resolved)
-            if stands is None or stands[0] not in self.stage.collocation.pinned:
-                message = f"{name} is not a variable of the NLP with a fixed start value"
-                raise InputError.at(None, "not-tunable", message)
-            pins[stands[0]] = stands[1] * finite_number(name, value)
-        return pins
-
-    def _result(self, attempts: list[_Attempt], request: Request) -> Result:
-        interrupted = attempts[-1].run.stopped and not any(a.complete for a in attempts)
-        stage, start, run, values, objective, verdict, _ = (
-            attempts[-1] if interrupted else min(attempts, key=lambda a: a.rank)
-        )
-        optimal = verdict.status == "optimal"
-        dae, nlp = stage.counts()
+    def _result(self, attempts: Attempts, request: Request) -> Result:
+        step, transcription, run, values, _, objective, assessment = attempts.best()
+        optimal = assessment.status == "optimal"
+        dae, nlp = transcription.counts()
         first, last = values[TIME][[0, -1]]
-        time = values[TIME] = first + (last - first) * stage.mesh.positions
-        warm = Start(values, start.scaling, run.x, run.multipliers, {})
+        time = values[TIME] = first + (last - first) * transcription.mesh.positions
+        warm = Start(values, step.start.scaling, run.x, run.multipliers, {})
         result = Result(
-            status=verdict.status,
+            status=assessment.status,
             diagnostics=[
-                *stage.dae.model.diagnostics,
-                *self._planner.warnings,
-                *stage.faults.free_starts,
+                *transcription.dae.model.diagnostics,
+                *self._builder.warnings,
+                *transcription.faults.free_starts,
                 *input_warnings(request.recorded, self._flat, time),
-                *stage.smoothness.warnings(values),
-                *verdict.diagnostics,
+                *transcription.smoothness.warnings(values),
+                *assessment.diagnostics,
             ],
             dae=dae,
             nlp=nlp,
-            seconds=self._planner.take_seconds() | {"solve": sum(a.run.seconds for a in attempts)},
-            residual=verdict.residual,
-            trajectories=self._planner.judge.naming(values),
+            seconds=self._builder.take_seconds()
+            | {"solve": sum(a.run.seconds for a in attempts.made)},
+            residual=assessment.residual,
+            trajectories=self._builder.assessor.naming(values),
             objective=objective,
-            iterations=sum(attempt.run.iterations for attempt in attempts),
+            iterations=sum(attempt.run.iterations for attempt in attempts.made),
             history=run.history,
-            warm_start=(stage.stamp, warm) if optimal else None,
+            runs=[attempt.to_json() for attempt in attempts.made],
+            warm_start=(transcription.stamp, warm) if optimal else None,
         )
         if not optimal:
-            raise _failure(verdict.status, result.diagnostics, result)
+            raise failure(assessment.status, result.diagnostics, result)
         return result
-
-
-def _to_keep(
-    stage: Stage,
-    run: Run,
-    start: Start,
-    values: Values,
-    lost: list[Expr],
-    rounds: int,
-    recover: bool,
-) -> dict[Expr, str]:
-    """The eliminated variables that stand between this run and an answer."""
-    keep = dict.fromkeys(stage.out_of_bounds(values), "its bound is active")
-    if keep and rounds >= _ROUNDS_OF_KEEPING - 1:
-        keep = {v.symbol: "its bound may be active" for v in stage.unguarded} | keep
-    if run.converged:
-        return keep | dict.fromkeys(lost, "its equation restricts the solution")
-    pivots = stage.reduction.assignments
-    if run.status == "Invalid_Number_Detected":
-        moved = (
-            p.variable
-            for p in pivots
-            if not np.allclose(values[p.variable], start.values[p.variable], 0.1, 0)
-        )
-        keep |= dict.fromkeys(moved, "eliminating it gave a value that is not finite")
-    if recover and not keep:
-        doubtful = (p.variable for p in pivots if p.trust is Trust.ALONG_GUESS)
-        keep = dict.fromkeys(doubtful, "a solve failed while dividing by its coefficient")
-    return keep
-
-
-def _finite(values: Values, fallback: Values) -> Values:
-    return {
-        s: np.asarray(np.where(np.isfinite(v), v, fallback.get(s, 0.0)))[()]
-        for s, v in values.items()
-    }
-
-
-def _failure(status: str, diagnostics: list[Diagnostic], result: Result | None) -> SolveError:
-    failure = SolveError(*diagnostics)
-    failure.status, failure.result = status, result
-    return failure

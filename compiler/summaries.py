@@ -8,7 +8,7 @@ from modelc.analysis import Analysis
 from modelc.ir.build import symbol
 from modelc.ir.evaluate import Values
 from modelc.ir.model import FINAL_TIME, Model, Variable
-from modelc.passes.bounds import limits
+from modelc.passes.intervals.bounds import limits
 from modelc.result import Result, Simulation
 
 _MOST_PARAMETERS = 12
@@ -37,7 +37,8 @@ def result_facts(
     if len(free) > _MOST_PARAMETERS:
         facts["free"] = f"{len(free) - _MOST_PARAMETERS} more parameters; --json lists all"
     if isinstance(result, Result):
-        facts["iterations"] = str(result.iterations)
+        several = f" in {len(result.runs)} runs" * (len(result.runs) > 1)
+        facts["iterations"] = f"{result.iterations}{several}"
     facts["residual"] = f"{result.residual:.1e}"
     if verification:
         facts["mesh error"] = _verification_summary(verification)

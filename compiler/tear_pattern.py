@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from modelc.backends.matrix_market import read_pattern
+from modelc.backends.tables.matrix_market import read_pattern
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError
 from modelc.ir.files import FilePath
-from modelc.passes.graph import tearing
+from modelc.passes.graph.tearing import methods as tearing
 
 DEFAULT_TIME_LIMIT = 10.0
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from modelc.grammar import limits
 from modelc.grammar.errors import mistyped
-from modelc.grammar.flatten import flatten
-from modelc.grammar.library import Tree, walk
-from modelc.grammar.overrides import flat_name
-from modelc.grammar.scopes import Class, Scope
-from modelc.grammar.syntax import Definition, Name
+from modelc.grammar.flattening.flatten import flatten
+from modelc.grammar.instantiation.library import Tree, walk
+from modelc.grammar.instantiation.overrides import flat_name
+from modelc.grammar.instantiation.scopes import Class, Scope
+from modelc.grammar.syntax.tree import Definition, Name
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, Span, listing, suggestion
 from modelc.ir.files import FilePath

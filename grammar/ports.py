@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from modelc.grammar.components import Leaf, lay_out
-from modelc.grammar.connections import is_flow
-from modelc.grammar.evaluator import Evaluator
+from modelc.grammar.evaluation.evaluator import Evaluator
+from modelc.grammar.evaluation.values import items_of
+from modelc.grammar.flattening.connections import is_flow
+from modelc.grammar.instantiation.components import Leaf, lay_out
+from modelc.grammar.instantiation.modifiers import NO_MODIFIER
+from modelc.grammar.instantiation.overrides import Overrides
+from modelc.grammar.instantiation.scopes import Instance
 from modelc.grammar.load import Library
-from modelc.grammar.modifiers import NO_MODIFIER
-from modelc.grammar.overrides import Overrides
-from modelc.grammar.scopes import Instance
-from modelc.grammar.values import items_of
 from modelc.ir.build import ZERO, opaque, string
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model

@@ -91,3 +91,8 @@ def _node_text(
             name = spell(node.value) if op == "opaque" else op
             text = f"{name}({', '.join(operand(arg, _IF) for arg in args)})"
     return text, _PRIMARY
+
+
+def printable(text: str) -> str:
+    """Without the control characters that XML forbids and that terminals obey."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)

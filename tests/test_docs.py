@@ -5,7 +5,6 @@ import math
 import re
 import shlex
 import shutil
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -16,7 +15,7 @@ from modelc.grammar.load import load_text
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("ir", "grammar", "passes", "backends", "compiler")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -40,10 +39,15 @@ def run_python(page):
     return names
 
 
-def test_the_readme(tmp_path, monkeypatch):
+def test_the_readme(tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "testmodels", tmp_path / "testmodels")
     monkeypatch.chdir(tmp_path)
+    Path("cart.mop").write_text(blocks("README.md", "modelica")[0])
     run_commands("README.md")
+    printed = capsys.readouterr().out
+    # Full thrust for one second, and full braking for another.
+    assert float(re.search(r"final time +(\S+)", printed)[1]) == pytest.approx(2)
+    assert printed.split()[:3] == blocks("README.md", "text")[0].split()[:3]
     assert (tmp_path / "car.png").stat().st_size > 0
     names = run_python("README.md")
     assert names["again"].parameters["mass"] == 1550
@@ -104,13 +108,7 @@ def test_every_export_exists():
     assert all(getattr(modelc, name) for name in modelc.__all__)
 
 
-def test_every_subpackage_is_installed():
-    settings = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
-    found = {
-        ".".join(("modelc", *path.parent.relative_to(ROOT).parts)).replace(
-            "modelc.compiler", "modelc"
-        )
-        for folder in FOLDERS
-        for path in (ROOT / folder).rglob("__init__.py")
-    }
-    assert found | {"modelc.testmodels"} == set(settings["tool"]["setuptools"]["packages"])
+def test_every_folder_says_its_job_and_can_be_taken_in_at_a_glance():
+    for folder in {path.parent for top in FOLDERS for path in (ROOT / top).rglob("*.py")}:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
+        assert len([path for path in folder.glob("*.py") if path.stem != "__init__"]) <= 20, folder

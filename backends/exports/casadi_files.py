@@ -8,20 +8,20 @@ from typing import Any
 import casadi as ca
 from scipy.sparse import csc_matrix
 
-from modelc.backends.collocation import Collocation, Scaling
-from modelc.backends.ipopt import DEFAULTS as _IPOPT
-from modelc.backends.scaling import choose_scaling
-from modelc.backends.symbolic import Translator
+from modelc.backends.nlp.collocation import Collocation, Scaling
+from modelc.backends.nlp.ipopt import DEFAULTS as _IPOPT
+from modelc.backends.nlp.scaling import choose_scaling
+from modelc.backends.numerics.symbolic import Translator
 from modelc.ir.build import TIME, symbol
 from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Model
 from modelc.ir.parameters import ordered_parameters, value_expression
-from modelc.passes.bounds import limits, nominal
-from modelc.passes.elimination import Reduction
-from modelc.passes.initial import initial_conditions
-from modelc.passes.standalone import parameters_behind
-from modelc.passes.timed import timed_values, varies_along_path
+from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.formulation.standalone import parameters_behind
+from modelc.passes.formulation.timed import timed_values, varies_along_path
+from modelc.passes.intervals.bounds import limits, nominal
+from modelc.passes.structure.initial import initial_conditions
 
 NLP_VERSION = DAE_VERSION = 1
 _OUTPUTS = {

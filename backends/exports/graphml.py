@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import networkx as nx
 
-from modelc.backends.fates import current_text, diagonal, printable
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
-from modelc.passes.elimination import Reduction
-from modelc.passes.tearing import TornBlock
+from modelc.ir.printing import printable
+from modelc.passes.elimination.diagonal import current_text, diagonal
+from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.elimination.tearing import TornBlock
 
 VERSION = 1
 
@@ -41,7 +42,9 @@ def graphml_text(
         nodes[s] = f"v{len(nodes)}"
         graph.add_node(nodes[s], **{key: printable(text) for key, text in texts.items() if text})
         if pair := by_variable.get(s):
-            graph.nodes[nodes[s]].update(block=pair.block + 1, fate=pair.fate, reason=pair.reason)
+            graph.nodes[nodes[s]].update(
+                block=pair.block + 1, fate=pair.treatment, reason=pair.reason
+            )
 
     for variable in model.of_kind("input", "unknown"):
         add_variable(variable.symbol)

@@ -8,8 +8,8 @@ from modelc.ir.build import TIME, ZERO
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import FINAL_TIME, START_TIME, Model, Variable
 from modelc.ir.printing import number_text
-from modelc.passes.bounds import INFINITE
-from modelc.passes.initial import initial_conditions
+from modelc.passes.intervals.bounds import INFINITE
+from modelc.passes.structure.initial import initial_conditions
 
 _OR, _AND, _RELATION, _SUM, _PRODUCT, _POWER, _PRIMARY = range(7)
 _INFIX = {

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from modelc.backends.fates import Fate, Pair, diagonal
-from modelc.passes.elimination import Reduction
-from modelc.passes.tearing import TornBlock
+from modelc.passes.elimination.diagonal import Pair, Treatment, diagonal
+from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.elimination.tearing import TornBlock
 
 LINEAR, NONLINEAR, OUTSIDE = range(3)
 ENTRIES = (("linear", "#1b8a4b"), ("nonlinear", "#d1342f"), ("from an earlier block", "#3b4252"))
 """The meaning and the colour of each kind of entry."""
-FATES: dict[Fate, tuple[str, str]] = {
+TREATMENTS: dict[Treatment, tuple[str, str]] = {
     "eliminated": ("eliminated", "#a6dfb5"),
     "deferred": ("deferred", "#d3d7de"),
     "derivative": ("derivative", "#9cc4f5"),

@@ -143,7 +143,7 @@ function showConvergence() {
 const ROLES = { deferred: "solved afterwards", observable: "determines an observable variable" };
 
 function showStructure() {
-  const { pairs, entries, loops, kinds, fates, loopColour } = data.incidence;
+  const { pairs, entries, loops, kinds, treatments, loopColour } = data.incidence;
   const canvas = byId("matrix"), pen = canvas.getContext("2d"), size = pairs.length;
   const rows = pairs.map(() => new Map());
   for (const [row, column, kind] of entries) rows[row].set(column, kind);
@@ -173,7 +173,7 @@ function showStructure() {
     const side = Math.max(step, 7), inset = (step - side) / 2;
     for (const eliminated of [true, false]) // where squares overlap, what is kept shows
       pairs.forEach((pair, k) => {
-        if ((pair.fate === "eliminated") === eliminated) fill(fates[pair.fate], x(k) + inset, y(k) + inset, side, side);
+        if ((pair.treatment === "eliminated") === eliminated) fill(treatments[pair.treatment], x(k) + inset, y(k) + inset, side, side);
       });
     pen.strokeStyle = loopColour;
     for (const [first, count, solved] of loops) {
@@ -256,12 +256,12 @@ function showStructure() {
     const kind = kinds[rows[entry.row].get(entry.column)]?.[0] ?? "not in this equation";
     item(`Variable, block ${variable.block}`, variable.name, "b");
     item("", variable.description);
-    item("What became of it", variable.reason, "span", { class: "fate", style: `border-color:${fates[variable.fate]}` });
+    item("What became of it", variable.reason, "span", { class: "treatment", style: `border-color:${treatments[variable.treatment]}` });
     item("Occurrence", kind);
     item(`Equation, block ${equation.block}`, equation.equation, "code");
     item("", equation.place, "span", { class: "muted" });
     item("After the passes", equation.current, "code");
-    item("Role of the equation", equation.fate === "eliminated" ? `solved for ${equation.name}` : ROLES[equation.fate] ?? "stays as a residual");
+    item("Role of the equation", equation.treatment === "eliminated" ? `solved for ${equation.name}` : ROLES[equation.treatment] ?? "stays as a residual");
     draw();
   }
 

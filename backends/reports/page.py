@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from modelc.backends.fates import current_text, printable
-from modelc.backends.reports.incidence import ENTRIES, FATES, LOOP_COLOUR, Incidence
+from modelc.backends.reports.incidence import ENTRIES, LOOP_COLOUR, TREATMENTS, Incidence
 from modelc.backends.reports.panels import Panel, Signal, shared_bounds_text
 from modelc.ir.diagnostics import Diagnostic
 from modelc.ir.evaluate import Array
 from modelc.ir.model import Model
+from modelc.ir.printing import printable
+from modelc.passes.elimination.diagonal import current_text
 
 _MOST_NUMBERS = 600_000
 """In the trajectories that are not drawn at first, but can be asked for."""
@@ -47,6 +48,7 @@ class Page:
     signals: Mapping[str, Signal] = field(default_factory=dict)
     panels: Sequence[Panel] = ()
     history: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    runs: Sequence[Mapping[str, Any]] = ()
 
 
 def page_text(page: Page) -> str:
@@ -61,6 +63,7 @@ def page_text(page: Page) -> str:
     sections = {
         "Trajectories": _TRAJECTORIES if page.signals else "",
         "Convergence": _CONVERGENCE if any(page.history.values()) else "",
+        "Runs": _runs(page.runs) if page.runs else "",
         "Passes": _passes(page.passes),
         "Structure": _structure(page.incidence) if page.incidence.pairs else "",
     }
@@ -113,6 +116,16 @@ def _verdict(page: Page) -> str:
     return f'<dl class="facts">{facts}</dl><ul class="messages">{messages}</ul>'
 
 
+def _runs(runs: Sequence[Mapping[str, Any]]) -> str:
+    titles = ("Reason", "Why", "Elements", "Iterations", "Objective", "Outcome")
+    rows = ["".join(f"<th>{title}</th>" for title in titles)]
+    for run in runs:
+        cells = [run[name] for name in ("reason", "detail", "elements", "iterations")]
+        cells += [f"{run['objective']:.9g}", f"{run['status']} ({run['ipopt']})"]
+        rows.append("".join(f"<td>{_text(cell)}</td>" for cell in cells))
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
 def _passes(rows: Sequence[PassRow]) -> str:
     most = max((row.left for row in rows), default=0) or 1
     lines = []
@@ -134,8 +147,8 @@ def _passes(rows: Sequence[PassRow]) -> str:
 
 def _structure(incidence: Incidence) -> str:
     keys = [f'<span><i class="dot" style="background:{c}"></i>{text}</span>' for text, c in ENTRIES]
-    for fate, (text, colour) in FATES.items():
-        if count := sum(pair.fate == fate for pair in incidence.pairs):
+    for treatment, (text, colour) in TREATMENTS.items():
+        if count := sum(pair.treatment == treatment for pair in incidence.pairs):
             keys.append(f'<span><i style="background:{colour}"></i>{text} ({count:,})</span>')
     return f"""<p class="muted">Equations down and unknowns across, in block triangular order.
 A frame is a loop; its last rows are the residuals, and its last columns the tearing variables.</p>
@@ -159,7 +172,7 @@ def _incidence_data(page: Page) -> dict[str, Any]:
             {
                 "name": pair.variable.label,
                 "description": variable.description if variable else "",
-                "fate": pair.fate,
+                "treatment": pair.treatment,
                 "reason": pair.reason,
                 "block": pair.block + 1,
                 "equation": written,
@@ -172,7 +185,7 @@ def _incidence_data(page: Page) -> dict[str, Any]:
         "entries": page.incidence.entries,
         "loops": page.incidence.loops,
         "kinds": ENTRIES,
-        "fates": {fate: colour for fate, (_, colour) in FATES.items()},
+        "treatments": {treatment: colour for treatment, (_, colour) in TREATMENTS.items()},
         "loopColour": LOOP_COLOUR,
     }
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modelc.backends.trajectories import Trajectories
+from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.build import symbol
 from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import postorder
 from modelc.ir.model import Model, Optimization
-from modelc.passes.bounds import limits
+from modelc.passes.intervals.bounds import limits
 
 MOST_PANELS = 12
 _TOUCHING = 1e-4

@@ -15,10 +15,10 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
-from modelc.backends.fates import printable
-from modelc.backends.reports.incidence import ENTRIES, FATES, LOOP_COLOUR, Incidence
+from modelc.backends.reports.incidence import ENTRIES, LOOP_COLOUR, TREATMENTS, Incidence
 from modelc.backends.reports.panels import Panel, shared_bounds_text
 from modelc.ir.evaluate import Array
+from modelc.ir.printing import printable
 
 _STYLE: Any = {
     "text.parse_math": False,  # a name may hold dollar signs
@@ -100,10 +100,12 @@ def incidence_picture(kind: str, title: str, incidence: Incidence) -> bytes:
                 axes.plot(
                     [first, end], [edge, edge], [edge, edge], [first, end], c=LOOP_COLOUR, lw=0.5
                 )
-        half = max(0.5, size / 220)  # a fate stays visible where a cell is smaller than a pixel
+        half = max(
+            0.5, size / 220
+        )  # a treatment stays visible where a cell is smaller than a pixel
         square = half * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
-        order = sorted(range(len(pairs)), key=lambda k: pairs[k].fate != "eliminated")
-        colours = [FATES[pairs[k].fate][1] for k in order]
+        order = sorted(range(len(pairs)), key=lambda k: pairs[k].treatment != "eliminated")
+        colours = [TREATMENTS[pairs[k].treatment][1] for k in order]
         axes.add_collection(
             PolyCollection([square + k + 0.5 for k in order], fc=colours, zorder=0.5)
         )
@@ -128,12 +130,16 @@ def incidence_picture(kind: str, title: str, incidence: Incidence) -> bytes:
         else:
             axes.set(xlabel="variables", ylabel="equations")
             axes.xaxis.set_label_position("top")
-        present = {pair.fate for pair in pairs}
+        present = {pair.treatment for pair in pairs}
         keys: list[Any] = [
             Line2D([], [], marker="o", ms=5, ls="", color=colour, label=meaning)
             for meaning, colour in ENTRIES
         ]
-        keys += [Patch(fc=c, label=text) for fate, (text, c) in FATES.items() if fate in present]
+        keys += [
+            Patch(fc=c, label=text)
+            for treatment, (text, c) in TREATMENTS.items()
+            if treatment in present
+        ]
         figure.legend(handles=keys, loc="outside lower center", ncols=3, fontsize=8)
         return _saved(figure, kind)
 

@@ -17,8 +17,8 @@ from modelc.ir.diagnostics import InputError, listing
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
-from modelc.passes.blocks import Block
-from modelc.passes.steady_state import steady_blocks
+from modelc.passes.formulation.steady_state import steady_blocks
+from modelc.passes.structure.blocks import Block
 
 MOST_SOLUTIONS = 10_000
 _MOST_ON_CONTINUA = 64

@@ -20,8 +20,8 @@ from modelc.backends.roots.sampling import (
 )
 from modelc.backends.roots.systems import Region, System, linearize
 from modelc.ir.evaluate import Array
-from modelc.passes.graph.dulmage_mendelsohn import Part
-from modelc.passes.graph.staircase import freedom, merge_steps, narrow_staircases
+from modelc.passes.graph.matching.dulmage_mendelsohn import Part
+from modelc.passes.graph.matching.staircase import freedom, merge_steps, narrow_staircases
 
 _BRANCHES = 5  # the paper's k
 _HISTORIES = (2, 4)  # the values of h, each tried on what the one before left infeasible

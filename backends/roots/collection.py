@@ -51,6 +51,7 @@ class Collection:
             self.continuum = np.vstack([self.continuum, fresh[loose]])[:_MOST_ON_CONTINUUM]
             for point, count in zip(fresh[~loose], counts[~loose].tolist(), strict=True):
                 self._insert(point, count)
+            self._drop_ends_of_continuum()
 
     def degree(self) -> int:
         """The sum of the signs of the Jacobian's determinants. Neighbouring roots cancel."""
@@ -117,13 +118,30 @@ class Collection:
         self.roots = np.vstack([self.roots, point])
         self.hits.append(int(count))
 
+    def _drop_ends_of_continuum(self) -> None:
+        """Where branches meet, the null space is too wide to show the way out of a root.
+
+        The way to the nearest root that is known not to be isolated does show it.
+        """
+        if not (len(self.roots) and len(self.continuum)):
+            return
+        nearest = [self._distances(root, self.continuum).argmin() for root in self.roots]
+        ways = (self.continuum[nearest] - self.roots) / self._region.width
+        ways /= np.maximum(abs(ways).max(axis=1, keepdims=True), 1e-300)
+        loose = self._continues(self.roots, ways)
+        self.roots = self.roots[~loose]
+        self.hits = [hits for hits, gone in zip(self.hits, loose, strict=True) if not gone]
+
     def _on_continuum(self, points: Array) -> Mask:
-        """Whether there are more roots at two set distances along the weakest direction."""
+        if not len(points):
+            return np.zeros(0, bool)
+        directions = np.array([self._weakest(each) for each in self._slopes(points)])
+        return self._continues(points, directions)
+
+    def _continues(self, points: Array, directions: Array) -> Mask:
+        """Whether there are more roots at two set distances along each direction."""
         region = self._region
         loose = np.zeros(len(points), bool)
-        if not len(points):
-            return loose
-        directions = np.array([self._weakest(each) for each in self._slopes(points)])
         for side in (1, -1):
             going = np.flatnonzero(~loose & directions.any(axis=1))
             for distance in _PROBES:
@@ -131,7 +149,9 @@ class Collection:
                 held = abs(direction).argmax(axis=1)[:, None] == np.arange(len(region.lower))
                 share = (region.size(x) / region.width)[held][:, None]
                 trial = x + distance * share * direction * region.width
-                inside = np.clip(trial, region.lower, region.upper)
+                # Reflected, not clipped: at a corner, the root itself may be a stationary point.
+                inside = 2 * np.clip(trial, region.lower, region.upper) - trial
+                inside = np.clip(inside, region.lower, region.upper)
                 moved, valid = self._slide(inside, held)
                 valid &= (inside == trial)[held]
                 going, x, moved = going[valid], x[valid], moved[valid]

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from modelc.backends.csv_tables import format_csv, parse_csv
 from modelc.backends.roots.result import Roots
+from modelc.backends.tables.csv_tables import format_csv, parse_csv
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.files import FilePath, read_text, write_file
 

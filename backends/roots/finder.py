@@ -15,8 +15,8 @@ from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
 from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Model
-from modelc.passes.bound_propagation import is_bounded
-from modelc.passes.steady_state import SteadyState, steady_state
+from modelc.passes.formulation.steady_state import SteadyState, steady_state
+from modelc.passes.intervals.propagation import is_bounded
 
 
 def find_roots(model: Model, search: Search) -> Roots:
@@ -72,8 +72,8 @@ def _drop_invalid(
             continue
         fails = valid & (np.asarray(Tape([test])(values)[0]) == 0)
         if fails.any():
-            fate = "left out" if assertion.fatal else "kept"
-            message = f"{fails.sum()} of the solutions, {fate}, break this: {assertion.message}"
+            outcome = "left out" if assertion.fatal else "kept"
+            message = f"{fails.sum()} of the solutions, {outcome}, break this: {assertion.message}"
             found.append(warning("root-rejected", message, assertion.span))
             valid &= ~(fails & assertion.fatal)
     branches.select(np.flatnonzero(valid))

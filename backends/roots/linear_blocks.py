@@ -8,7 +8,7 @@ from modelc.backends.roots.accuracy import ErrorTape, Estimates
 from modelc.backends.roots.linear import Mask, Matrices, condition, equilibrated
 from modelc.ir.calculus import gradient
 from modelc.ir.evaluate import Array, Values
-from modelc.passes.blocks import Block
+from modelc.passes.structure.blocks import Block
 
 _SINGULAR = 1e12
 _CANCELLED = 1e-2  # of the error that verification allows

@@ -11,10 +11,10 @@ from modelc.ir.diagnostics import InputError, error
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Model
-from modelc.passes.blocks import Block
-from modelc.passes.bound_propagation import HUGE, Propagator, is_bounded
-from modelc.passes.bounds import limits, nominal
-from modelc.passes.intervals import Interval
+from modelc.passes.intervals.bounds import limits, nominal
+from modelc.passes.intervals.enclosure import Interval
+from modelc.passes.intervals.propagation import HUGE, Propagator, is_bounded
+from modelc.passes.structure.blocks import Block
 
 _SLACK = 1e-9
 _MARGIN = 1e-3

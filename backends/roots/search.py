@@ -14,7 +14,7 @@ from modelc.backends.roots.local import least_squares, newton
 from modelc.backends.roots.multistart import Multistart
 from modelc.backends.roots.systems import Region, System
 from modelc.ir.evaluate import Array
-from modelc.passes.graph.staircase import freedom
+from modelc.passes.graph.matching.staircase import freedom
 
 _MOST_ROUNDS = 7
 _ENOUGH_HITS, _MANY_ROOTS = 4, 6

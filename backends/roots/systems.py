@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import casadi as ca
 import numpy as np
 
+from modelc.backends.numerics.symbolic import Translator
 from modelc.backends.roots.linear import Indices, Matrices
-from modelc.backends.symbolic import Translator
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr
 

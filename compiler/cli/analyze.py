@@ -8,7 +8,7 @@ from modelc.cli import compiling, showing
 from modelc.cli.common import Outcome, add_model_arguments
 from modelc.explaining import explain
 from modelc.ir.diagnostics import listing
-from modelc.passes.partition import MATCHINGS
+from modelc.passes.structure.partition import MATCHINGS
 
 EXAMPLES = """\
   modelc analyze problem.mop --scheme 2

@@ -4,7 +4,7 @@ import argparse
 from collections import Counter
 from pathlib import Path
 
-from modelc.backends.ci_formats import FORMATS, Case
+from modelc.backends.exports.ci_formats import FORMATS, Case
 from modelc.checking import TIME_LIMIT, Check, check
 from modelc.cli.common import Outcome, add_model_arguments, positive_number
 from modelc.ir.diagnostics import InputError, listing

@@ -6,6 +6,7 @@ from typing import Any
 from modelc.cli.common import add_assignments, positive_integer, positive_number
 from modelc.ir.diagnostics import InputError
 from modelc.ir.files import check_output
+from modelc.passes.elimination import defaults
 
 
 def add_elimination_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,15 +15,21 @@ def add_elimination_arguments(parser: argparse.ArgumentParser) -> None:
         "--scheme",
         type=int,
         choices=range(5),
-        default=4,
-        help="0 eliminates nothing; 2 and 4 tear loops; 3 and 4 preserve sparsity (default 4)",
+        default=defaults.SCHEME,
+        help="0 eliminates nothing; 2 and 4 tear loops; 3 and 4 preserve sparsity "
+        "(default %(default)s)",
     )
-    add("--mu", default="15", metavar="NUMBER", help="density tolerance, inf or auto (default 15)")
+    add(
+        "--mu",
+        default=f"{defaults.MU:g}",
+        metavar="NUMBER",
+        help="density tolerance, inf or auto (default %(default)s)",
+    )
     add(
         "--measure",
         choices=["local-fill", "markowitz", "kkt"],
-        default="local-fill",
-        help="density measure (default local-fill)",
+        default=defaults.MEASURE,
+        help="density measure (default %(default)s)",
     )
     add(
         "--keep",
@@ -34,8 +41,8 @@ def add_elimination_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--tearing",
         choices=["heuristic", "ilp", "bnb"],
-        default="heuristic",
-        help="how loops are torn (default heuristic)",
+        default=defaults.TEARING,
+        help="how loops are torn (default %(default)s)",
     )
     add(
         "--tear",
@@ -47,15 +54,15 @@ def add_elimination_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--pivots",
         choices=["guess", "proven"],
-        default="guess",
+        default=defaults.PIVOTS,
         help="allow divisions that are safe along the guess (default), or only proven ones",
     )
     add(
         "--time-limit",
         type=positive_number,
-        default=10.0,
+        default=defaults.TIME_LIMIT,
         metavar="S",
-        help="for the exact tearing of each loop (default 10)",
+        help="for the exact tearing of each loop (default %(default)g)",
     )
 
 

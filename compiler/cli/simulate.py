@@ -2,7 +2,7 @@
 
 import argparse
 
-from modelc.backends.tables import WRITABLE
+from modelc.backends.tables.files import WRITABLE
 from modelc.cli import compiling, showing
 from modelc.cli.common import Outcome, add_model_arguments, positive_integer, positive_number
 from modelc.ir.diagnostics import SolveError

@@ -6,7 +6,7 @@ from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from modelc.backends.tables import WRITABLE
+from modelc.backends.tables.files import WRITABLE
 from modelc.cli import compiling, showing
 from modelc.cli.common import Outcome, add_model_arguments
 from modelc.ir.diagnostics import Diagnostic, ModelcError, SolveError, warning

@@ -4,7 +4,7 @@ import argparse
 
 from modelc.cli.common import Outcome, positive_number
 from modelc.ir.diagnostics import listing, warning
-from modelc.passes.graph.tearing import METHODS
+from modelc.passes.graph.tearing.methods import METHODS
 from modelc.tear_pattern import DEFAULT_TIME_LIMIT, TearResult, tear
 
 EXAMPLES = """\

@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from modelc.backends.trajectories import Trajectories
+from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.diagnostics import Diagnostic, InputError, warning
 from modelc.ir.files import FilePath, check_output, write_file
 from modelc.ir.model_text import model_text
-from modelc.problem import Paths, Problem, Table, as_trajectories, compile
+from modelc.passes.elimination import defaults
+from modelc.problem import Paths, Problem, compile
+from modelc.solving.data import Table, as_trajectories
 from modelc.sweeps.cluster import connected, run_on_cluster
 from modelc.sweeps.journal import SUFFIX, Journal
 from modelc.sweeps.parameter_table import table_instances
@@ -53,8 +55,8 @@ def sweep(
     seed: int | None = None,
     limits: Ranges | None = None,
     table: FilePath | Iterable[Mapping[str, Any]] | None = None,
-    scheme: int | Iterable[int] = 4,
-    mu: float | str | Iterable[float | str] = 15,
+    scheme: int | Iterable[int] = defaults.SCHEME,
+    mu: float | str | Iterable[float | str] = defaults.MU,
     time_limit: float | None = None,
     recover: bool = False,
     multipliers: bool = False,
@@ -71,11 +73,11 @@ def sweep(
     hold: Mapping[str, int] | None = None,
     inputs: Table | None = None,
     ipopt: Mapping[str, Any] | None = None,
-    measure: str = "local-fill",
+    measure: str = defaults.MEASURE,
     keep: Iterable[str] = (),
-    tearing: str = "heuristic",
+    tearing: str = defaults.TEARING,
     tear: Iterable[str] = (),
-    pivots: str = "guess",
+    pivots: str = defaults.PIVOTS,
 ) -> Sweep:
     """Solve random starts, or the rows of `table`, with every scheme and mu.
 

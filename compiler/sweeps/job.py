@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from modelc.ir.diagnostics import ModelcError, SolveError
-from modelc.problem import Choices, Problem
+from modelc.problem import Problem
 from modelc.result import Result
 from modelc.solver import Solver
+from modelc.solving.choices import Choices
 from modelc.sweeps.processes import Reply, Task
 from modelc.sweeps.records import Build, Run, Variant
 
@@ -56,7 +57,7 @@ class Bench:
         ready = self._ready[variant]
         if isinstance(ready, ModelcError):
             return Reply(Run(instance.number, variant.label, "error", _reason(ready)))
-        solver, stage = copy.copy(ready.solver), ready.solver.stage
+        solver, transcription = copy.copy(ready.solver), ready.solver.transcription
         began = time.perf_counter()
         result, failure = self._attempt(
             solver,
@@ -67,7 +68,7 @@ class Bench:
         )
         run = Run(instance.number, variant.label, "optimal")
         run = replace(run, total_seconds=time.perf_counter() - began)
-        if ready.solver.stage is not stage:
+        if ready.solver.transcription is not transcription:
             del self._ready[variant]
         if result is not None:
             run = replace(run, iterations=result.iterations, seconds=result.seconds["solve"])
@@ -86,7 +87,7 @@ class Bench:
         except ModelcError as failure:
             return failure
         seconds = self._problem.seconds + time.perf_counter() - began
-        build = Build(variant.label, *solver.stage.counts(), seconds)
+        build = Build(variant.label, *solver.transcription.counts(), seconds)
         self._alive()
         if not self._job.multipliers:
             return _Ready(solver, None, build)
@@ -101,7 +102,7 @@ class Bench:
 
     def _values(self, solver: Solver, result: Result) -> dict[str, float]:
         free = [v.name for v in self._problem.structure.flat.free_parameters]
-        states = [s.name for s in solver.stage.dae.model.states]
+        states = [s.name for s in solver.transcription.dae.model.states]
         return {name: float(result[name][-1]) for name in (*free, *states) if name in result}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from modelc.backends.recovery import representative
+from modelc.backends.numerics.recovery import representative
 from modelc.ir.build import symbol
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, listing, note, warning
 from modelc.problem import Problem
@@ -47,7 +47,7 @@ def perturber_for(
         why = "starts are drawn round the nominal solution; get one with `modelc solve` first"
         nominal.failure.diagnostics.append(note("nominal-failed", why))
         raise nominal.failure
-    states = [s.name for s in nominal.solver.stage.dae.model.states]
+    states = [s.name for s in nominal.solver.transcription.dae.model.states]
     starts = nominal.solver.fixed_initial()
     fixed = {name: starts[name] for name in states if name in starts}
     remarks = []
@@ -62,7 +62,7 @@ def perturber_for(
 
 def check_rows(nominal: Nominal, rows: Sequence[Instance]) -> list[Diagnostic]:
     """Refuses start values that cannot be replaced."""
-    fixed, resolved = nominal.solver.fixed_initial(), nominal.solver.stage.dae.resolved
+    fixed, resolved = nominal.solver.fixed_initial(), nominal.solver.transcription.dae.resolved
     for name in dict.fromkeys(name for row in rows for name in row.initial):
         stands = representative(symbol(name), resolved)
         if stands is None or stands[0].name not in fixed:

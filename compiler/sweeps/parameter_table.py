@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from modelc.backends.csv_tables import Table, parse_csv
-from modelc.backends.signal_names import flat_name
+from modelc.backends.tables.csv_tables import Table, parse_csv
+from modelc.backends.tables.signal_names import flat_name
 from modelc.ir.diagnostics import InputError, Span, error, listing
 from modelc.ir.files import FilePath, decode, read_bytes
 from modelc.ir.model import Model

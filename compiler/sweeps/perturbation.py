@@ -5,22 +5,22 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from modelc.backends.algebraic import BlockSolver, Effort, start_values
-from modelc.backends.recovery import removed_variables, representative, resolve
-from modelc.backends.residuals import TOLERANCE, bounded
-from modelc.guessing import guessed_parameters
+from modelc.backends.algebraic.block_solver import BlockSolver, Effort, start_values
+from modelc.backends.numerics.recovery import removed_variables, representative, resolve
+from modelc.backends.verification.residuals import TOLERANCE, bounded
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import InputError, SolveError, listing
 from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation
 from modelc.options import matching_names
-from modelc.passes.blocks import sort_blocks
-from modelc.passes.bounds import INFINITE, bound_constraints, limits
-from modelc.passes.initial import initial_conditions, sort_conditions
-from modelc.passes.rotations import orient_rotations
+from modelc.passes.elimination.rotations import orient_rotations
+from modelc.passes.intervals.bounds import INFINITE, bound_constraints, limits
+from modelc.passes.structure.blocks import sort_blocks
+from modelc.passes.structure.initial import initial_conditions, sort_conditions
 from modelc.pipeline import Structure
 from modelc.result import Result
+from modelc.solving.guessing import guessed_parameters
 from modelc.sweeps.records import Instance
 
 Ranges = Mapping[str, tuple[float, float]]

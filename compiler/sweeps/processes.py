@@ -113,7 +113,7 @@ class Pool:
         self._closed = False
 
     def solve(self, task: Task) -> Reply:
-        fate = "was stopped"
+        treatment = "was stopped"
         for _ in range(TRIES):
             with self._lock:
                 if self._closed:
@@ -128,8 +128,8 @@ class Pool:
                     self._idle.append(process)
                 return answer
             process.stop()
-            fate = answer
-        return task.lost(f"{TRIES} processes tried it, and the last {fate}")
+            treatment = answer
+        return task.lost(f"{TRIES} processes tried it, and the last {treatment}")
 
     def close(self) -> None:
         with self._lock:

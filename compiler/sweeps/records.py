@@ -30,7 +30,7 @@ def variants_of(schemes: Iterable[int], tolerances: Iterable[float | str]) -> li
     found, tolerances = {}, list(tolerances)
     for scheme in schemes:
         for given in tolerances:
-            mu = elimination_options(scheme, given, "local-fill", "heuristic", "guess", 1).mu
+            mu = elimination_options(scheme, given).mu
             text = "auto" if mu is None else f"{mu:.15g}"
             variant = Variant(int(scheme), text if scheme >= 3 else None)
             found[variant] = (scheme, mu is None, mu or 0)

@@ -5,7 +5,7 @@ import io
 from collections import Counter
 from collections.abc import Sequence
 
-from modelc.backends.signal_names import written_name
+from modelc.backends.tables.signal_names import written_name
 from modelc.ir.diagnostics import listing
 from modelc.sweeps.records import Build, Statistics, Sweep
 

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from modelc.ir.diagnostics import Diagnostic, Span, listing, warning
 from modelc.passes.conditional.states import describe, state_text
 from modelc.passes.conditional.system import System
-from modelc.passes.graph.dulmage_mendelsohn import transpose
-from modelc.passes.graph.guarded import common_edges, has_perfect_matching
-from modelc.passes.graph.logic import ALWAYS, State
-from modelc.passes.graph.matching import Pattern
-from modelc.passes.graph.offsets import leading_pattern, offsets
-from modelc.passes.graph.sat import StateFinder
-from modelc.passes.graph.state_search import search
+from modelc.passes.graph.conditional.guarded import common_edges, has_perfect_matching
+from modelc.passes.graph.conditional.logic import ALWAYS, State
+from modelc.passes.graph.conditional.sat import StateFinder
+from modelc.passes.graph.conditional.state_search import search
+from modelc.passes.graph.matching.dulmage_mendelsohn import transpose
+from modelc.passes.graph.matching.maximum import Pattern
+from modelc.passes.graph.matching.offsets import leading_pattern, offsets
 
 _MOST_PROBES, _FEWEST_PROBES, _ROWS_PROBED = 64, 4, 50_000
 _MOST_BISECTIONS = 24

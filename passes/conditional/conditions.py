@@ -9,8 +9,8 @@ from modelc.ir.model import Model
 from modelc.passes.conditional.aliases import Aliases
 from modelc.passes.conditional.definitions import Definitions
 from modelc.passes.conditional.thresholds import Threshold, Thresholds
-from modelc.passes.graph.logic import ALWAYS, NEVER, Logic
-from modelc.passes.graph.sat import StateFinder
+from modelc.passes.graph.conditional.logic import ALWAYS, NEVER, Logic
+from modelc.passes.graph.conditional.sat import StateFinder
 
 _CONNECTIVES = ("not", "and", "or", "if")
 _AT_LEAST_ZERO, _ABOVE_ZERO = Threshold(Fraction(0), False), Threshold(Fraction(0), True)

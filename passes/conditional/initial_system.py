@@ -15,14 +15,14 @@ from modelc.ir.linearity import nonlinear_symbols
 from modelc.ir.model import Equation
 from modelc.passes.conditional.states import describe, state_text
 from modelc.passes.conditional.system import System
-from modelc.passes.graph.dulmage_mendelsohn import Part, decompose
-from modelc.passes.graph.guarded import common_edges, edges_in, has_perfect_matching
-from modelc.passes.graph.logic import ALWAYS, NEVER, State
-from modelc.passes.graph.matching import UNMATCHED, augment, inverse, maximum_matching
-from modelc.passes.graph.offsets import offsets
-from modelc.passes.graph.sat import StateFinder, check_deadline
-from modelc.passes.graph.state_search import search
-from modelc.passes.initial import fixed_start
+from modelc.passes.graph.conditional.guarded import common_edges, edges_in, has_perfect_matching
+from modelc.passes.graph.conditional.logic import ALWAYS, NEVER, State
+from modelc.passes.graph.conditional.sat import StateFinder, check_deadline
+from modelc.passes.graph.conditional.state_search import search
+from modelc.passes.graph.matching.dulmage_mendelsohn import Part, decompose
+from modelc.passes.graph.matching.maximum import UNMATCHED, augment, inverse, maximum_matching
+from modelc.passes.graph.matching.offsets import offsets
+from modelc.passes.structure.initial import fixed_start
 
 _MOST_LISTED = 10
 

@@ -11,8 +11,8 @@ from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Model
 from modelc.passes.conditional.conditions import Conditions
 from modelc.passes.conditional.definitions import tied_value
-from modelc.passes.graph.logic import ALWAYS, NEVER
-from modelc.passes.graph.sat import check_deadline
+from modelc.passes.graph.conditional.logic import ALWAYS, NEVER
+from modelc.passes.graph.conditional.sat import check_deadline
 
 _STEPS = frozenset({*RELATIONS, "sign", "floor", "ceil", "at"})
 _KNOWN_AT_AN_INSTANT = frozenset({"when", "delay", "edge", "change", "sample"})

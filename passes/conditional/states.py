@@ -13,13 +13,18 @@ from modelc.ir.model import Equation, Model
 from modelc.ir.printing import show
 from modelc.passes.conditional.conditions import Conditions
 from modelc.passes.conditional.occurrences import Occurrences
-from modelc.passes.graph.cut_down import cut_down
-from modelc.passes.graph.dulmage_mendelsohn import decompose
-from modelc.passes.graph.guarded import Guarded, common_edges, edges_in, has_perfect_matching
-from modelc.passes.graph.logic import ALWAYS, State
-from modelc.passes.graph.matching import maximum_matching
-from modelc.passes.graph.sat import StateFinder
-from modelc.passes.graph.state_search import search
+from modelc.passes.graph.conditional.cut_down import cut_down
+from modelc.passes.graph.conditional.guarded import (
+    Guarded,
+    common_edges,
+    edges_in,
+    has_perfect_matching,
+)
+from modelc.passes.graph.conditional.logic import ALWAYS, State
+from modelc.passes.graph.conditional.sat import StateFinder
+from modelc.passes.graph.conditional.state_search import search
+from modelc.passes.graph.matching.dulmage_mendelsohn import decompose
+from modelc.passes.graph.matching.maximum import maximum_matching
 
 _SECONDS_TO_EXPLAIN = 2.0
 

@@ -7,8 +7,8 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 from modelc.passes.conditional.conditions import Conditions
 from modelc.passes.conditional.occurrences import Occurrences
-from modelc.passes.graph.logic import State
-from modelc.passes.parameters import mark_dependent_parameters
+from modelc.passes.graph.conditional.logic import State
+from modelc.passes.simplification.parameters import mark_dependent_parameters
 
 
 class System:

@@ -10,7 +10,7 @@ from modelc.ir.build import ONE
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Variable
-from modelc.passes.graph.logic import ALWAYS, NEVER, Logic
+from modelc.passes.graph.conditional.logic import ALWAYS, NEVER, Logic
 
 Quantity: TypeAlias = tuple[tuple[Expr, Fraction], ...]
 """A sum of terms with their factors, the first of which is 1."""

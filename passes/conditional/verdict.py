@@ -9,7 +9,7 @@ from modelc.passes.conditional.changes import structure_changes
 from modelc.passes.conditional.initial_system import initial_faults
 from modelc.passes.conditional.states import SingularState, explain, state_text, unmatched_state
 from modelc.passes.conditional.system import System
-from modelc.passes.graph.logic import State
+from modelc.passes.graph.conditional.logic import State
 
 METHODS = ("sat", "mip")
 
@@ -65,7 +65,7 @@ def decide(model: Model, method: str, time_limit: float) -> Verdict:
 def find_singular(system: System, method: str, deadline: float) -> State | None:
     if method == "sat":
         return unmatched_state(system.rows, len(system.names), system.conditions, deadline)
-    from modelc.passes.graph.state_mip import branch_and_cut  # late: it imports HiGHS
+    from modelc.passes.graph.conditional.state_mip import branch_and_cut  # late: it imports HiGHS
 
     return branch_and_cut(system.rows, len(system.names), system.conditions.constrain(), deadline)
 

@@ -77,9 +77,9 @@ def test_pointing_at_an_entry_tells_its_equation_variable_and_reason(browser, sa
     assert all(s in shown for s in ("y5^2 - x = 0", "model.mop:10", "kept: ", "nonlinear"))
     browser.point("#matrix", 0.36, 0.36)
     assert "y4 - sqrt(y5) = 0" in browser.text("#entry")
-    assert "eliminated" in browser.text("#entry .fate")
+    assert "eliminated" in browser.text("#entry .treatment")
     browser.enter("#find", "y3")
-    assert "tearing variable" in browser.text("#entry .fate")
+    assert "tearing variable" in browser.text("#entry .treatment")
 
 
 def test_page_of_a_solve_draws_bounds_and_convergence(browser, tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import modelc
-from modelc.backends import collocation
+from modelc.backends.nlp import collocation
 
 REGULATOR = """optimization M(objectiveIntegrand = x^2 + u^2, finalTime = T)
   parameter Real T = 1, x0 = 1, k = 1;
@@ -183,7 +183,15 @@ def test_a_point_that_fails_the_original_equations_is_not_called_optimal(saved, 
     assert "der(x) = rate" in str(caught)
 
 
-def test_ctrl_c_keeps_the_last_iterate(pitfall):
+@pytest.fixture
+def foreground():
+    """A shell starts a background job with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_keeps_the_last_iterate(pitfall, foreground):
     def press(iteration, cost):
         if iteration == 1:
             os.kill(os.getpid(), signal.SIGINT)

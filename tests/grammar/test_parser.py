@@ -3,9 +3,9 @@ import json
 import pytest
 from lark.exceptions import GrammarError
 
-from modelc.grammar import tables
 from modelc.grammar.load import load_text
-from modelc.grammar.parser import parse
+from modelc.grammar.syntax import tables
+from modelc.grammar.syntax.parser import parse
 
 WHOLE_SYNTAX = r"""
 within A.B;

@@ -131,6 +131,15 @@ def test_a_continuum_is_diagnosed_and_not_listed(declarations, equations, isolat
     assert [root["x"] for root in found.solutions] == pytest.approx(isolated)
 
 
+@pytest.mark.parametrize(("size", "low", "power"), [(3, 0, 3), (7, -1, 2), (45, 0, 2), (61, 0, 3)])
+def test_a_point_of_a_continuum_where_every_slope_vanishes_is_not_isolated(size, low, power):
+    found = find(
+        f"Real x[{size}](each min = {low}, each max = 1);",
+        f"for i in 1:{size} loop x[mod(i, {size}) + 1]^{power} = x[i]^{power}; end for",
+    )
+    assert (found.status, list(found.solutions)) == ("continuum", [])
+
+
 @pytest.mark.parametrize(
     ("declarations", "equations", "words"),
     [

@@ -12,7 +12,7 @@ from modelc.backends.roots.local import newton
 from modelc.backends.roots.search import Search
 from modelc.backends.roots.systems import Region, System
 from modelc.grammar.load import load_model
-from modelc.passes.steady_state import steady_state
+from modelc.passes.formulation.steady_state import steady_state
 
 MODELS = Path(__file__).parents[3] / "testmodels"
 TOP_FRACTIONS = {20: [0.8865, 0.8953, 0.9075], 50: [0.8824, 0.9454, 0.9517]}

@@ -7,7 +7,7 @@ import pytest
 from modelc.grammar.load import load_text
 from modelc.ir.build import Substitution, boolean, symbol
 from modelc.passes.conditional.verdict import decide
-from modelc.passes.graph.offsets import offsets
+from modelc.passes.graph.matching.offsets import offsets
 
 
 def verdict(declarations, equations, method="sat", kind="model"):

@@ -2,7 +2,12 @@ import random
 
 import pytest
 
-from modelc.passes.graph.staircase import freedom, merge_steps, narrow_staircases, staircase
+from modelc.passes.graph.matching.staircase import (
+    freedom,
+    merge_steps,
+    narrow_staircases,
+    staircase,
+)
 
 
 def shuffled(rows, rng):

@@ -5,13 +5,13 @@ import random
 import networkx as nx
 import pytest
 
-from modelc.passes.graph.cut_down import cut_down
-from modelc.passes.graph.frontier import sweep
-from modelc.passes.graph.guarded import contract
-from modelc.passes.graph.logic import ALWAYS, NEVER, Logic
-from modelc.passes.graph.sat import StateFinder
-from modelc.passes.graph.state_mip import branch_and_cut
-from modelc.passes.graph.state_search import refine, search
+from modelc.passes.graph.conditional.cut_down import cut_down
+from modelc.passes.graph.conditional.frontier import sweep
+from modelc.passes.graph.conditional.guarded import contract
+from modelc.passes.graph.conditional.logic import ALWAYS, NEVER, Logic
+from modelc.passes.graph.conditional.sat import StateFinder
+from modelc.passes.graph.conditional.state_mip import branch_and_cut
+from modelc.passes.graph.conditional.state_search import refine, search
 
 
 def truth(logic, literal, values):

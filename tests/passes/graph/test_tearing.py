@@ -4,14 +4,20 @@ import random
 
 import pytest
 
-from modelc.passes.graph import hessenberg, tearing_bnb
-from modelc.passes.graph.propagation import Propagation
-from modelc.passes.graph.tearing import METHODS, tear
-from modelc.passes.graph.tearing_bounds import count_bound, fort_bound, slice_bound, small_fort
-from modelc.passes.graph.tearing_graph import TearingGraph
-from modelc.passes.graph.tearing_heuristic import exchange, look_ahead
-from modelc.passes.graph.tearing_ilp import lazy_cycles
-from modelc.passes.graph.tearing_kernel import kernels
+from modelc.passes.graph.tearing import bnb as tearing_bnb
+from modelc.passes.graph.tearing import hessenberg
+from modelc.passes.graph.tearing.bipartite import TearingGraph
+from modelc.passes.graph.tearing.heuristic import exchange, look_ahead
+from modelc.passes.graph.tearing.ilp import lazy_cycles
+from modelc.passes.graph.tearing.kernel import kernels
+from modelc.passes.graph.tearing.lower_bounds import (
+    count_bound,
+    fort_bound,
+    slice_bound,
+    small_fort,
+)
+from modelc.passes.graph.tearing.methods import METHODS, tear
+from modelc.passes.graph.tearing.propagation import Propagation
 
 
 def random_pattern(seed, forbidden, sizes=(1, 10)):
@@ -95,8 +101,10 @@ def test_all_methods_against_exhaustive_search(forbidden):
     ("solve", "count"), [(lazy_cycles, 15), (tearing_bnb.branch_and_bound, 300)]
 )
 def test_exact_methods_need_no_good_start(solve, count, forbidden, monkeypatch):
-    for module in ("tearing_bnb", "tearing_ilp"):
-        monkeypatch.setattr(f"modelc.passes.graph.{module}.exchange", lambda _, t, *a, **k: t)
+    for module in ("bnb", "ilp"):
+        monkeypatch.setattr(
+            f"modelc.passes.graph.tearing.{module}.exchange", lambda _, t, *a, **k: t
+        )
     for seed in range(count):
         pattern = random_pattern(seed, forbidden, sizes=(6, 11))
         graph = TearingGraph.of(*pattern)

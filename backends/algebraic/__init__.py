@@ -1,0 +1,1 @@
+"""Solves algebraic equations: block by block, and at the start time."""

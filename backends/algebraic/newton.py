@@ -1,0 +1,137 @@
+"""Damped Newton iteration on one block, at many points at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_array, eye_array
+from scipy.sparse.linalg import splu
+
+from modelc.ir.calculus import gradient
+from modelc.ir.evaluate import Array, Tape, Values, is_array
+from modelc.passes.structure.blocks import Block
+
+Mask = NDArray[np.bool_]
+
+TOLERANCE = 1e-9
+"""On a residual, relative to the size of its terms."""
+
+_MOST_ITERATIONS = 60
+_MOST_HALVINGS = 25
+_LARGEST_DENSE = 24
+
+
+class BlockSystem:
+    """A block's residuals and Jacobian. `x` has a row per variable and a column per point."""
+
+    def __init__(self, block: Block) -> None:
+        self.variables = block.variables
+        column = {s: k for k, s in enumerate(block.variables)}
+        slopes = [gradient(e.residual, column) for e in block.equations]
+        self._rows = np.array([r for r, row in enumerate(slopes) for _ in row], dtype=int)
+        self._columns = np.array([column[s] for row in slopes for s in row], dtype=int)
+        self._residuals = Tape(e.residual for e in block.equations)
+        self._slopes = Tape(slope for row in slopes for slope in row.values())
+        self.known = [s for s in self._residuals.inputs if s not in column]
+
+    def _values(self, x: Array, known: Values) -> Values:
+        return known | dict(zip(self.variables, x, strict=True))
+
+    def residuals(self, x: Array, known: Values) -> Array:
+        return self._residuals.table(self._values(x, known), x.shape[1])
+
+    def slopes(self, x: Array, known: Values) -> Array:
+        """The nonzeros of the Jacobian, with 0 for one that has no value."""
+        slopes = self._slopes.table(self._values(x, known), x.shape[1])
+        return np.where(np.isfinite(slopes), slopes, 0)
+
+    def equilibrated(self, x: Array, known: Values, nominal: Array) -> tuple[Array, Array, Array]:
+        """Scaled nonzeros, with the scales of the rows and of the columns."""
+        columns = np.abs(x) + nominal
+        slopes = self.slopes(x, known) * columns[self._columns]
+        rows = np.zeros_like(x)
+        np.add.at(rows, self._rows, np.abs(slopes))
+        rows[rows == 0] = 1
+        return slopes / rows[self._rows], rows, columns
+
+    def dense(self, slopes: Array) -> Array:
+        size = len(self.variables)
+        matrices = np.zeros((slopes.shape[1], size, size))
+        matrices[:, self._rows, self._columns] = slopes.T
+        return matrices
+
+    def step(self, slopes: Array, residuals: Array) -> Array:
+        """Newton's step; where a matrix is singular, a regularized least-squares step."""
+        size, points = residuals.shape
+        if size == 1:
+            if not len(slopes):
+                return 0 * residuals
+            return -residuals / np.where(slopes == 0, np.inf, slopes)
+        right = -residuals.T.ravel()
+        try:
+            if size <= _LARGEST_DENSE:
+                flat = np.linalg.solve(self.dense(slopes), right.reshape(points, size, 1))
+            else:
+                flat = splu(self._block_diagonal(slopes)).solve(right)
+        except (np.linalg.LinAlgError, RuntimeError):
+            matrix = self._block_diagonal(slopes)
+            normal = matrix.T @ matrix + 1e-14 * eye_array(size * points)
+            flat = splu(csc_array(normal)).solve(matrix.T @ right)
+        return np.asarray(flat).reshape(points, size).T
+
+    def _block_diagonal(self, slopes: Array) -> csc_array:
+        size, points = len(self.variables), slopes.shape[1]
+        shift = size * np.arange(points)
+        places = (self._rows[:, None] + shift).ravel(), (self._columns[:, None] + shift).ravel()
+        return csc_array((slopes.ravel(), places), shape=(size * points, size * points))
+
+
+def at_points(values: Values, points: Any) -> Values:
+    return {s: v[points] if is_array(v) else v for s, v in values.items()}
+
+
+def newton(
+    system: BlockSystem,
+    start: Array,
+    known: Values,
+    nominal: Array,
+    adjust: Callable[[Array, Values], Array],
+) -> tuple[Array, Mask]:
+    """The last iterates, and where they are solutions. `adjust` projects each trial point."""
+    with np.errstate(all="ignore"):
+        x = adjust(start.copy(), known)
+        solved = np.zeros(x.shape[1], dtype=bool)
+        active = np.arange(x.shape[1])
+        residuals = system.residuals(x, known)
+        for _ in range(_MOST_ITERATIONS):
+            here, values = x[:, active], at_points(known, active)
+            slopes, rows, columns = system.equilibrated(here, values, nominal)
+            scaled = residuals[:, active] / rows
+            error = np.abs(scaled).max(axis=0)
+            solved[active] = error <= TOLERANCE
+            going = (error > 1e-14) & (error < np.inf)
+            if not going.any():
+                break
+            step = np.zeros_like(here)
+            step[:, going] = system.step(slopes[:, going], scaled[:, going])
+            size = np.linalg.norm(scaled, axis=0)
+            searching, length = np.flatnonzero(going), 1.0
+            for _ in range(_MOST_HALVINGS):
+                values = at_points(known, active[searching])
+                trial = adjust((here + length * step * columns)[:, searching], values)
+                new = system.residuals(trial, values)
+                better = np.linalg.norm(new / rows[:, searching], axis=0) < size[searching]
+                x[:, active[searching[better]]] = trial[:, better]
+                residuals[:, active[searching[better]]] = new[:, better]
+                only_rounding_left = ~better & solved[active[searching]]
+                going[searching[only_rounding_left]] = False
+                searching, length = searching[~better & going[searching]], length / 2
+                if not len(searching):
+                    break
+            going[searching] = False
+            going &= ~(solved[active] & (np.abs(step).max(axis=0) < 1e-8))
+            active = active[going]
+            if not len(active):
+                break
+    return x, solved

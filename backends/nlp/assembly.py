@@ -1,0 +1,191 @@
+"""Builds an NLP and its derivatives from the small expressions of one mesh point.
+
+They see a linear image `A w` of the decision vector, and only they are differentiated. Their
+derivatives stand in block diagonal matrices, and the chain rule is a product with `A`. So all
+that Python hands to CasADi for each point is its rows of `A`.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, vstack
+
+from modelc.backends.nlp.pointwise import Group, nonzeros, over_points
+from modelc.ir.evaluate import Array
+
+
+class Site(NamedTuple):
+    """A cost and constraints in the model's units, to be evaluated for each column of `data`."""
+
+    variables: ca.SX
+    constants: ca.SX
+    parameters: ca.SX
+    cost: ca.SX
+    constraints: ca.SX
+    data: Array
+    """The values of `constants`."""
+
+    @property
+    def points(self) -> int:
+        return int(self.data.shape[1])
+
+
+class Placement(NamedTuple):
+    """Where a site stands in the NLP, and its scales as expressions in the NLP's parameters."""
+
+    site: Site
+    selection: csr_array
+    """Takes the decision vector to the scaled variables, one point after the other."""
+    parameters: ca.MX
+    variable_scales: ca.MX
+    row_scales: ca.MX
+    cost_scale: ca.MX
+
+
+@dataclass(frozen=True, eq=False)
+class Nlp:
+    problem: dict[str, ca.MX]
+    """x, p, f and g. The rows of g are the sites' in turn, then the linear ones."""
+    derivatives: dict[str, ca.Function]
+    """grad_f, jac_g and hess_lag, as `casadi.nlpsol` takes them."""
+
+    @property
+    def jacobian_nonzeros(self) -> int:
+        return int(self.derivatives["jac_g"].nnz_out(1))
+
+    @property
+    def hessian_nonzeros(self) -> int:
+        return int(self.derivatives["hess_lag"].nnz_out(0))
+
+    @cached_property
+    def jacobian_rows(self) -> NDArray[np.int64]:
+        return np.array(self.derivatives["jac_g"].sparsity_out(1).row(), dtype=np.int64)
+
+
+class _Blocks(NamedTuple):
+    """A block diagonal matrix."""
+
+    pattern: ca.Sparsity
+    """Of one block."""
+    nonzeros: ca.MX
+    """A column for each block."""
+
+
+class _Terms(NamedTuple):
+    """What one site adds to the NLP. The values stand twice, as the derivatives yield them too."""
+
+    cost: ca.MX
+    constraints: ca.MX
+    cost_with_gradient: ca.MX
+    constraints_with_jacobian: ca.MX
+    gradient: _Blocks
+    jacobian: _Blocks
+    half_hessian: _Blocks
+    """Gives the Lagrangian's Hessian when its transpose is added."""
+
+
+def assemble(placements: Sequence[Placement], p: ca.MX, linear: csr_array) -> Nlp:
+    w = ca.MX.sym("x", linear.shape[1])
+    parts = [*(placement.selection for placement in placements), linear]
+    transposed = _transposed(csr_array(vstack(parts)))
+    selection = transposed.T
+    image = ca.densify(ca.mtimes(selection, w))
+    *variables, linear_rows = split(image, [part.shape[0] for part in parts])
+    heights = [each.site.constraints.numel() * each.site.points for each in placements]
+    lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", sum(heights) + linear.shape[0])
+    *multipliers, _ = split(lam_g, [*heights, linear.shape[0]])
+    terms = [_terms(*each, lam_f) for each in zip(placements, variables, multipliers, strict=True)]
+
+    def chained(blocks: Iterable[_Blocks], of_linear_row: ca.Sparsity) -> ca.MX:
+        ones = ca.MX.ones(of_linear_row.nnz(), linear.shape[0])
+        return ca.mtimes(_block_diagonal([*blocks, _Blocks(of_linear_row, ones)]), selection)
+
+    gradient = ca.densify(ca.sum1(chained((t.gradient for t in terms), ca.Sparsity(0, 1)))).T
+    jacobian = chained((t.jacobian for t in terms), ca.Sparsity.dense(1))
+    half = ca.mtimes(transposed, chained((t.half_hessian for t in terms), ca.Sparsity(1, 1)))
+    f = sum(t.cost_with_gradient for t in terms)
+    g = ca.vertcat(*(t.constraints_with_jacobian for t in terms), linear_rows)
+    derivatives = {
+        "grad_f": ca.Function("grad_f", [w, p], [f, gradient], ["x", "p"], ["f", "slopes"]),
+        "jac_g": ca.Function("jac_g", [w, p], [g, jacobian], ["x", "p"], ["g", "slopes"]),
+        "hess_lag": ca.Function("hess_lag", [w, p, lam_f, lam_g], [ca.triu(half + half.T)]),
+    }
+    f, g = sum(t.cost for t in terms), ca.vertcat(*(t.constraints for t in terms), linear_rows)
+    return Nlp({"x": w, "p": p, "f": f, "g": g}, derivatives)
+
+
+def split(vector: ca.MX, sizes: Sequence[int]) -> list[ca.MX]:
+    return list(ca.vertsplit(vector, np.cumsum([0, *sizes]).tolist()))
+
+
+def _terms(placement: Placement, scaled: ca.MX, lam_g: ca.MX, lam_f: ca.MX) -> _Terms:
+    """Scaling the finished derivatives takes fewer operations than differentiating with scales."""
+    site, _, parameters, scales, row_scales, cost_scale = placement
+    cost, constraints = ca.densify(site.cost), ca.densify(site.constraints)
+    weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", constraints.numel())
+    gradient, jacobian = (ca.jacobian(each, site.variables) for each in (cost, constraints))
+    lagrangian = weight * cost + ca.dot(multipliers, constraints)
+    hessian = ca.triu(ca.hessian(lagrangian, site.variables)[0])
+
+    def by_point(factors: ca.MX, vector: ca.MX) -> ca.MX:
+        table = ca.reshape(vector, factors.numel(), site.points)
+        return ca.repmat(factors, 1, site.points) * table if factors.numel() else table
+
+    def scaled_group(values: list[ca.SX], matrix: ca.SX, factors: ca.MX) -> Group:
+        symbols = ca.SX.sym("factor", matrix.nnz())
+        return Group([*values, symbols * nonzeros(matrix)], [(symbols, factors)])
+
+    halves = ca.DM(np.where(np.equal(*hessian.sparsity().get_triplet()), 0.5, 1))
+    curvature = scaled_group([], hessian, halves * _factors(hessian, scales, scales))
+    weights = (weight, lam_f * cost_scale), (multipliers, by_point(row_scales, lam_g))
+    groups = [
+        Group([cost]),
+        Group([constraints]),
+        scaled_group([cost], gradient, _factors(gradient, cost_scale, scales)),
+        scaled_group([constraints], jacobian, _factors(jacobian, row_scales, scales)),
+        curvature._replace(bindings=[*curvature.bindings, *weights]),
+    ]
+    common = [
+        (site.variables, by_point(scales, scaled)),
+        (site.constants, ca.MX(ca.DM(site.data))),
+        (site.parameters, parameters),
+    ]
+    (f,), (g,), (f_too, slopes), (g_too, rows), (upper,) = over_points(groups, common, site.points)
+    return _Terms(
+        cost=ca.densify(cost_scale * ca.sum2(f)),
+        constraints=_column(by_point(row_scales, g)),
+        cost_with_gradient=ca.densify(cost_scale * ca.sum2(f_too)),
+        constraints_with_jacobian=_column(by_point(row_scales, g_too)),
+        gradient=_Blocks(gradient.sparsity(), slopes),
+        jacobian=_Blocks(jacobian.sparsity(), rows),
+        half_hessian=_Blocks(hessian.sparsity(), upper),
+    )
+
+
+def _factors(matrix: ca.SX, of_rows: ca.MX, of_columns: ca.MX) -> ca.MX:
+    """For each nonzero, the product of the factors of its row and its column."""
+    rows, columns = matrix.sparsity().get_triplet()
+    return of_rows[rows, 0] * of_columns[columns, 0] if rows else ca.MX(0, 1)
+
+
+def _column(table: ca.MX) -> ca.MX:
+    """As `casadi.vec`, which takes three times as long to build."""
+    return nonzeros(ca.densify(table))
+
+
+def _block_diagonal(parts: Sequence[_Blocks]) -> ca.MX:
+    repeated = (ca.kron(ca.Sparsity.diag(each.nonzeros.size2()), each.pattern) for each in parts)
+    entries = ca.vcat([_column(each.nonzeros) for each in parts])
+    return ca.sparsity_cast(entries, ca.diagcat(*repeated))
+
+
+def _transposed(matrix: csr_array) -> ca.MX:
+    """CasADi reads lists many times faster than arrays."""
+    matrix.sum_duplicates()
+    pattern = ca.Sparsity(*matrix.shape[::-1], matrix.indptr.tolist(), matrix.indices.tolist())
+    return ca.MX(ca.DM(pattern, ca.DM(matrix.data.tolist())))

@@ -1,0 +1,1 @@
+"""Integrates a DAE over time."""

@@ -1,0 +1,1 @@
+"""Reads and writes tables of numbers: CSV, Dymola results and Matrix Market."""

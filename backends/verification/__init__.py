@@ -1,0 +1,1 @@
+"""Tests an answer on the model as it was written, without CasADi."""

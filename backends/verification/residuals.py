@@ -1,0 +1,117 @@
+"""Scaled violations of equations, constraints and bounds, evaluated with NumPy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from modelc.ir.build import ONE, TIME, ZERO
+from modelc.ir.evaluate import Array, Tape, Values, is_array, spread_over
+from modelc.ir.expr import Expr
+from modelc.ir.model import Constraint, Equation, Model, Variable
+from modelc.passes.intervals.bounds import Limits
+
+TOLERANCE = 1e-6
+"""The largest scaled violation of a point that is called a solution."""
+
+_SMALLEST_SIZE = 1e-8
+_ROUNDING = 4 * np.finfo(float).eps
+_PROBES = 7
+_PROBE_STEP = 1e-4
+
+
+class Residuals:
+    """Scales each residual by its sides, and by how much it moves when its variables do."""
+
+    def __init__(self, relations: Sequence[Equation | Constraint], model: Model) -> None:
+        self.relations = relations
+        kinds = np.array([r.relation if isinstance(r, Constraint) else "=" for r in relations], str)
+        pairs = [
+            (r.rhs, r.lhs) if k == ">=" else (r.lhs, r.rhs)
+            for r, k in zip(relations, kinds, strict=True)
+        ]
+        self._tape = Tape([*(lower for lower, _ in pairs), *(upper for _, upper in pairs)])
+        self._one_sided = np.flatnonzero(kinds != "=")
+        owners = ((s, _variable_of(s, model)) for s in self._tape.inputs)
+        moving = {s: v for s, v in owners if v and (v.varies or v.solved_for)}
+        self._moving, self._still = list(moving), [s for s in self._tape.inputs if s not in moving]
+        self._nominals = Tape(v.nominal or ONE for v in moving.values())
+        self._directions = np.random.default_rng(0).standard_normal((len(moving), _PROBES))
+
+    def __call__(self, values: Values, points: int) -> Array:
+        """A row for each relation and a column for each point; infinite where there is no value."""
+        if not (count := len(self.relations)):
+            return np.empty((0, points))
+        probes = spread_over(points, _PROBES)
+        # A derivative that has no value had the factor zero in every equation.
+        table = np.empty((len(self._moving), points + _PROBES))
+        moving = table[:, :points]
+        for k, s in enumerate(self._moving):
+            moving[k] = values.get(s, 0.0)
+        peaks = np.maximum(moving.max(axis=1), -moving.min(axis=1))
+        size = np.fmax(peaks, np.abs(self._nominals(values)))
+        table[:, points:] = moving[:, probes] + _PROBE_STEP * size[:, None] * self._directions
+        extended = {s: values[s] for s in self._still}
+        extended.update(zip(self._moving, table, strict=True))
+        if is_array(extended.get(TIME, 0.0)):
+            extended[TIME] = np.concatenate([values[TIME], values[TIME][probes]])
+        sides = self._tape.table(extended, points + _PROBES)
+        with np.errstate(all="ignore"):
+            residuals = sides[:count] - sides[count:]
+            change = np.abs(residuals[:, points:] - residuals[:, probes]) / _PROBE_STEP
+            # The median ignores a probe that crosses a jump or leaves the domain.
+            change[~(change < np.inf)] = 0
+            change.sort()
+            slope = change[:, _PROBES // 2, None]
+            level = np.abs(sides, out=sides)
+            scale = np.maximum(level[:count], level[count:], out=level[:count])
+            residuals /= np.maximum(scale, np.maximum(slope, 1e-300), out=scale)
+        if len(self._one_sided):
+            residuals[self._one_sided] = np.maximum(residuals[self._one_sided], 0)
+        return np.fmin(np.abs(residuals, out=residuals), np.inf, out=residuals)[:, :points]
+
+    def at_start(self, values: Values) -> Array:
+        """One column, for the first of the points."""
+        needed = (s for s in (*self._tape.inputs, *self._nominals.inputs) if s in values)
+        first = {s: values[s][0] if is_array(values[s]) else values[s] for s in needed}
+        if all(s in first for s in self._moving):
+            sides = self._tape(first)
+            pairs = zip(sides, sides[len(self.relations) :], strict=False)
+            if all(abs(left - right) <= _ROUNDING * abs(left) < np.inf for left, right in pairs):
+                return np.zeros((len(self.relations), 1))
+        return self(first, 1)
+
+
+def _variable_of(node: Expr, model: Model) -> Variable | None:
+    symbols = node.args[0].symbols if node.op == "at" else (node,)
+    return model.variables.get(symbols[0].name) if symbols else None
+
+
+def bounded(model: Model) -> list[Variable]:
+    decided = (v for v in model.variables.values() if v.varies or v.solved_for)
+    return [v for v in decided if v.min or v.max]
+
+
+class Bounds:
+    """The `min` and `max` of these variables, whose values are `signals` or their own symbols."""
+
+    def __init__(self, variables: Sequence[Variable], signals: Sequence[Expr] = ()) -> None:
+        self.variables = variables
+        self.signals = Tape(signals or [v.symbol for v in variables])
+        self._limits, self._nominals = Limits(variables), Tape(v.nominal or ZERO for v in variables)
+
+    def __call__(self, values: Values, points: int) -> Array:
+        """How far each variable is outside, relative to its size, at each point."""
+        if not self.variables:
+            return np.empty((0, points))
+        matrix = self.signals.table(values, points)
+        low, high = (each[:, None] for each in self._limits(values))
+        if ((low < matrix) & (matrix < high)).all():
+            return np.zeros_like(matrix)
+        floor = np.array(self._nominals(values), float)[:, None]
+        with np.errstate(all="ignore"):
+            below = np.where(low > -np.inf, low - matrix, 0)
+            outside = np.maximum(np.maximum(below, np.where(high < np.inf, matrix - high, 0)), 0)
+            # Without a nominal value, a variable that is small throughout is judged as such.
+            own = np.clip(np.abs(matrix).max(axis=1, keepdims=True), _SMALLEST_SIZE, 1)
+            scaled = outside / np.maximum(np.abs(matrix), np.where(floor, np.abs(floor), own))
+        return np.where(np.isfinite(scaled), scaled, np.inf)

@@ -1,0 +1,1 @@
+"""The insides of `Solver`: guess, build, run, assess, and remedy what falls short."""

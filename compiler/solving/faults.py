@@ -1,0 +1,203 @@
+"""Finds and names what is wrong with an NLP, or with the point where its solver stopped."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from modelc.backends.algebraic.block_solver import BlockSolver
+from modelc.backends.algebraic.initialization import explain_singular_block
+from modelc.backends.algebraic.newton import at_points
+from modelc.backends.nlp.collocation import Collocation
+from modelc.backends.nlp.ipopt import Run
+from modelc.backends.numerics.nan_trace import trace_nan
+from modelc.backends.verification.residuals import TOLERANCE, Residuals
+from modelc.ir.build import TIME
+from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
+from modelc.ir.evaluate import Tape, Values, is_array, spread_over
+from modelc.ir.expr import Expr
+from modelc.ir.model import Constraint
+from modelc.passes.index_reduction.determinant import Determinant
+from modelc.passes.intervals.bounds import limits
+from modelc.passes.structure.initial import initial_conditions, sort_conditions
+from modelc.pipeline import Dae
+
+BOUND_SLACK = TOLERANCE / 10
+_VANISHING_PIVOT = 1e-3
+_PIVOT_SAMPLES = 33
+_MOST_PRESSED = 4
+_LARGEST_TESTED = 8
+
+
+class Faults:
+    def __init__(self, dae: Dae, collocation: Collocation) -> None:
+        self.dae, self.collocation = dae, collocation
+        self.reduction, self.mesh = collocation.reduction, collocation.mesh
+
+    @cached_property
+    def _unmoved(self) -> tuple[Residuals, Residuals]:
+        roles, model = self.collocation.roles, self.dae.model
+        return Residuals(roles.unmoved, model), Residuals(roles.redundant, model)
+
+    def contradictions(self, values: Values, pins: Mapping[Expr, float]) -> list[Diagnostic]:
+        """Bounds that no point can meet, whatever the NLP does."""
+        collocation, found = self.collocation, []
+        starts, ends = collocation.start_values(values, pins), collocation.limits(values)
+        for s, low, high in zip(collocation.decided, *(e.tolist() for e in ends), strict=True):
+            if low > high:
+                aliases = (a.name for a, e in self.dae.resolved.items() if e.symbols == (s,))
+                names = listing([s.name, *aliases])
+                message = f"the bounds of {names} leave no room: {low:g} > {high:g}"
+                found.append(error("infeasible", message, self.dae.model.variables[s.name].span))
+            elif s in starts and (low, high) != (-np.inf, np.inf):
+                value, condition = starts[s], collocation.pinned[s]
+                if not low - BOUND_SLACK * abs(low) <= value <= high + BOUND_SLACK * abs(high):
+                    message = f"{s.name} must start at {value:g}, outside [{low:g}, {high:g}]"
+                    found.append(error("infeasible", message, condition.span))
+        return found
+
+    def broken_unmoved(self, values: Values, settled: bool) -> list[Diagnostic]:
+        """Violations of what the NLP cannot influence. The start needs a `settled` point."""
+        along, initial = self._unmoved
+        if not along.relations and not initial.relations:
+            return []
+        self.collocation.add_timed_values(self.collocation.timed, values)
+        sizes = along(values, self.mesh.size).max(axis=1)
+        found = [
+            error(
+                "infeasible", f"the constraint {c.text} cannot hold: nothing can change it", c.span
+            )
+            for c, size in zip(along.relations, sizes, strict=True)
+            if size > TOLERANCE
+        ]
+        for condition, size in zip(initial.relations, initial.at_start(values)[:, 0], strict=True):
+            if settled and size > TOLERANCE:
+                others = [c for c in initial_conditions(self.dae.model) if c.text != condition.text]
+                near = [
+                    c.text
+                    for c in others
+                    if set(c.residual.symbols) & set(condition.residual.symbols)
+                ]
+                message = f"the initial condition {condition.text} contradicts "
+                message += listing(near) or "the others"
+                found.append(error("initial-conflict", message, condition.span))
+        return found
+
+    def pressed_limits(self, run: Run, values: Values) -> list[Diagnostic]:
+        """Where IPOPT gave up, the bounds and inequalities with the largest multipliers."""
+        collocation, times, found = self.collocation, values[TIME], []
+        on_bounds, on_rows = run.multipliers["lam_x0"], run.multipliers["lam_g0"]
+        for s in (s for s in collocation.decided if not s.order):
+            variable = self.dae.model.variables[s.name]
+            slot = collocation.layout.slot.get(s)
+            columns = (
+                [collocation.free.index(s)]
+                if slot is None
+                else collocation.layout.columns[1:, slot]
+            )
+            force = on_bounds[columns]
+            point = int(np.abs(force).argmax())
+            low, high = limits(variable, values)
+            if np.isfinite(high if force[point] > 0 else low):
+                bound = f"<= {high:g}" if force[point] > 0 else f">= {low:g}"
+                when = "" if slot is None else f" at time {times[point + 1]:.6g}"
+                found.append(
+                    (np.abs(force).sum(), f"the bound {s.name} {bound}", when, variable.span)
+                )
+        for k, relation in enumerate((*collocation.along, *collocation.once)):
+            if isinstance(relation, Constraint):
+                force = np.abs(on_rows[np.flatnonzero(collocation.row_relations == k)])
+                when = f" at time {times[force.argmax()]:.6g}" if len(force) > 1 else ""
+                found.append((force.sum(), f"the constraint {relation.text}", when, relation.span))
+        found.sort(key=lambda item: -item[0])
+        return [
+            note("violation", f"{what} stands in the way{when}", span)
+            for force, what, when, span in found[:_MOST_PRESSED]
+            if force > 1e-3 * found[0][0]
+        ]
+
+    def explain_nan(self, values: Values) -> list[Diagnostic]:
+        model, collocation = self.dae.model, self.collocation
+        assert model.optimization is not None
+        self.collocation.add_timed_values(collocation.timed, values)
+        expressions = [(p.assignment.value, p.equation.span) for p in self.reduction.assignments]
+        expressions += [(r.residual, r.span) for r in collocation.along]
+        expressions.append((model.optimization.integrand, model.optimization.span))
+        varying = {*collocation.decided, *(p.variable for p in self.reduction.assignments)}
+        once = [(r.residual, r.span) for r in collocation.once]
+        once.append((model.optimization.objective, model.optimization.span))
+        first = {s: v[0] if is_array(v) else v for s, v in values.items()}
+        return trace_nan(expressions, values, varying) or trace_nan(once, first, varying)
+
+    @cached_property
+    def free_starts(self) -> list[Diagnostic]:
+        """About what the optimizer is free to choose at the start."""
+        model = self.dae.model
+        unfixed = [v.symbol for v in model.of_kind("parameter") if v.solved_for and not v.free]
+        candidates = [*model.states, *unfixed]
+        unknowns = [*model.unknowns, *candidates]
+        conditions = initial_conditions(model)
+        found = sort_conditions(model.equations, conditions, unknowns, candidates).open
+        if not found:
+            return []
+        message = (
+            f"no initial condition determines {listing(s.name for s in found)}, so the optimizer "
+            "chooses the value at the start; add fixed = true if that is not meant"
+        )
+        return [warning("free-initial-state", message, model.variables[found[0].name].span)]
+
+    def vanishing_pivots(self, values: Values) -> list[Diagnostic]:
+        chooser, selection = self.dae.structure.chooser, self.dae.selection
+        if not self._determinants:
+            return []
+        found = []
+        # A pivot that vanishes changes sign or stays small, so a sample of the points shows it.
+        some = spread_over(self.mesh.size, min(_PIVOT_SAMPLES, self.mesh.size))
+        needed = dict(zip(chooser.pivot_symbols, self._pivot_symbols(values), strict=True))
+        sample = values | at_points(needed, some)
+        if all(d.stays_above(_VANISHING_PIVOT, sample, len(some)) for d in self._determinants):
+            return []
+        pivots = chooser.pivots(selection, sample, len(some))
+        for row, margins in enumerate(pivots.margins_to_peak()):
+            poor = np.flatnonzero(margins <= _VANISHING_PIVOT)
+            if len(poor):
+                constraint = chooser.constraint_of(row, selection)
+                time = values[TIME][some[poor[0]]]
+                message = (
+                    f"with the states {listing(s.name for s in self.dae.model.states)}, a pivot of "
+                    f"{constraint.text} vanishes near time {time:.6g}; the result "
+                    "cannot be trusted: choose other states with stateSelect"
+                )
+                found.append(error("vanishing-pivot", message, constraint.span))
+        return found[:1]
+
+    @cached_property
+    def _implicit(self) -> tuple[BlockSolver, set[Expr]]:
+        """The small linear blocks that the NLP solves for, and the symbols in them.
+
+        Large ones cost too much to test.
+        """
+        kept = self.reduction.kept.keys()
+        blocks = [t.block for t in self.reduction.blocks if not kept.isdisjoint(t.block.variables)]
+        blocks = [b for b in blocks if len(b.variables) <= _LARGEST_TESTED and b.linear]
+        symbols = {s for block in blocks for e in block.equations for s in e.residual.symbols}
+        return BlockSolver(self.dae.model, blocks), symbols
+
+    def singular_blocks(self, values: Values) -> list[Diagnostic]:
+        """Linear equations that are singular throughout leave the optimizer a false freedom."""
+        solver, symbols = self._implicit
+        if not solver.singular(at_points({s: values[s] for s in symbols if s in values}, -1), 1):
+            return []
+        found = [block for block, where in solver.singular(values, self.mesh.size) if where.all()]
+        return explain_singular_block(found[0]) if found else []
+
+    @cached_property
+    def _determinants(self) -> list[Determinant]:
+        """Of the chosen dummies, where they are not constant. They cost less than `pivots`."""
+        chooser = self.dae.structure.chooser
+        found = chooser.determinants(self.dae.selection) if chooser.can_degrade else []
+        return list({each.blocks: each for each in found if each.blocks}.values())
+
+    @cached_property
+    def _pivot_symbols(self) -> Tape:
+        return Tape(self.dae.resolved.get(s, s) for s in self.dae.structure.chooser.pivot_symbols)

@@ -1,0 +1,287 @@
+"""Initial trajectories for a solve: from a table, from a simulation, or constant."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from modelc.backends.algebraic.block_solver import Effort, start_values
+from modelc.backends.algebraic.initialization import InitialPoint, initialize
+from modelc.backends.algebraic.newton import at_points
+from modelc.backends.nlp.guess_quality import is_worse, quality_of
+from modelc.backends.nlp.mesh import Mesh
+from modelc.backends.numerics.recovery import removed_variables, representative, resolve
+from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.simulation.inputs import Inputs
+from modelc.backends.verification.residuals import Bounds, bounded
+from modelc.ir.build import symbol
+from modelc.ir.diagnostics import (
+    Diagnostic,
+    InputError,
+    ModelcError,
+    SingularError,
+    listing,
+    warning,
+)
+from modelc.ir.evaluate import Array, Values, evaluate, is_array
+from modelc.ir.expr import Expr
+from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.ir.parameters import parameter_values
+from modelc.passes.index_reduction.dummy_derivatives import Selection
+from modelc.passes.intervals.bounds import limits
+from modelc.pipeline import Dae, Structure
+
+_TOLERANCE = 1e-5
+_MOST_STEPS = 500
+_POOR_PIVOT = 0.05
+
+Column = tuple[Trajectories, str, float]
+"""A table, one of its columns, and the sign to take it with."""
+
+
+def columns_for(table: Trajectories, flat: Model, resolved: dict[Expr, Expr]) -> dict[Expr, Column]:
+    """The column for each symbol that the table has under its own or an alias's name."""
+    found: dict[Expr, Column] = {}
+    for name in table.signals:
+        variable = flat.variables.get(name)
+        if variable and variable.varies and (stands := representative(symbol(name), resolved)):
+            s, sign = stands
+            if s not in found or s.name == name:
+                found[s] = table, name, sign
+    return found
+
+
+def guessed_parameters(
+    model: Model, overrides: Mapping[str, float], table: Trajectories | None
+) -> Values:
+    """Every parameter; a free one from the table if that has it, and within its bounds."""
+    free = model.free_parameters
+    guesses = {}
+    for v in free if table else ():
+        assert table is not None
+        if v.name in table.parameters:
+            guesses[v.name] = table.parameters[v.name]
+        elif v.name in table.signals:
+            guesses[v.name] = float(table.signals[v.name][0])
+        elif v.symbol in (START_TIME, FINAL_TIME) and table.time[-1] > table.time[0]:
+            guesses[v.name] = float(table.time[0 if v.symbol is START_TIME else -1])
+    values = parameter_values(model, guesses | dict(overrides))
+    if not free:
+        return values
+    guesses = {v.name: float(np.clip(values[v.symbol], *limits(v, values))) for v in free}
+    if FINAL_TIME.name in guesses and guesses[FINAL_TIME.name] <= values[START_TIME]:
+        guesses[FINAL_TIME.name] = values[START_TIME] + 1
+    elif START_TIME.name in guesses and guesses[START_TIME.name] >= values[FINAL_TIME]:
+        guesses[START_TIME.name] = values[FINAL_TIME] - 1
+    return parameter_values(model, dict(overrides) | guesses)
+
+
+def horizon(values: Values, model: Model) -> tuple[float, float]:
+    if model.optimization is None:
+        start = model.experiment.start or 0.0
+        return start, start + 1
+    start, end = values[START_TIME], values[FINAL_TIME]
+    if not start < end:
+        message = f"finalTime ({end:g}) must be later than startTime ({start:g})"
+        raise InputError.at(model.optimization.span, "horizon", message)
+    return start, end
+
+
+def input_columns(table: Trajectories, structure: Structure) -> dict[Expr, Column]:
+    inputs = [v.symbol for v in structure.flat.of_kind("input")]
+    columns = columns_for(table, structure.flat, resolve(structure.system.model))
+    if found := {s: columns[s] for s in inputs if s in columns}:
+        return found
+    names = listing(s.name for s in inputs) or "none"
+    raise InputError.at(None, "input", f"no column names an input; the inputs are {names}")
+
+
+def input_warnings(columns: Mapping[Expr, Column], flat: Model, times: Array) -> list[Diagnostic]:
+    """About recorded inputs whose table is shorter than the horizon, or has stray columns."""
+    found = []
+    for table, _, _ in list(columns.values())[:1]:
+        slack = 1e-9 * (times[-1] - times[0])
+        if table.time[0] > times[0] + slack or table.time[-1] < times[-1] - slack:
+            covered = f"{table.time[0]:g} to {table.time[-1]:g}"
+            found.append(warning("input", f"the table's end rows are held outside {covered}"))
+        stray = [n for n in table.signals if n not in flat.variables and not n.startswith("der(")]
+        if stray:
+            found.append(warning("input", f"the model has nothing named {listing(stray)}"))
+    return found
+
+
+def _sampled(column: Column, times: Array) -> Array:
+    """A mesh point at a jump belongs to the element before it; the start has none before it."""
+    table, name, sign = column
+    values = table.sample(name, times, "left")
+    values[0] = table.sample(name, times[:1])[0]
+    return sign * values
+
+
+class Request(NamedTuple):
+    """What a guess is made from."""
+
+    parameters: Values
+    table: Trajectories | None
+    recorded: Mapping[Expr, Column]
+
+    def same_as(self, other: "Request") -> bool:
+        tables = self.table is other.table and self.recorded is other.recorded
+        return tables and self.parameters == other.parameters
+
+    def recorded_values(self, values: Values, mesh: Mesh) -> Values:
+        times = values[START_TIME] + (values[FINAL_TIME] - values[START_TIME]) * mesh.positions
+        return {s: _sampled(column, times) for s, column in self.recorded.items()}
+
+
+class Guess(NamedTuple):
+    values: Values
+    source: str
+    feasible_cost: float = math.inf
+    """Its cost, if it is known to satisfy the whole problem."""
+    given: bool = False
+
+
+class Guesser:
+    def __init__(
+        self, structure: Structure, mesh: Mesh, request: Request, persist: bool = False
+    ) -> None:
+        self.structure, self.mesh, self._persist = structure, mesh, persist
+        self.parameters, self.table, self.recorded = request
+        start, end = horizon(self.parameters, structure.flat)
+        self._times = start + (end - start) * mesh.positions
+
+    @cached_property
+    def _columns(self) -> dict[Expr, Column]:
+        structure = self.structure
+        if not self.table:
+            return dict(self.recorded)
+        found = columns_for(self.table, structure.flat, resolve(structure.system.model))
+        if not found and not any(v.free for v in structure.flat.variables.values()):
+            message = f"no column of the guess names a variable of {structure.flat.name}"
+            raise InputError.at(None, "guess", message)
+        return found | dict(self.recorded)
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        model = self.structure.system.model
+        held = start_values(model, [v.symbol for v in model.of_kind("input")], self.parameters)[0]
+        return Inputs.of(held, ((s, *c) for s, c in self._columns.items() if s in held))
+
+    @cached_property
+    def initial(self) -> InitialPoint:
+        """The root near the start values comes first even if it breaks a bound: other inputs
+        may well bring it inside, while a distant root is another branch of the model."""
+        system = self.structure.system
+        columns = ((s, c) for s, c in self._columns.items() if s.name in system.orders)
+        starts = {s: float(_sampled(c, self._times[:1])[0]) for s, c in columns}
+        known = self.parameters | self._inputs.at_instant(self._times[0])
+        found = initialize(system, known, starts, self._persist)
+        return initialize(system, known, starts) if found.faults and not self._persist else found
+
+    def first_dae(self) -> Dae:
+        """With the states that are best at the initial point or, if it is singular, near it."""
+        chooser, point = self.structure.chooser, self.initial.values
+        try:
+            return Dae.of(self.structure, chooser.choose(point))
+        except SingularError:
+            random = np.random.default_rng(0)
+            moved = {s: point[s] + random.uniform(0.1, 0.2) for s in self.structure.system.symbols}
+            moved |= {s: 1.0 for s, value in point.items() if not np.isfinite(value)}
+            return Dae.of(self.structure, chooser.choose(point | moved))
+
+    def at_start(self, dae: Dae) -> Values:
+        point = self.initial.values
+        return point | self.structure.chooser.in_reduced_names(dae.model, point)
+
+    def candidates(self, dae: Dae) -> Iterator[Guess]:
+        """The most promising first. Each is made when it is asked for."""
+        yield from self._candidates(dae)
+        point = self.initial.values
+        if not self._persist and Bounds(bounded(self.structure.system.model))(point, 1).any():
+            request = Request(self.parameters, self.table, self.recorded)
+            other = Guesser(self.structure, self.mesh, request, persist=True)
+            if other.initial.values != point:
+                yield from other.candidates(dae)
+
+    def _candidates(self, dae: Dae) -> Iterator[Guess]:
+        states = dae.model.states
+        if not self._reduced_columns(dae).keys().isdisjoint(states):
+            yield Guess(self._completed(dae, {}), "the given guess", given=True)
+        asked = ((s, dae.model.variables[s.name].initial_guess) for s in states)
+        guessed = {s: evaluate(value, self.parameters) for s, value in asked if value}
+        constant = Guess(self._completed(dae, guessed, with_states=False), "constant states")
+        values = self._simulated(dae) if states else None
+        if values is None:
+            yield constant
+            return
+        ours, theirs = (
+            quality_of(each, dae.model, self.mesh) for each in (values, constant.values)
+        )
+        simulated = Guess(values, "a simulation", math.inf if ours.violation else ours.cost)
+        worse = bool(guessed) or is_worse(ours, theirs)
+        yield from (constant, simulated) if worse else (simulated, constant)
+
+    def _reduced_columns(self, dae: Dae) -> dict[Expr, Column]:
+        found = {}
+        for s, (table, name, sign) in self._columns.items():
+            if stands := representative(s, dae.resolved):
+                found[stands[0]] = table, name, sign * stands[1]
+        return found
+
+    def _completed(self, dae: Dae, known: Values, with_states: bool = True) -> Values:
+        """The table's columns, the initial point for the rest, and the equations solved."""
+        variables = dae.model.variables
+        values = self.at_start(dae) | known | self._inputs.at(self._times, after=False)
+        for s, column in self._reduced_columns(dae).items():
+            if s.name in variables and (
+                variables[s.name].kind == "input" or (with_states and variables[s.name].varies)
+            ):
+                values[s] = _sampled(column, self._times)
+        given = start_values(dae.model, dae.model.unknowns, self.parameters)[1]
+        given.update(s for s in dae.model.unknowns if is_array(values[s]))
+        dae.solver.solve(values, self.mesh.size, given, Effort.FOLLOW)
+        return values
+
+    def _simulated(self, dae: Dae) -> Values | None:
+        if self.initial.faults:
+            return None
+        from modelc.backends.simulation.simulator import (
+            Simulator,  # late: `analyze` needs no CasADi
+        )
+
+        simulator = Simulator(self.structure.chooser, self._inputs, _TOLERANCE, _MOST_STEPS)
+        times = np.linspace(self._times[0], self._times[-1], min(self.mesh.size, 2001))
+        try:
+            run = simulator.run(self.initial.values, times, rough=True)
+        except ModelcError:
+            return None
+        run |= self.structure.chooser.in_reduced_names(dae.model, run)
+        wanted = (*dae.model.states, *dae.model.unknowns)
+        sampled = {s: np.interp(self._times, times, run[s]) for s in wanted}
+        return self._completed(dae, sampled, with_states=False)
+
+    def better_states(self, dae: Dae, guess: Values) -> Selection | None:
+        """Another static choice, if a pivot of this one nearly vanishes along the guess."""
+        chooser, points = self.structure.chooser, self.mesh.size
+        if not chooser.can_degrade:
+            return None
+        values = dict(guess)
+        removed_variables(dae.model)(values)
+
+        def margins(selection: Selection) -> Array:
+            return np.asarray(
+                chooser.pivots(selection, values, points).margins_to_peak().min(axis=0)
+            )
+
+        current = margins(dae.selection)
+        if current.min() > _POOR_PIVOT:
+            return None
+        try:
+            worst = at_points(values, int(np.abs(current).argmin()))
+            other = chooser.choose(worst, by_preference=False)
+        except SingularError:
+            return None
+        return other if margins(other).min() > max(2 * current.min(), _POOR_PIVOT / 10) else None

@@ -1,0 +1,1 @@
+"""Expressions to IR: arrays are expanded, functions inlined and constants folded."""

@@ -1,0 +1,256 @@
+"""Decides what `name(arguments)` means, and evaluates it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import cache, reduce
+from typing import TYPE_CHECKING, Any
+
+from modelc.grammar.errors import code_of, misshapen, mistyped, needs_export, unsupported
+from modelc.grammar.evaluation import arrays, elementary, functions, references
+from modelc.grammar.evaluation.kinds import NUMBER
+from modelc.grammar.evaluation.values import (
+    Array,
+    Unshaped,
+    Value,
+    describe,
+    describe_shape,
+    mapped,
+    scalar,
+    scalars,
+    shape_of,
+)
+from modelc.grammar.instantiation.components import type_of
+from modelc.grammar.instantiation.overrides import flat_name
+from modelc.grammar.instantiation.scopes import NOWHERE, Class, Component
+from modelc.grammar.syntax import tree as s
+from modelc.ir import build
+from modelc.ir.diagnostics import InputError
+from modelc.ir.expr import Expr
+
+if TYPE_CHECKING:
+    from modelc.grammar.evaluation.evaluator import Env, Evaluator
+
+_BUILT_IN = arrays.FUNCTIONS | elementary.OPERATORS
+_NAMES = dict.fromkeys([*_BUILT_IN, *elementary.NUMERIC, "size", "getInstanceName"])
+_CLOCKED = (
+    "Clock previous hold subSample superSample shiftSample backSample noClock interval firstTick "
+    "transition initialState activeState ticksInState timeInState"
+)
+_FLATTENED_AWAY = {
+    "inStream": "the stream operator `inStream`",
+    "actualStream": "the stream operator `actualStream`",
+    "cardinality": "`cardinality`",
+    "rooted": "an overconstrained connector (`rooted`)",
+    "Connections": "an overconstrained connector (`Connections`)",
+}
+_REFUSED = {name: f"the clock operator `{name}`" for name in _CLOCKED.split()} | {
+    name: f"`{name}`" for name in ("spatialDistribution", "prioritize", "guess")
+}
+
+
+def value(ev: Evaluator, node: s.Call, env: Env) -> Value:
+    return outputs(ev, node, env, 1)[0]
+
+
+def outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
+    """The outputs of a call, at least `wanted` of them."""
+    found = _outputs(ev, node, env, wanted)
+    if len(found) < wanted:
+        count = {0: "no output", 1: "one output"}.get(len(found), f"{len(found)} outputs")
+        raise mistyped(f"{node.function.text} has {count}, too few for this use", node.span)
+    return found
+
+
+def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
+    name = node.function.text.removeprefix(".")
+    callee = _callee(ev, node, env)
+    if callee is None and name == "size":
+        return [_size(ev, node, env)]
+    if callee is None and name in ("array", "sum", "product", "min", "max"):
+        match node.arguments:
+            case [s.Comprehension() as terms] if not node.named:
+                return [_reduction(ev, name, terms, env)]
+    if isinstance(callee, s.Reference):
+        if len(node.arguments) != 1 or node.named:
+            raise mistyped(f"{name} is a variable, not a function")
+        return [timed(ev, ev.value(callee, env), node.arguments[0], env)]
+    positional = [ev.value(each, env) for each in node.arguments]
+    named = {key: ev.value(each, env) for key, each in node.named.items()}
+    if isinstance(callee, Class):
+        if not wanted and callee.definition.external:
+            ev.note_skipped_call(callee.name, node.span)
+        return _class_call(ev, callee, positional, named)
+    if name in elementary.NUMERIC:
+        return [_numeric(ev, name, positional, named)]
+    if name == "getInstanceName":
+        return [build.string(env.scope.instance.prefix.strip("."))]
+    if name == "sample" and len(positional) == 1:
+        raise unsupported(None, "the clock operator `sample`")
+    if name in _BUILT_IN:
+        try:
+            _signature(_BUILT_IN[name]).bind(ev, *positional, **named)
+        except TypeError:
+            raise mistyped(f"these are not the arguments that {name} takes") from None
+        return [_BUILT_IN[name](ev, *positional, **named)]
+    if not wanted:
+        ev.note_skipped_call(name, node.span)
+    arguments = tuple(x for each in (*positional, *named.values()) for x in scalars(each))
+    return [Unshaped(f"{name}#{k + 1}" if k else name, arguments) for k in range(wanted)]
+
+
+@cache
+def _signature(function: Callable[..., Value]) -> inspect.Signature:
+    return inspect.signature(function)
+
+
+def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | s.Reference | None:
+    """A class, a variable, or None for a built-in function or one that an export left out."""
+    function, name = node.function, node.function.text
+    first = env.scope.member(function.parts[0][0]) if env.timed else None
+    if isinstance(first, Component) and len(node.arguments) == 1:
+        return _through_component(ev, function, env)
+    key = env.scope, name
+    if key not in ev.callees:
+        found = _function(ev, function, env)
+        if isinstance(found, s.Reference) or any(subscripts for _, subscripts in function.parts):
+            return found
+        ev.callees[key] = found
+    return ev.callees[key]
+
+
+def _through_component(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Reference:
+    """A timed value, or a function that a component holds."""
+    found = references.resolve(ev, function, env)
+    return found if isinstance(found, Class) else function
+
+
+def _function(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Reference | None:
+    scope, name, first = env.scope, function.text, function.parts[0][0]
+    if name.removeprefix(".") in _NAMES:
+        own = scope.lookup(name, classes_only=True)
+        return own if isinstance(own, Class) and own.definition.kind == "function" else None
+    try:
+        return scope.find_class([part for part, _ in function.parts], function.span)
+    except InputError as failure:
+        if code_of(failure) not in ("unknown-name", "missing-library"):
+            raise
+        missing = failure
+    if scope.definition.exported and (supplied := _supplied(name, env)):
+        return supplied
+    try:
+        return _through_component(ev, function, env)
+    except InputError:
+        if isinstance(references.first_node(first, env), Component):
+            raise
+    if first in _FLATTENED_AWAY:
+        raise needs_export(function.span, _FLATTENED_AWAY[first])
+    if name in _REFUSED:
+        raise unsupported(function.span, _REFUSED[name])
+    if scope.definition.exported:
+        return None
+    if len(function.parts) == 1 and code_of(missing) == "unknown-name":
+        raise scope.not_found(name, function.span, "function", tuple(_NAMES))
+    raise missing
+
+
+def _supplied(name: str, env: Env) -> Class | None:
+    """The built-in library's version of a function that an export left out."""
+    try:
+        found = env.scope.root.descend(flat_name(name).split("."), None).cls
+    except InputError:
+        return None
+    return found if found.definition.kind in ("function", "record") else None
+
+
+def _class_call(
+    ev: Evaluator, cls: Class, positional: list[Value], named: dict[str, Value]
+) -> list[Value]:
+    kind = type_of(cls)
+    if kind.enumeration and len(positional) == 1 and not named:
+        literals = references.literals_of(ev, kind.enumeration)
+        number = ev.kinds.expect(scalar(positional[0]), "Integer")
+        if number.number is not None and number.number not in range(1, len(literals) + 1):
+            raise mistyped(f"{cls.name} has no literal number {number}")
+        result = literals[-1]
+        for k in range(len(literals) - 1, 0, -1):
+            result = build.if_(references.selects(ev, number, k), literals[k - 1], result)
+        return [result]
+    if "constructor" in cls.definition.classes and kind.primitive:  # an external object
+        arguments = [x for each in (*positional, *named.values()) for x in scalars(each)]
+        return [build.opaque(cls.name, *arguments)]
+    if "constructor" in cls.definition.classes and cls.definition.span.file != NOWHERE.file:
+        raise needs_export(None, f"the overloaded constructor of {cls.name}")
+    if cls.definition.kind not in ("function", "record"):
+        raise mistyped(f"{cls.name} is a {cls.definition.kind}, not a function")
+    return functions.call(ev, cls, positional, named)
+
+
+def _numeric(ev: Evaluator, name: str, arguments: list[Value], named: dict[str, Value]) -> Value:
+    count, formula = elementary.NUMERIC[name]
+    if named or len(arguments) != count:
+        raise mistyped(f"{name} takes {count} argument{'s' * (count > 1)}, by position")
+
+    def apply(*values: Any) -> Expr:
+        return formula(*[ev.kinds.expect(scalar(each), NUMBER) for each in values])
+
+    shapes = list(dict.fromkeys(each.shape for each in arguments if isinstance(each, Array)))
+    if not shapes:
+        return apply(*arguments)
+    if len(shapes) > 1:
+        raise misshapen(f"{name} cannot take {' and '.join(map(describe_shape, shapes))}")
+    size = next(len(each.items) for each in arguments if isinstance(each, Array))
+    ev.spend(size)
+    columns = [each.items if isinstance(each, Array) else [each] * size for each in arguments]
+    return Array(shapes[0], [apply(*row) for row in zip(*columns, strict=True)])
+
+
+def _reduction(ev: Evaluator, name: str, node: s.Comprehension, env: Env) -> Value:
+    if name == "array":
+        return ev.value(node, env)
+    terms = [ev.value(node.item, env) for _ in ev.loop(node.iterators[::-1], env)]
+    if name == "sum" and terms and isinstance(terms[0], Array):
+        return reduce(lambda a, b: ev.operators.binary("+", a, b), terms)
+    return arrays.FUNCTIONS[name](ev, Array((len(terms),), [scalar(each) for each in terms]))
+
+
+def _size(ev: Evaluator, node: s.Call, env: Env) -> Value:
+    """It looks at no values, so that a declaration can use its own size."""
+    if node.named or len(node.arguments) not in (1, 2):
+        raise mistyped("size takes an array and, optionally, the number of a dimension")
+    subject, *axis = node.arguments
+    if isinstance(subject, s.Reference):
+        found = references.resolve(ev, subject, env)
+        if isinstance(found, Component) and found.sizes and axis:
+            shape = tuple(found.sizes)
+        else:
+            found = references.opened(ev, found)
+            shape = shape_of(references.value_of(ev, found) if isinstance(found, Class) else found)
+    else:
+        found = ev.value(subject, env)
+        shape = shape_of(found)
+    if isinstance(found, Unshaped):
+        raise misshapen(f"the size of {found.name} is unknown, since the export left it out")
+    if not axis:
+        return Array((len(shape),), [build.const(each) for each in shape])
+    k = ev.constants.whole(ev.scalar(axis[0], env), "the dimension")
+    if not 1 <= k <= len(shape):
+        if 0 in shape and k > 0:  # {} is empty in every dimension
+            return build.ZERO
+        raise misshapen(f"{describe_shape(shape)} has no dimension {k}")
+    return build.const(shape[k - 1])
+
+
+def timed(ev: Evaluator, operand: Value, time: s.Node, env: Env) -> Value:
+    if not env.timed:
+        message = "a value at a time, x(t), is allowed only in the objective and in constraints"
+        raise InputError.at(None, "timed-value", message)
+    instant = ev.value(time, env)
+    if isinstance(instant, Array):
+        raise misshapen(f"a time must be a scalar, but this is {describe(instant)}", time.span)
+    when = ev.kinds.expect(scalar(instant), NUMBER, time.span)
+    if not ev.constants.is_parametric(when):
+        message = "the time in x(t) may depend only on parameters"
+        raise InputError.at(time.span, "timed-value", message)
+    return mapped(lambda x: x if ev.constants.is_parametric(x) else build.at(x, when), operand)

@@ -1,0 +1,132 @@
+"""The built-in functions of scalars, lowered to the few operations that the IR has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from modelc.grammar.errors import mistyped
+from modelc.grammar.evaluation.kinds import NUMBER
+from modelc.grammar.evaluation.values import Value, mapped, scalar
+from modelc.ir import build
+from modelc.ir.build import ONE, TWO, ZERO, add, call, div, if_, mul, neg, power, relation, sub
+from modelc.ir.expr import Expr, postorder
+
+if TYPE_CHECKING:
+    from modelc.grammar.evaluation.evaluator import Evaluator
+
+
+def _truncated(a: Expr, b: Expr) -> Expr:
+    ratio = div(a, b)
+    return if_(relation("ge", ratio, ZERO), call("floor", ratio), call("ceil", ratio))
+
+
+def _asinh(x: Expr) -> Expr:
+    def positive(y: Expr) -> Expr:
+        return call("log", add(y, call("sqrt", add(power(y, TWO), ONE))))
+
+    # The one formula would cancel to log(0) for a large negative argument.
+    return if_(relation("ge", x, ZERO), positive(x), neg(positive(neg(x))))
+
+
+NUMERIC: dict[str, tuple[int, Callable[..., Expr]]] = {
+    name: (2 if name == "atan2" else 1, partial(call, name))
+    for name in build.FUNCTIONS
+    if name not in ("min", "max")
+} | {
+    "integer": (1, partial(call, "floor")),
+    "div": (2, _truncated),
+    "mod": (2, lambda a, b: sub(a, mul(call("floor", div(a, b)), b))),
+    "rem": (2, lambda a, b: sub(a, mul(_truncated(a, b), b))),
+    "semiLinear": (3, lambda x, up, down: if_(relation("ge", x, ZERO), mul(up, x), mul(down, x))),
+    "asinh": (1, _asinh),
+    "acosh": (1, lambda x: call("log", add(x, call("sqrt", sub(power(x, TWO), ONE))))),
+    "atanh": (1, lambda x: div(call("log", div(add(ONE, x), sub(ONE, x))), TWO)),
+}
+"""The number of arguments and the formula. They apply to arrays element by element."""
+
+
+def _der(ev: Evaluator, value: Value) -> Value:
+    if ev.call_depth:
+        raise mistyped("der cannot be used in a function")
+
+    def derivative(x: Expr) -> Expr:
+        if x.op != "symbol" and any(node.op == "at" for node in postorder([x])):
+            raise mistyped("write the derivative at a time as der(x)(t), not der(x(t))")
+        return ev.derivative(ev.kinds.expect(x, NUMBER))
+
+    return mapped(derivative, value)
+
+
+def _pre(ev: Evaluator, value: Value) -> Value:
+    def before(x: Expr) -> Expr:
+        if not x.symbols or (x.op == "symbol" and ev.constants.is_parametric(x)):
+            return x
+        return ev.kinds.declare(build.opaque("pre", x), ev.kinds.of(x))
+
+    return mapped(before, value)
+
+
+def _event(name: str) -> Callable[..., Expr]:
+    def event(ev: Evaluator, *arguments: Value) -> Expr:
+        return ev.kinds.declare(build.opaque(name, *map(scalar, arguments)), "Boolean")
+
+    return event
+
+
+def _sample(ev: Evaluator, start: Value, interval: Value) -> Value:
+    return _event("sample")(ev, start, interval)
+
+
+def _delay(ev: Evaluator, value: Value, time: Value, longest: Value | None = None) -> Value:
+    times = [ev.kinds.expect(scalar(each), NUMBER) for each in (time, longest) if each]
+    return mapped(lambda x: ev.kinds.declare(build.opaque("delay", x, *times), NUMBER), value)
+
+
+def ordinal(ev: Evaluator, x: Expr) -> Expr:
+    """An enumeration as a number."""
+    if x.number is not None:
+        return build.const(x.number)
+    if x.op == "if":
+        return if_(x.args[0], ordinal(ev, x.args[1]), ordinal(ev, x.args[2]))
+    leaf = ev.leaves.get(x)
+    if leaf is None or leaf.layout.type.enumeration is None:
+        return ev.kinds.declare(build.opaque("ordinal", x), NUMBER)
+    name, literals = leaf.layout.type.enumeration
+    result = build.const(len(literals))
+    for k in range(len(literals) - 1, 0, -1):
+        result = if_(
+            relation("eq", x, build.enum(name, literals[k - 1], k)), build.const(k), result
+        )
+    return result
+
+
+def _string(ev: Evaluator, value: Value, *options: Value, **named: Value) -> Value:
+    x = scalar(value)
+    if x.op == "enum":
+        return build.string(x.value.name)
+    if x.op == "bool" or (x.op == "const" and not options and not named):
+        return build.string(f"{x.value:.6g}" if x.op == "const" and x.value % 1 else repr(x))
+    return ev.kinds.declare(build.opaque("String", x), "String")
+
+
+def _homotopy(ev: Evaluator, actual: Value, simplified: Value) -> Value:
+    return actual
+
+
+OPERATORS: dict[str, Callable[..., Value]] = {
+    "der": _der,
+    "pre": _pre,
+    "edge": lambda ev, b: mapped(partial(_event("edge"), ev), b),
+    "change": lambda ev, v: mapped(partial(_event("change"), ev), v),
+    "initial": lambda ev: _event("initial")(ev),
+    "terminal": lambda ev: _event("terminal")(ev),
+    "sample": _sample,
+    "delay": _delay,
+    "noEvent": lambda ev, value: value,
+    "smooth": lambda ev, order, value: value,
+    "homotopy": _homotopy,
+    "Integer": lambda ev, e: mapped(lambda x: ordinal(ev, ev.kinds.expect(x, "enumeration")), e),
+    "String": _string,
+}

@@ -1,0 +1,309 @@
+"""Follows a reference such as `a[2].b[1:3]` through the instance tree, or through a value.
+
+A *node* is what a part of a reference denotes: a Class, Component, Instance, Leaf or Group,
+a value, or an Array of these. Only the last node is turned into a value.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, cast
+
+from modelc.grammar.errors import misshapen, mistyped, placed, unknown
+from modelc.grammar.evaluation.elementary import ordinal
+from modelc.grammar.evaluation.values import (
+    Array,
+    Record,
+    Subscript,
+    Unshaped,
+    Value,
+    chosen,
+    describe,
+    describe_shape,
+    index_text,
+    items_of,
+    mapped,
+    scalar,
+    sliced,
+    stacked,
+)
+from modelc.grammar.instantiation import flat_names
+from modelc.grammar.instantiation.components import Leaf, is_open, lay_out, type_of
+from modelc.grammar.instantiation.flat_names import Group
+from modelc.grammar.instantiation.scopes import Class, Component, Instance
+from modelc.grammar.syntax import tree as s
+from modelc.ir import build
+from modelc.ir.diagnostics import InputError
+from modelc.ir.expr import Expr
+from modelc.ir.model import Assertion, Enumeration
+
+if TYPE_CHECKING:
+    from modelc.grammar.evaluation.evaluator import Env, Evaluator
+
+
+def value(ev: Evaluator, node: s.Reference, env: Env) -> Value:
+    found = value_of(ev, resolve(ev, node, env))
+    if env.assigns:
+        return mapped(lambda x: scalar(env.names.get(x, x)), found)
+    return found
+
+
+def selection(ev: Evaluator, node: s.Selection, env: Env) -> Value:
+    operand = ev.value(node.operand, env)
+    if isinstance(node.selector, str):
+        return value_of(ev, member(ev, operand, node.selector))
+    return value_of(ev, subscripted(ev, operand, node.selector, env))
+
+
+def resolve(ev: Evaluator, node: s.Reference, env: Env) -> Any:
+    parts = node.parts
+    found = first_node(parts[0][0], env)
+    if found is None or (isinstance(found, Class) and env.scope.definition.exported):
+        found, parts = _undeclared(ev, node, env, found)
+    for k, (name, subscripts) in enumerate(parts):
+        if k and name:
+            found = _step(ev, found, name, subscripts, env)
+        elif subscripts:
+            found = subscripted(ev, found, subscripts, env)
+    return found
+
+
+def _step(ev: Evaluator, node: Any, name: str, subscripts: list[s.Node] | None, env: Env) -> Any:
+    """In `a.b[2]` the subscript belongs to b, also where a is an array."""
+    if not subscripts:
+        return member(ev, node, name)
+    node = opened(ev, node)
+    parts = [subscripted(ev, member(ev, each, name), subscripts, env) for each in items_of(node)]
+    return stacked(parts, node.shape) if isinstance(node, Array) else parts[0]
+
+
+def first_node(name: str, env: Env) -> Any:
+    if name in env.names:
+        return env.names[name]
+    if env.declare and (local := env.declare(name)) is not None:
+        return local
+    if not name:
+        return env.scope.root
+    if name == "time" and not env.declare:
+        return env.scope.member(name) or build.TIME
+    return env.scope.lookup(name)
+
+
+def _undeclared(
+    ev: Evaluator, node: s.Reference, env: Env, cls: Class | None
+) -> tuple[Any, list[s.Part]]:
+    if cls is not None and (cls.definition.literals or len(node.parts) == 1):
+        return cls, node.parts
+    instance = env.scope.instance
+    if instance not in ev.groups:
+        flat = [scope for scope in instance.scopes if scope.definition.exported]
+        ev.groups[instance] = flat_names.grouped(flat)
+    groups = ev.groups[instance]
+    parts = flat_names.split(node.parts, node.span)
+    if parts[0][0] in groups.fields and not env.declare:
+        return groups.fields[parts[0][0]], parts
+    if literal := _inline_literal(node, env):
+        return literal, [("", None)]
+    if cls is not None:
+        return cls, node.parts
+    if parts[0][0] != node.parts[0][0] and env.scope.definition.exported:
+        outside = first_node(parts[0][0], env)  # 'r.x' for the field of a record in a function
+        if outside is not None:
+            return outside, parts
+    local = tuple(name for name in env.names if isinstance(name, str))
+    raise env.scope.not_found(node.parts[0][0], node.span, "name", (*local, "time"))
+
+
+def _inline_literal(node: s.Reference, env: Env) -> Expr | None:
+    """`instantiateModel` text writes `A.B.literal` for a type that it only shows inline."""
+    if len(node.parts) < 2 or not env.scope.definition.exported:
+        return None
+    path, _, name = node.text.rpartition(".")
+    found: dict[int, Expr] = {}
+    for declaration in env.scope.definition.components.values():
+        literals, change = declaration.type, declaration.modification
+        if isinstance(literals, tuple) and name in literals:
+            position = literals.index(name) + 1
+            literal = build.enum(f"enumeration({', '.join(literals)})", name, position)
+            bound = change.value if change else None
+            if isinstance(bound, s.Reference) and bound.text.rpartition(".")[0] == path:
+                return literal
+            found.setdefault(position, literal)
+    return next(iter(found.values())) if len(found) == 1 else None
+
+
+def opened(ev: Evaluator, node: Any) -> Any:
+    """A component or group as the leaves, instances or groups that it consists of."""
+    if type(node) is Group:
+        node = node.node()
+    if type(node) is not Component:
+        return node
+    elements = (node.layout or lay_out(ev, node)).elements
+    if elements is None:
+        message = f"{node.name} does not exist, because its condition is false"
+        raise InputError.at(None, "absent-component", message)
+    return elements
+
+
+def member(ev: Evaluator, node: Any, name: str) -> Any:
+    node = opened(ev, node)
+    if isinstance(node, Class):
+        kind = type_of(node) if node.definition.kind == "type" else None
+        if kind and kind.enumeration:
+            literals = kind.enumeration.literals
+            if name not in literals:
+                raise unknown(None, f"{node.name} has no literal {name}", name, literals)
+            return literals_of(ev, kind.enumeration)[literals.index(name)]
+        node = node.scope
+    elif isinstance(node, Instance):
+        node = node.scope
+    elif isinstance(node, Array):
+        return stacked([opened(ev, member(ev, item, name)) for item in node.items], node.shape)
+    elif isinstance(node, Unshaped):
+        return node.part(f".{name}")
+    elif isinstance(node, Record | Group):
+        if name not in node.fields:
+            raise unknown(None, f"{node.name} has no member {name}", name, node.fields)
+        return node.fields[name]
+    elif isinstance(node, Leaf | Expr):
+        owner = node.name if isinstance(node, Leaf) else repr(node)
+        raise mistyped(f"{owner} is a scalar, so it has no member {name}")
+    found = node.member(name)
+    if found is None:
+        raise node.missing(name, None)
+    return found
+
+
+def literals_of(ev: Evaluator, enumeration: Enumeration) -> list[Expr]:
+    ev.enumerations[enumeration.name] = enumeration
+    return [build.enum(enumeration.name, name, k) for k, name in enumerate(enumeration.literals, 1)]
+
+
+def names_a_type(node: s.Node, env: Env) -> bool:
+    if not isinstance(node, s.Reference):
+        return False
+    try:
+        return env.scope.find_class([name for name, _ in node.parts], None) is not None
+    except InputError:
+        return False
+
+
+def subscripts_of(
+    ev: Evaluator, shape: tuple[int, ...], nodes: list[s.Node], env: Env
+) -> list[Subscript | Expr]:
+    """Each subscript as numbers, or as an expression if it depends on variables."""
+    if len(nodes) > len(shape):
+        count = "a subscript" if len(nodes) == 1 else f"{len(nodes)} subscripts"
+        raise misshapen(f"{describe_shape(shape)} cannot take {count}")
+    found: list[Subscript | Expr] = []
+    for node, size in zip(nodes, shape, strict=False):
+        if is_open(node):
+            found.append(list(range(1, size + 1)))
+            continue
+        ev.ends.append(size)
+        try:
+            subscript = ev.value(node, env)
+            if not isinstance(subscript, Array):
+                known = ev.constants.known(scalar(subscript))
+                found.append(_position(known) if known else scalar(subscript))
+            elif len(subscript.shape) == 1:
+                required = ev.constants.required
+                found.append([_position(required(scalar(k), "a slice")) for k in subscript.items])
+            else:
+                raise misshapen(f"a subscript cannot be {describe(subscript)}")
+        except InputError as failure:
+            raise placed(failure, node.span) from None
+        finally:
+            ev.ends.pop()
+    return found
+
+
+def _position(literal: Expr) -> int:
+    if literal.number is None or not literal.number.is_integer():
+        raise mistyped(f"a subscript must be a whole number, not {literal}")
+    return int(literal.number) + (literal.op == "bool")
+
+
+def selects(ev: Evaluator, subscript: Expr, position: int) -> Expr:
+    """True where a subscript that depends on variables has this position."""
+    if ev.kinds.of(subscript) == "Boolean":
+        return subscript if position == 2 else build.not_(subscript)
+    if ev.kinds.of(subscript) == "enumeration":
+        subscript = ordinal(ev, subscript)
+    return build.relation("eq", ev.kinds.expect(subscript, "Integer"), build.const(position))
+
+
+def require_within(ev: Evaluator, subscript: Expr, size: int) -> None:
+    if ev.kinds.of(subscript) == "Real":
+        above = build.relation("ge", subscript, build.ONE)
+        inside = build.and_(above, build.relation("le", subscript, build.const(size)))
+        ev.require(Assertion(inside, f"the subscript {subscript} is outside 1:{size}"))
+
+
+def subscripted(ev: Evaluator, node: Any, nodes: list[s.Node], env: Env) -> Any:
+    node = opened(ev, node)
+    if isinstance(node, Unshaped):
+        index = [ev.constants.whole(ev.scalar(each, env), "this subscript") for each in nodes]
+        return node.part(index_text(index))
+    if not isinstance(node, Array):
+        node = Array((), [node])
+    return _selected(ev, node, subscripts_of(ev, node.shape, nodes, env))
+
+
+def _selected(ev: Evaluator, array: Array, subscripts: list[Any]) -> Any:
+    axis = next((k for k, each in enumerate(subscripts) if type(each) is Expr), None)
+    if axis is None:
+        return sliced(array, subscripts)
+    subscript, size = subscripts[axis], array.shape[axis]
+    ev.spend(size)
+    options = [
+        value_of(ev, _selected(ev, array, [*subscripts[:axis], k, *subscripts[axis + 1 :]]))
+        for k in range(1, max(size, 1) + 1)
+    ]
+    require_within(ev, subscript, size)
+    result = options[-1]
+    for k in range(size - 1, 0, -1):
+        result = chosen(selects(ev, subscript, k), options[k - 1], result)
+    return result
+
+
+def value_of(ev: Evaluator, node: Any) -> Value:
+    kind = type(node)
+    if kind is Leaf:
+        return ev.constants.value(node)
+    if kind is Component:
+        if node.value is not None:
+            return cast(Value, node.value)
+        elements = opened(ev, node)
+        found = value_of(ev, elements)
+        if type(elements) is Array or found is getattr(elements, "folded", None):
+            node.value = found
+        return found
+    if kind is Array:
+        if not node.items or isinstance(node.items[0], Expr | Record | Unshaped):
+            return cast(Value, node)
+        ev.spend(len(node.items))
+        result: Value = stacked([value_of(ev, item) for item in node.items], node.shape)
+        return result
+    if kind is Instance:
+        present = [each for each in node.members if lay_out(ev, each).elements is not None]
+        fields = {each.declaration.name: value_of(ev, each) for each in present}
+        return Record(node.scope.cls.name, fields)
+    if kind is Group:
+        inner = node.node()
+        if inner is not node:
+            return value_of(ev, inner)
+        return Record(node.name, {name: value_of(ev, each) for name, each in node.fields.items()})
+    if kind is Class:
+        return _all_values(ev, node)
+    return cast(Value, node)
+
+
+def _all_values(ev: Evaluator, cls: Class) -> Value:
+    """An enumeration or Boolean, as the range of a loop or as a dimension."""
+    kind = type_of(cls)
+    if kind.enumeration:
+        items = literals_of(ev, kind.enumeration)
+        return Array((len(items),), items)
+    if kind.primitive == "Boolean":
+        return Array((2,), [build.FALSE, build.TRUE])
+    raise mistyped(f"{cls.name} is a {cls.definition.kind}, not a value")

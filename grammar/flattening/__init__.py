@@ -1,0 +1,1 @@
+"""The instance tree to a flat model: its variables, equations and connections."""

@@ -1,0 +1,247 @@
+"""Expands equation, algorithm and constraint sections into scalar rows."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+from modelc.grammar.errors import mistyped, placed
+from modelc.grammar.evaluation import calls, effects
+from modelc.grammar.evaluation.algorithms import Runner
+from modelc.grammar.evaluation.constants import default_value
+from modelc.grammar.evaluation.kinds import NUMBER
+from modelc.grammar.evaluation.values import Array, Value, items_of, paired, scalar
+from modelc.grammar.flattening.branches import Arm, joined_rows
+from modelc.grammar.flattening.connections import Connections
+from modelc.grammar.instantiation.scopes import Scope
+from modelc.grammar.syntax import tree as s
+from modelc.ir import build
+from modelc.ir.diagnostics import InputError, Span
+from modelc.ir.expr import Expr
+from modelc.ir.model import Constraint, Equation
+
+if TYPE_CHECKING:
+    from modelc.grammar.evaluation.evaluator import Env, Evaluator
+
+_RELATIONS: dict[str, Literal["<=", ">="]] = {"<=": "<=", ">=": ">="}
+
+
+class Sections:
+    def __init__(self, ev: Evaluator) -> None:
+        self._ev = ev
+        self.connections = Connections(ev)
+        self.equations: list[Equation] = []
+        self.initial_equations: list[Equation] = []
+        self.constraints: list[Constraint] = []
+        self._in_initial_section = False
+
+    def add(self, section: s.Section, scope: Scope) -> None:
+        ev = self._ev
+        initial = self._in_initial_section = section.kind.startswith("initial")
+        rows = self.initial_equations if initial else self.equations
+        known = len(ev.assertions)
+        if section.kind == "constraint":
+            if scope.definition.kind != "optimization" or scope.instance.owner:
+                message = "only the optimization class itself can have a constraint section"
+                raise InputError.at(section.span, "syntax", message)
+            self._constraints(section.items, ev.env(scope, timed=True))
+        elif section.kind.endswith("algorithm"):
+            rows += self._algorithm(section, scope, initial)
+        else:
+            self._block(section.items, ev.env(scope), rows)
+        if initial:
+            ev.assertions[known:] = [a._replace(initial=True) for a in ev.assertions[known:]]
+
+    def equate(self, lhs: Value, rhs: Value, span: Span, rows: list[Equation]) -> None:
+        kinds = self._ev.kinds
+        for a, b in [(lhs, rhs)] if type(lhs) is Expr and type(rhs) is Expr else paired(lhs, rhs):
+            if kinds.of(a) != NUMBER or kinds.of(b) != NUMBER:
+                kinds.match(a, b)
+                if a.op != "symbol" and b.op == "symbol" and kinds.of(b) != NUMBER:
+                    a, b = b, a
+            rows.append(Equation(a, b, span))
+
+    def _block(self, nodes: list[s.Node], env: Env, rows: list[Equation]) -> None:
+        for node in nodes:
+            try:
+                self._equation(node, env, rows)
+            except InputError as failure:
+                raise placed(failure, node.span) from None
+
+    def _equation(self, node: s.Node, env: Env, rows: list[Equation]) -> None:
+        ev = self._ev
+        if isinstance(node, s.Equality):
+            if isinstance(node.lhs, s.Outputs) and isinstance(node.rhs, s.Call):
+                values = calls.outputs(ev, node.rhs, env, len(node.lhs.targets))
+                for target, value in zip(node.lhs.targets, values, strict=False):
+                    if target is not None:
+                        self.equate(ev.value(target, env), value, node.span, rows)
+            else:
+                self.equate(ev.value(node.lhs, env), ev.value(node.rhs, env), node.span, rows)
+        elif isinstance(node, s.For):
+            for _ in ev.loop(node.iterators, env):
+                self._block(node.body, env, rows)
+        elif isinstance(node, s.If):
+            self._if(node, env, rows)
+        elif isinstance(node, s.When):
+            self._when(node, env, rows)
+        elif isinstance(node, s.Bare):
+            if call := _connect(node):
+                if ev.guard is not build.TRUE:
+                    raise mistyped("connect cannot depend on a condition that varies")
+                if self._in_initial_section:
+                    raise mistyped("connect cannot stand in an initial equation section")
+                self.connections.connect(call, env)
+            else:
+                effects.perform(ev, node, env)
+
+    def _taken(self, node: s.If, env: Env, what: str) -> list[s.Node]:
+        for test, body in node.clauses:
+            try:
+                if self._ev.constants.required(self._ev.condition(test, env), what).number:
+                    return body
+            except InputError as failure:
+                raise placed(failure, test.span) from None
+        return node.otherwise
+
+    def _if(self, node: s.If, env: Env, rows: list[Equation]) -> None:
+        ev = self._ev
+        if _is_structural(node):
+            what = "a condition around connect or when"
+            self._block(self._taken(node, env, what), env, rows)
+            return
+
+        def rows_of(body: list[s.Node]) -> list[Equation]:
+            found: list[Equation] = []
+            self._block(body, env, found)
+            return found
+
+        arms = [Arm(*each) for each in ev.live_branches(node.clauses, node.otherwise, env, rows_of)]
+        arms = self._balanced(arms)
+        rows += joined_rows(arms, ev.kinds, node.span) if len(arms) > 1 else arms[0].rows
+
+    def _balanced(self, arms: list[Arm]) -> list[Arm]:
+        """Branches may differ in their number of equations only if parameters choose."""
+        counts = [len(arm.rows) for arm in arms]
+        if len(set(counts)) == 1:
+            return arms
+        possible = []
+        for arm in arms:
+            known = self._ev.constants.known(arm.test)
+            if known is not build.FALSE:
+                possible.append(arm)
+            if known is build.TRUE:
+                break
+        if len({len(arm.rows) for arm in possible}) > 1:
+            message = (
+                f"the branches have {', '.join(map(str, counts))} equations; they need as many "
+                "each, since the conditions are not known at compile time"
+            )
+            raise InputError.at(None, "unbalanced-branches", message)
+        return possible
+
+    def _when(self, node: s.When, env: Env, rows: list[Equation]) -> None:
+        ev = self._ev
+        outer = ev.guard
+        choices: dict[Expr, list[tuple[Expr, Expr]]] = {}
+        spans: dict[Expr, Span | None] = {}
+        try:
+            for test, body in node.clauses:
+                condition = effects.event_condition(ev, test, env)
+                ev.guard = build.and_(outer, condition)
+                inner: list[Equation] = []
+                self._block(body, env, inner)
+                for row in inner:
+                    choices.setdefault(row.lhs, []).append((condition, row.rhs))
+                    spans.setdefault(row.lhs, row.span)
+                if len({row.lhs for row in inner}) < len(inner):
+                    raise mistyped("this when-clause sets a variable twice", test.span)
+        finally:
+            ev.guard = outer
+        for variable, options in choices.items():
+            rows.append(
+                Equation(variable, effects.at_events(ev, variable, options), spans[variable])
+            )
+
+    def _algorithm(self, section: s.Section, scope: Scope, initial: bool) -> list[Equation]:
+        """A first run finds the variables that it assigns; the second starts from their values."""
+        ev = self._ev
+        known = len(ev.assertions), len(ev.event_actions)
+        env, targets = self._run(section, scope, {})
+        del ev.assertions[known[0] :], ev.event_actions[known[1] :]
+        first: dict[str | Expr, Value] = {}
+        for symbol in targets:
+            leaf = ev.leaves[symbol]
+            kind = leaf.layout.type
+            if leaf.variability != "variable" and not (initial and ev.constants.solved_for(leaf)):
+                raise mistyped(
+                    f"the {leaf.variability} {leaf.name} cannot be assigned", section.span
+                )
+            if not initial and (leaf.discrete or kind.primitive != "Real"):
+                first[symbol] = ev.kinds.declare(build.opaque("pre", symbol), kind.primitive)
+            else:
+                start = ev.constants.attribute(leaf, "start")
+                first[symbol] = start or default_value(kind.primitive, kind.enumeration)
+        env, _ = self._run(section, scope, first)
+        return [Equation(x, scalar(env.names[x]), section.span) for x in targets]
+
+    def _run(
+        self, section: s.Section, scope: Scope, first: dict[str | Expr, Value]
+    ) -> tuple[Env, list[Expr]]:
+        env = self._ev.env(scope)
+        env.names, env.assigns = first, True
+        runner = Runner(self._ev, env)
+        runner.run(section.items)
+        return env, [key for key in runner.assigned if isinstance(key, Expr)]
+
+    def _constraints(self, nodes: list[s.Node], env: Env) -> None:
+        for node in nodes:
+            try:
+                self._constraint(node, env)
+            except InputError as failure:
+                raise placed(failure, node.span) from None
+
+    def _constraint(self, node: s.Node, env: Env) -> None:
+        ev = self._ev
+        relation: Literal["<=", ">=", "="]
+        match node:
+            case s.For():
+                for _ in ev.loop(node.iterators, env):
+                    self._constraints(node.body, env)
+                return
+            case s.If():
+                self._constraints(self._taken(node, env, "a condition around constraints"), env)
+                return
+            case s.Equality(_, lhs, rhs):
+                relation = "="
+            case s.Bare(_, s.Chain(span, first, [*rest, (sign, rhs)])) if sign in _RELATIONS:
+                lhs, relation = s.Chain(span, first, rest), _RELATIONS[sign]
+            case _:
+                raise InputError.at(node.span, "syntax", "a constraint takes `=`, `<=` or `>=`")
+        left, right = ev.value(lhs, env), ev.value(rhs, env)
+        if isinstance(left, Array) and isinstance(right, Expr):
+            right = Array(left.shape, [right] * len(items_of(left)))
+        elif isinstance(right, Array) and isinstance(left, Expr):
+            left = Array(right.shape, [left] * len(items_of(right)))
+        for pair in paired(left, right):
+            a, b = (ev.kinds.expect(each, NUMBER) for each in pair)
+            self.constraints.append(Constraint(a, relation, b, node.span))
+
+
+def _connect(node: s.Node) -> s.Call | None:
+    match node:
+        case s.Bare(_, s.Call(function=s.Reference(parts=[("connect", None)])) as call):
+            return call
+    return None
+
+
+def _is_structural(node: s.If) -> bool:
+    pending: list[s.Node] = [node]
+    while pending:
+        each = pending.pop()
+        if isinstance(each, s.When) or _connect(each):
+            return True
+        if isinstance(each, s.If):
+            pending += [inner for _, body in each.clauses for inner in body] + each.otherwise
+        elif isinstance(each, s.For):
+            pending += each.body
+    return False

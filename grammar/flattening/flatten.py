@@ -1,0 +1,240 @@
+"""Instantiates one class as a flat Model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from modelc.grammar import limits
+from modelc.grammar.errors import mistyped, placed
+from modelc.grammar.evaluation.evaluator import Evaluator
+from modelc.grammar.evaluation.kinds import NUMBER
+from modelc.grammar.evaluation.values import items_of
+from modelc.grammar.flattening import optimica, variables
+from modelc.grammar.flattening.equations import Sections
+from modelc.grammar.instantiation.components import Leaf, fewest_components, lay_out
+from modelc.grammar.instantiation.modifiers import NO_MODIFIER
+from modelc.grammar.instantiation.overrides import Overrides
+from modelc.grammar.instantiation.scopes import Class, Component, Instance
+from modelc.grammar.syntax import tree as syntax
+from modelc.ir import build
+from modelc.ir.diagnostics import InputError, warning
+from modelc.ir.expr import Expr, postorder
+from modelc.ir.model import (
+    FINAL_TIME,
+    START_TIME,
+    Assertion,
+    Branch,
+    Constraint,
+    Equation,
+    Experiment,
+    Model,
+    Optimization,
+    Rewrite,
+)
+from modelc.ir.parameters import ordered_parameters
+
+_MANY_INSTANCES = 2000
+
+
+def flatten(cls: Class, overrides: Mapping[str, object]) -> Model:
+    try:
+        return _Flattener(cls, overrides).model()
+    except InputError as failure:
+        raise placed(failure, cls.definition.span) from None
+
+
+class _Flattener:
+    def __init__(self, cls: Class, overrides: Mapping[str, object]) -> None:
+        self.cls = cls
+        self.root = Instance(cls, NO_MODIFIER, "")
+        self.ev = Evaluator(Overrides(overrides, self.root.scope))
+        self.sections = Sections(self.ev)
+        self.instances = [self.root]
+        self.fields: dict[Leaf, variables.Fields] = {}
+        self.bound_inputs: list[tuple[Leaf, Expr]] = []
+
+    def model(self) -> Model:
+        ev, root, sections = self.ev, self.root, self.sections
+        attributes = optimica.class_attributes(root) if root.scope.is_optimization else None
+        horizon = optimica.add_horizon(root, attributes) if attributes else []
+        for component in horizon:
+            ev.constants.held.update(items_of(lay_out(ev, component).elements))
+        self._walk(horizon + root.members)
+        ev.overrides.check_used(
+            leaf.name
+            for leaf in self.fields
+            if leaf.variability == "parameter" or variables.is_input(leaf)
+        )
+        for leaf in self.fields:
+            try:
+                self._declare(leaf)
+            except InputError as failure:
+                raise placed(failure, leaf.span) from None
+        for instance in self.instances:
+            for scope in instance.scopes[::-1]:
+                for section in scope.definition.sections:
+                    sections.add(section, scope)
+        sections.equations += sections.connections.equations(self.fields)
+        self._settle_bound_inputs(attributes is not None)
+        problem = None
+        if attributes:
+            optimica.refuse_static(ev, attributes)
+            problem = Optimization(
+                optimica.cost(ev, attributes, "objective"),
+                optimica.cost(ev, attributes, "objectiveIntegrand"),
+                tuple(sections.constraints),
+                self.cls.definition.span,
+            )
+        return self._finished(problem, self._experiment())
+
+    def _walk(self, components: list[Component]) -> None:
+        for component in components:
+            for element in items_of(lay_out(self.ev, component).elements):
+                if isinstance(element, Leaf):
+                    self.fields[element] = {}
+                elif element is not None:
+                    self.instances.append(element)
+                    if len(self.instances) == _MANY_INSTANCES:
+                        limits.check(
+                            fewest_components(self.cls, {}), limits.COMPONENTS, "components"
+                        )
+                    if element.scope.change.binding and element.scope.definition.kind == "model":
+                        span = element.scope.change.binding.span
+                        raise mistyped(f"the model {component.name} cannot be given a value", span)
+                    self._walk(element.members)
+
+    def _declare(self, leaf: Leaf) -> None:
+        ev, binding = self.ev, leaf.change.binding
+        fields = self.fields[leaf] = variables.attributes(ev, leaf)
+        if leaf.variability == "variable":
+            fields["kind"] = "input" if variables.is_input(leaf) and not binding else "unknown"
+            if binding:
+                value = ev.constants.scalar_of(leaf, binding)
+                self.sections.equations.append(Equation(leaf.symbol, value, binding.span))
+                if variables.is_input(leaf) and not ev.constants.is_parametric(value):
+                    self.bound_inputs.append((leaf, value))
+            return
+        fields["kind"] = "parameter"
+        free, unfixed = fields.get("free"), fields.get("fixed") is False
+        if leaf.variability == "parameter" and (free or unfixed) and not binding:
+            return
+        value = ev.constants.binding(leaf)
+        if leaf.variability == "parameter" and unfixed and not free:
+            self.sections.initial_equations.append(Equation(leaf.symbol, value, leaf.span))
+            return
+        span = binding.span if binding else leaf.span
+        fields["binding"] = variables.parametric(ev, value, f"the value of {leaf.name}", span)
+        ev.constants.settled(leaf)
+
+    def _settle_bound_inputs(self, optimization: bool) -> None:
+        """`input Real u = plant.u` stays an input; in `Plant(u = -k*x)` the binding sets it."""
+        unknowns = sum(fields["kind"] == "unknown" for fields in self.fields.values())
+        missing = unknowns - len(self.sections.equations)
+        for leaf, value in self.bound_inputs:
+            declared_so = leaf.component.outer.binding is None
+            if value.symbols != (build.TIME,) and (missing > 0 or (optimization and declared_so)):
+                self.fields[leaf]["kind"] = "input"
+                missing -= 1
+
+    def _experiment(self) -> Experiment:
+        found: dict[str, float] = {}
+        for scope in self.root.scopes:
+            settings = scope.definition.annotation.find("experiment")
+            for name in ("StartTime", "StopTime", "Tolerance"):
+                setting = settings.find(name) if settings else None
+                if setting and isinstance(setting.value, syntax.Node):
+                    value = self.ev.scalar(setting.value, self.ev.env(scope), NUMBER)
+                    known = self.ev.constants.known(value)
+                    if known and known.number is not None:
+                        found.setdefault(name, known.number)
+        return Experiment(found.get("StartTime"), found.get("StopTime"), found.get("Tolerance"))
+
+    def _folding(self) -> Rewrite:
+        """Puts in what was learnt late: structural values, and which variables are discrete."""
+        ev = self.ev
+        while ev.constants.postponed:
+            ev.constants.value(ev.constants.postponed.pop())
+        known = dict(ev.constants.folded)
+        for leaf in self.fields:
+            if leaf.discrete:
+                known |= {build.symbol(leaf.name, order): build.ZERO for order in (1, 2)}
+        if not known:
+            return lambda expression: expression
+        return build.Substitution(known)
+
+    def _finished(self, problem: Optimization | None, experiment: Experiment) -> Model:
+        ev, sections = self.ev, self.sections
+        fold = self._folding()
+        if problem:
+            constraints = (
+                Constraint(fold(c.lhs), c.relation, fold(c.rhs), c.span)
+                for c in problem.constraints
+            )
+            problem = replace(problem.mapped(fold), constraints=tuple(constraints))
+        model = Model(
+            self.cls.name,
+            {leaf.name: variables.variable(leaf, each, fold) for leaf, each in self.fields.items()},
+            tuple([_folded(each, fold) for each in sections.equations]),
+            tuple([_folded(each, fold) for each in sections.initial_equations]),
+            problem,
+            self._assertions(fold),
+            tuple(dict.fromkeys(ev.event_actions)),
+            experiment,
+            span=self.cls.definition.span,
+        )
+        ordered_parameters(model)  # refuses a cycle
+        self._warn_of_idle_overrides(model)
+        return replace(model, diagnostics=tuple(dict.fromkeys(ev.warnings)))
+
+    def _assertions(self, fold: Rewrite) -> tuple[Assertion, ...]:
+        found = (each._replace(condition=fold(each.condition)) for each in self.ev.assertions)
+        kept = []
+        for each in dict.fromkeys(found):
+            if each.condition is build.FALSE:
+                message = f"this assertion never holds: {each.message}"
+                if each.fatal:
+                    raise InputError.at(each.span, "assertion", message)
+                self.ev.warnings.append(warning("assertion", message, each.span))
+            elif each.condition is not build.TRUE:
+                kept.append(each)
+        return tuple(kept)
+
+    def _warn_of_idle_overrides(self, model: Model) -> None:
+        if not self.ev.overrides.targets:
+            return
+        roots = [each for each, _ in model.expressions()]
+        roots += [v.symbol for v in model.variables.values() if v.varies]
+        roots += [
+            *self.ev.constants.consulted,
+            *([START_TIME, FINAL_TIME] * bool(model.optimization)),
+        ]
+        used: set[str] = set()
+        while roots:
+            reached = {node.name for node in postorder(roots) if node.op == "symbol"} - used
+            used |= reached
+            roots = [
+                each
+                for v in filter(None, map(model.variables.get, reached))
+                for each in (v.binding, v.start, v.nominal, v.min, v.max, v.initial_guess)
+                if each
+            ]
+        for target in self.ev.overrides.targets:
+            inside = (f"{target}[", f"{target}.")
+            named = [v for k, v in model.variables.items() if k == target or k.startswith(inside)]
+            if named and not any(v.name in used for v in named):
+                message = (
+                    f"setting {target} changes nothing, since no equation depends on it; "
+                    "an export often has the value baked into its equations"
+                )
+                self.ev.warnings.append(warning("idle-override", message, named[0].span))
+
+
+def _folded(equation: Equation, fold: Rewrite) -> Equation:
+    lhs, rhs = fold(equation.lhs), fold(equation.rhs)
+    if not equation.branches:
+        same = lhs is equation.lhs and rhs is equation.rhs
+        return equation if same else Equation(lhs, rhs, equation.span)
+    branches = [Branch(fold(guard), _folded(each, fold)) for guard, each in equation.branches]
+    branches = [each for each in branches if each.guard is not build.FALSE]
+    if len(branches) == 1:
+        return branches[0].equation
+    return Equation(lhs, rhs, equation.span, tuple(branches))

@@ -1,0 +1,1 @@
+"""Classes to an instance tree: name lookup, modifiers and components, each built on first use."""

@@ -1,0 +1,172 @@
+"""Modifiers: what is written at each level, merged from the outside in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+from modelc.grammar.errors import misshapen, mistyped, needs_export
+from modelc.grammar.evaluation.values import (
+    Array,
+    Index,
+    Record,
+    Shape,
+    Unshaped,
+    Value,
+    describe,
+    describe_shape,
+    index_text,
+    sliced,
+)
+from modelc.grammar.syntax import tree as syntax
+from modelc.ir.diagnostics import InputError, Span
+
+if TYPE_CHECKING:
+    from modelc.grammar.instantiation.scopes import Scope
+
+
+@dataclass(slots=True, eq=False)
+class Written:
+    """An expression and where its names are looked up. It is evaluated once, for all elements."""
+
+    expression: syntax.Node
+    scope: Scope
+    value: Value | None = None
+    busy: bool = False
+
+
+class Element(NamedTuple):
+    place: Index
+    shape: Shape
+    broadcasts: bool
+    """A scalar serves every element, as most tools allow where `each` is forgotten."""
+
+
+class Binding(NamedTuple):
+    written: Written
+    path: tuple[Element | str, ...] = ()
+    """The elements and fields that lead from the written value to this one."""
+    each: frozenset[int] = frozenset()
+    """How many levels above it are the arrays whose elements all get the whole value."""
+
+    @property
+    def span(self) -> Span:
+        return self.written.expression.span
+
+    def part(self, step: Element | str) -> Binding:
+        return Binding(self.written, (*self.path, step), self.each)
+
+    def picked(self, value: Value) -> Value:
+        for step in self.path:
+            if isinstance(value, Unshaped):
+                value = value.part(f".{step}" if isinstance(step, str) else index_text(step.place))
+            elif isinstance(step, str):
+                if not isinstance(value, Record) or step not in value.fields:
+                    message = (
+                        f"expected a record with a field {step}, but this is {describe(value)}"
+                    )
+                    raise mistyped(message, self.span)
+                value = value.fields[step]
+            elif isinstance(value, Array) and value.shape[: len(step.shape)] == step.shape:
+                value = sliced(value, step.place)
+            elif isinstance(value, Array) or not step.broadcasts:
+                message = f"expected {describe_shape(step.shape)}, but this is {describe(value)}"
+                raise misshapen(message, self.span)
+        return value
+
+
+@dataclass(slots=True, eq=False)
+class Modifier:
+    span: Span | None = None
+    binding: Binding | None = None
+    members: dict[str, Modifier] = field(default_factory=dict)
+    final: bool = False
+    outranked: bool = False
+    """An outer level binds the whole record that this is a field of."""
+
+    def element(self, index: Index, shape: Shape, depth: int = 0) -> Modifier:
+        """What one element of an array gets."""
+        if self is NO_MODIFIER:
+            return self
+        binding = self.binding
+        if binding and depth not in binding.each:
+            binding = binding.part(Element(index, shape, depth > 0))
+        members = {k: m.element(index, shape, depth + 1) for k, m in self.members.items()}
+        return Modifier(self.span, binding, members, self.final, self.outranked)
+
+    def member(self, name: str) -> Modifier:
+        """What a component inside gets: its own modifier, and its share of a record's value."""
+        own = self.members.get(name, NO_MODIFIER)
+        if self.binding is None:
+            return own
+        share = Modifier(self.span, self.binding.part(name)._replace(each=frozenset()))
+        if own.outranked:
+            return merge(share, replace(own, final=False), name)
+        return merge(own, share, name)
+
+
+NO_MODIFIER = Modifier()
+
+
+def modifier(
+    written: syntax.Modification | None,
+    scope: Scope,
+    span: Span,
+    each: frozenset[int] = frozenset(),
+) -> Modifier:
+    if written is None:
+        return NO_MODIFIER
+    binding = None if written.value is None else Binding(Written(written.value, scope), (), each)
+    result = Modifier(span, binding)
+    for argument in written.arguments:
+        if isinstance(argument, syntax.Unsupported):
+            raise needs_export(argument.span, argument.construct)
+        depth = len(argument.name)
+        below = frozenset(level + depth for level in each) if each else each
+        if "each" in argument.prefixes:
+            below |= {depth}
+        member = modifier(argument.modification, scope, argument.span, below)
+        member.final = "final" in argument.prefixes
+        for name in argument.name[:0:-1]:
+            member = Modifier(argument.span, None, {name: member})
+        _add(result, argument.name[0], member)
+    return result
+
+
+def _add(parent: Modifier, name: str, member: Modifier) -> None:
+    known = parent.members.setdefault(name, member)
+    if known is member:
+        return
+    if known.binding and member.binding:
+        raise InputError.at(member.span, "duplicate-name", f"{name} is modified twice")
+    known.binding = known.binding or member.binding
+    known.final |= member.final
+    for inner_name, inner in member.members.items():
+        _add(known, inner_name, inner)
+
+
+def alike(a: Modifier, b: Modifier) -> bool:
+    """Whether they are written the same."""
+    values = [each.binding and each.binding.written.expression for each in (a, b)]
+    if values[0] != values[1] or a.members.keys() != b.members.keys():
+        return False
+    return all(alike(member, b.members[name]) for name, member in a.members.items())
+
+
+def merge(outer: Modifier, inner: Modifier, name: str) -> Modifier:
+    """`outer` wins, unless `inner` is final."""
+    if inner is NO_MODIFIER or outer is NO_MODIFIER:
+        return outer if inner is NO_MODIFIER else inner
+    if inner.final and (outer.binding or outer.members):
+        # The value of a whole record may repeat what a final field has.
+        if not (outer.binding and outer.binding.path and isinstance(outer.binding.path[-1], str)):
+            raise InputError.at(outer.span, "final", f"{name} is final and cannot be modified")
+        return inner
+    members = dict(inner.members)
+    if outer.binding:
+        members = {k: replace(m, outranked=True) for k, m in members.items()}
+    for key, member in outer.members.items():
+        members[key] = merge(member, members.get(key, NO_MODIFIER), key)
+    binding = outer.binding or inner.binding
+    outranked = outer.outranked or (inner.outranked and not outer.binding)
+    return Modifier(outer.span, binding, members, outer.final or inner.final, outranked)

@@ -1,0 +1,1 @@
+"""Text to a syntax tree: the Lark grammar, the lexer and the parser."""

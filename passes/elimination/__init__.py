@@ -1,0 +1,1 @@
+"""Tearing and sparsity-preserving elimination of algebraic variables."""

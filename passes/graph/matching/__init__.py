@@ -1,0 +1,1 @@
+"""Matchings of a bipartite graph, and the orderings that follow from them."""

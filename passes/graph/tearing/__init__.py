@@ -1,0 +1,1 @@
+"""Heuristic and exact tearing of a sparsity pattern."""

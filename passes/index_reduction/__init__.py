@@ -1,0 +1,1 @@
+"""Pantelides' algorithm and the choice of states by dummy derivatives."""

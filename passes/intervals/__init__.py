@@ -1,0 +1,1 @@
+"""Bounds of variables, and what interval arithmetic proves from them."""

@@ -1,0 +1,1 @@
+"""Removes what needs no solving: aliases, static and discrete variables, known parameters."""

@@ -1,0 +1,1 @@
+"""Which equation determines which variable: blocks, initial conditions and partitions."""

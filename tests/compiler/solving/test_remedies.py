@@ -1,0 +1,90 @@
+"""Each remedy, on a problem that needs it."""
+
+from dataclasses import replace
+
+import pytest
+
+import modelc
+from modelc.solving import remedies
+
+TWO_WELLS = """optimization M(objectiveIntegrand = (x^2 - 1)^2 + 0.01*u^2 + 1e-3*log(x + 3)^2)
+    input Real u; Real x(start = 1, fixed = true); equation der(x) = u; end M;"""
+UNREACHABLE = """optimization M(objectiveIntegrand = u^2) input Real u(min = -1, max = 1);
+    Real x(start = 0, fixed = true); equation der(x) = u; constraint x(finalTime) = 5; end M;"""
+
+
+def reasons(result):
+    return [run["reason"] for run in result.runs]
+
+
+def solve(path, elements=5, recover=True, **keywords):
+    try:
+        return modelc.compile(path).transcribe(elements, **keywords).solve(recover=recover)
+    except modelc.SolveError as failure:
+        return failure.result
+
+
+def test_a_broken_bound_keeps_its_variable(saved):
+    result = solve(
+        saved("""optimization M(objectiveIntegrand = (u - 3)^2) input Real u;
+        Real y(max = 6); equation y = 3*u; end M;""")
+    )
+    assert reasons(result) == ["guess", "keep"]
+    assert result.runs[1]["detail"] == "keeps y: its bound is active"
+    assert [run["objective"] for run in result.runs] == pytest.approx([0, 1], abs=1e-6)
+    assert result.iterations == sum(run["iterations"] for run in result.runs)
+
+
+def test_a_variable_whose_formula_has_no_value_at_the_guess_is_kept(saved):
+    path = saved("""optimization M(objectiveIntegrand = (y - 2)^2) input Real u;
+        Real y; equation y = exp(u); end M;""")
+    solver = modelc.compile(path).transcribe(3, guess={"time": [0], "u": [0]})
+    attempts = remedies.Attempts(
+        solver._builder, solver._builder.guesses(solver._default), {}, True, None
+    )
+    attempts.make(remedies.next_guess(attempts))
+    assert remedies.keep_undefined(attempts) is None
+    last = attempts.last
+    attempts.made[-1] = last._replace(run=replace(last.run, status="Invalid_Number_Detected"))
+    assert "not finite" in remedies.keep_undefined(attempts).detail
+
+
+def test_a_failure_keeps_what_was_found_by_an_unproven_division(saved):
+    path = saved(
+        UNREACHABLE.replace("equation der(x) = u;", "Real y; equation (1 + x)*y = u; der(x) = y;")
+    )
+    assert "dividing by its coefficient" in solve(path).runs[1]["detail"]
+    assert reasons(solve(path, recover=False)) == ["guess"]
+
+
+def test_a_solution_far_below_its_scale_is_solved_again(saved):
+    result = solve(
+        saved("""optimization M(objectiveIntegrand = u^2) input Real u;
+        Real x(start = 0, fixed = true); equation der(x) = u; constraint x(finalTime) = 1e-6; end M;""")
+    )
+    assert reasons(result) == ["guess", "rescale"]
+    assert result.objective == pytest.approx(1e-12, rel=1e-6, abs=0)
+
+
+def test_a_given_guess_that_fails_is_tried_cautiously_and_then_others_are(saved):
+    result = solve(saved(UNREACHABLE), guess={"time": [0, 1], "x": [0, 1]})
+    assert reasons(result)[:3] == ["guess", "cautious", "guess"]
+    assert result.runs[0]["detail"] == "the given guess" != result.runs[2]["detail"]
+
+
+def test_sizes_are_inferred_from_the_equations_after_a_failure(saved):
+    result = solve(saved(UNREACHABLE.replace("der(x)", "4e6*der(x)")))
+    assert reasons(result)[:2] == ["guess", "balance"]
+
+
+def test_the_remedies_share_one_budget(saved, monkeypatch):
+    monkeypatch.setattr(remedies, "MOST_RUNS", 2)
+    assert len(solve(saved(UNREACHABLE), guess={"time": [0, 1], "x": [0, 1]}).runs) == 2
+
+
+def test_the_json_and_the_report_show_the_runs(saved, tmp_path):
+    solver = modelc.compile(saved(TWO_WELLS)).transcribe(5)
+    again = solver.solve(guess=solver.solve())
+    assert [run["reason"] for run in again.to_json()["runs"]] == ["warm"]
+    modelc.report(tmp_path / "report.html", solver, again)
+    assert "<td>an earlier result</td>" in (tmp_path / "report.html").read_text("utf-8")
