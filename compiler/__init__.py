@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from modelc.checking import check
     from modelc.emitting import emit
     from modelc.explaining import explain
+    from modelc.grammar.instantiation.search_path import LibraryFolder
     from modelc.problem import Problem, compile
     from modelc.reporting import plot, report
     from modelc.result import Result, Simulation
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that `modelc check` never pays for CasADi.
 _HOMES = {
     "Analysis": "analysis",
+    "LibraryFolder": "grammar.instantiation.search_path",
     "Problem": "problem",
     "Result": "result",
     "Simulation": "result",
@@ -48,6 +50,7 @@ __all__ = [
     "Analysis",
     "Diagnostic",
     "InputError",
+    "LibraryFolder",
     "ModelcError",
     "Problem",
     "Result",

@@ -2,13 +2,13 @@
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from modelc.collecting import Candidate, Collection, Loaded, covers, sources_in
-from modelc.grammar.load import Overrides, read_library
+from modelc.grammar.load import Overrides, read_sources, split_paths
 from modelc.grammar.ports import with_open_ports
 from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, error, listing, note, warning
 from modelc.ir.files import FilePath
@@ -74,21 +74,23 @@ def check(
         raise InputError.at(None, "usage", "the time limit must not be negative")
     if all_models and model is not None:
         raise InputError.at(None, "usage", "ask either for one model or for all")
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    sources = sources_in([Path(path) for path in given])
-    if not sources:
+    own, folders = split_paths([paths] if isinstance(paths, str | os.PathLike) else paths)
+    sources = sources_in(own)
+    if not sources and model is None:
         raise InputError.at(None, "usage", "there are no files to check")
     checker = _Checker(parameters, method, time_limit)
-    if not all_models and (alone := checker.only_model(sources, model)):
+    if not all_models and (alone := checker.only_model(sources, folders, model)):
         return alone
-    candidates = Collection(sources, parameters).candidates(all_models)
-    return _summary([checker.one_of_several(candidate) for candidate in candidates])
+    candidates = Collection(sources, folders, parameters).candidates(all_models)
+    if results := [checker.one_of_several(candidate) for candidate in candidates]:
+        return _summary(results)
+    # A hook names the files of a commit, which may hold only functions. A folder should hold more.
+    remark = warning if any(path.is_dir() for path in own) else note
+    nothing = remark("no-models", "the files hold no model, so nothing was checked")
+    return Check("nonsingular", (nothing,), models=())
 
 
 def _summary(results: list[Check]) -> Check:
-    if not results:
-        nothing = warning("no-models", "the files hold no model, so nothing was checked")
-        return Check("nonsingular", (nothing,), models=())
     if len(results) == 1:
         return replace(results[0], models=tuple(results))
     status = max((each.status for each in results), key=_BEST_TO_WORST.index)
@@ -101,12 +103,14 @@ class _Checker:
         self.parameters, self.method, self.time_limit = parameters, method, time_limit
         self.clock = time.perf_counter()
 
-    def only_model(self, sources: list[Path], model: str | None) -> Check | None:
+    def only_model(
+        self, sources: list[Path], folders: Sequence[str], model: str | None
+    ) -> Check | None:
         """None if several sources do not make up one model."""
         divisible = model is None and len(sources) > 1
         library = None
         try:
-            library = read_library(sources)
+            library = read_sources(sources, folders)
             loaded = Loaded(library.instantiate(model, self.parameters), library)
         except InputError as failure:
             if divisible and (library is None or failure.diagnostics[0].code == "which-model"):

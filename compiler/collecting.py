@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from modelc.grammar.instantiation.library import Tree
-from modelc.grammar.load import Library, Overrides, read_library
+from modelc.grammar.load import Library, Overrides, read_sources
 from modelc.ir.diagnostics import InputError
 from modelc.ir.files import read_text
 from modelc.ir.model import Model
@@ -70,7 +70,7 @@ def covers(model: Model, sources: Sequence[Path]) -> bool:
     used = {Path(os.path.realpath(file)) for file in {span.file for span in spans if span}}
     return all(
         any(file.is_relative_to(os.path.realpath(source)) for file in used)
-        or not read_library(source).model_names()
+        or not read_sources([source], ()).model_names()
         for source in sources
     )
 
@@ -78,8 +78,10 @@ def covers(model: Model, sources: Sequence[Path]) -> bool:
 class Collection:
     """Each source is read by itself, and with the others only if it lacks a name."""
 
-    def __init__(self, sources: Sequence[Path], overrides: Overrides | None) -> None:
-        self._sources, self._overrides = sources, overrides
+    def __init__(
+        self, sources: Sequence[Path], folders: Sequence[str], overrides: Overrides | None
+    ) -> None:
+        self._sources, self._folders, self._overrides = sources, folders, overrides
         self._unreadable: set[Path] = set()
         self._joint: tuple[Library, list[Path]] | None = None
 
@@ -88,7 +90,7 @@ class Collection:
         for source in self._sources:
             library = None
             try:
-                library = read_library(source)
+                library = read_sources([source], self._folders)
                 names = library.model_names()
             except InputError as failure:
                 self._unreadable.add(source)
@@ -131,10 +133,10 @@ class Collection:
         while True:
             taken: list[Path] = []
             try:
-                self._joint = read_library(_noting(sources, taken)), sources
+                self._joint = read_sources(_noting(sources, taken), self._folders), sources
                 return self._joint[0]
             except InputError:
-                if taken[-1] == own:
+                if not taken or taken[-1] == own:
                     raise
                 sources.remove(taken[-1])
 

@@ -17,7 +17,7 @@ from modelc.ir.evaluate import Values
 from modelc.ir.files import FilePath
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
 from modelc.passes.elimination import defaults
-from modelc.passes.formulation.timed import varies_along_path, with_least_squares
+from modelc.passes.formulation.timed import with_least_squares
 from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_of
 from modelc.solving.choices import Choices
@@ -111,9 +111,6 @@ def compile(
 def _well_posed(flat: Model) -> Model:
     problem = flat.optimization
     assert problem is not None
-    if varies_along_path(problem.objective, flat):
-        message = "the objective varies with time: use x(finalTime), or objectiveIntegrand"
-        raise InputError.at(problem.span, "objective", message)
     if not all(flat.variables[s.name].free for s in (START_TIME, FINAL_TIME)):
         return flat
     ordered = Constraint(START_TIME, "<=", FINAL_TIME, problem.span)

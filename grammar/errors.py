@@ -4,19 +4,15 @@ from collections.abc import Iterable
 
 from modelc.ir.diagnostics import InputError, Span, suggestion
 
-EXPORT_ADVICE = (
-    "export the model as Base Modelica with OpenModelica (omc --baseModelica) "
-    "and give modelc the .bmo file"
+LIBRARY_ADVICE = (
+    "get the Modelica Standard Library with `git clone --depth 1 --branch v4.1.0 "
+    "https://github.com/modelica/ModelicaStandardLibrary` and add "
+    "`--library ModelicaStandardLibrary`, or put that folder on MODELICAPATH"
 )
 
 
 def unsupported(span: Span | None, construct: str) -> InputError:
     return InputError.at(span, "unsupported", f"{construct} is not supported")
-
-
-def needs_export(span: Span | None, construct: str) -> InputError:
-    """For constructs that are gone once another tool has flattened the model."""
-    return InputError.at(span, "unsupported", f"{construct} is not supported; {EXPORT_ADVICE}")
 
 
 def unknown(span: Span | None, message: str, name: str, known: Iterable[str]) -> InputError:

@@ -4,18 +4,20 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from modelc.grammar import limits
-from modelc.grammar.errors import mistyped
+from modelc.grammar.errors import code_of, mistyped
 from modelc.grammar.flattening.flatten import flatten
 from modelc.grammar.instantiation.library import Tree, walk
 from modelc.grammar.instantiation.overrides import flat_name
-from modelc.grammar.instantiation.scopes import Class, Scope
+from modelc.grammar.instantiation.scopes import NOWHERE, Class, Scope
+from modelc.grammar.instantiation.search_path import LibraryFolder
 from modelc.grammar.syntax.tree import Definition, Name
 from modelc.ir.collector import paused_collector
-from modelc.ir.diagnostics import InputError, Span, listing, suggestion
+from modelc.ir.diagnostics import Diagnostic, InputError, Span, listing, suggestion
 from modelc.ir.files import FilePath
 from modelc.ir.model import Model
 
@@ -46,10 +48,23 @@ def load_text(
 
 def read_library(paths: FilePath | Iterable[FilePath]) -> "Library":
     """Parses files, and folders with or without `package.mo`."""
-    tree = Tree()
+    given = [paths] if isinstance(paths, str | os.PathLike) else paths
+    own, folders = split_paths(given)
+    return read_sources(own, folders)
+
+
+def split_paths(paths: Iterable[FilePath]) -> tuple[list[Path], list[LibraryFolder]]:
+    """The user's own files and folders, and the folders in which to look for libraries."""
+    paths = list(paths)
+    folders = [each for each in paths if isinstance(each, LibraryFolder)]
+    return [Path(each) for each in paths if not isinstance(each, LibraryFolder)], folders
+
+
+def read_sources(sources: Iterable[Path], folders: Iterable[str]) -> "Library":
+    tree = Tree(folders)
     with _room(None):
-        for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-            tree.add_path(Path(path))
+        for path in sources:
+            tree.add_path(path)
     return Library(tree)
 
 
@@ -72,7 +87,7 @@ class Library:
     """Parsed classes, of which any can be instantiated, any number of times."""
 
     def __init__(self, tree: Tree) -> None:
-        tree.add_built_in()
+        tree.choose_standard_library(built_in=tree.has_export)
         self._tree = tree
 
     def model_names(self) -> list[str]:
@@ -81,20 +96,53 @@ class Library:
 
     def instantiate(self, model: str | None = None, overrides: Overrides | None = None) -> Model:
         """`model` is a full name or a unique ending of one, quoted or not."""
+        tree = self._tree
+        if not tree.has_standard_library:
+            return self._instantiated(model, overrides)
+        # An export has the built-in package first; any other model may be written for it.
+        failures = []
+        for built_in in (tree.has_export, not tree.has_export):
+            tree.choose_standard_library(built_in)
+            try:
+                return self._instantiated(model, overrides)
+            except InputError as failure:
+                failures.append(failure)
+                if code_of(failure) not in ("unknown-name", "missing-library"):
+                    break
+        raise failures[-1] if code_of(failures[0]) == "missing-library" else failures[0]
+
+    def _instantiated(self, model: str | None, overrides: Overrides | None) -> Model:
         cls = self.model_class(model)
         definition = cls.definition
         if definition.kind not in _MODELS:
             raise mistyped(f"{cls.name} is a {definition.kind}, not a model", definition.span)
         if "partial" in definition.prefixes:
             raise mistyped(f"{cls.name} is partial, so it can only be extended", definition.span)
-        with _room(definition.span):
-            return flatten(cls, overrides or {})
+        try:
+            with _room(definition.span):
+                flat = flatten(cls, overrides or {})
+        except InputError as failure:
+            raise InputError(*failure.diagnostics, *self._libraries_of(cls)) from None
+        remarks = self._tree.remarks
+        if remarks:
+            spans = [flat.span, *(v.span for v in flat.variables.values())]
+            files = {span.file for span in spans if span}
+            remarks = [each for each in remarks if each.span and each.span.file in files]
+        return replace(flat, diagnostics=(*self._libraries_of(cls), *remarks, *flat.diagnostics))
+
+    def _libraries_of(self, cls: Class) -> list[Diagnostic]:
+        used = cls.parent.root.classes_used if cls.parent else []
+        names = [each.definition.name for each in used if each.definition.span.file != NOWHERE.file]
+        return [self._tree.taken[name] for name in names if name in self._tree.taken]
 
     def model_class(self, model: str | None) -> Class:
         """The class that `instantiate` takes, in a new tree of scopes: they cache its values."""
-        top = Class(self._tree.root, None).scope
         with _room(None):
-            return self._class(top, self._default(top) if model is None else self._named(model))
+            path = self._default(self._top()) if model is None else self._named(model)
+            return self._class(self._top(), path)
+
+    def _top(self) -> Scope:
+        return Class(self._tree.root, None).scope
 
     def _definition(self, path: Name) -> Definition | None:
         found: Definition | None = self._tree.root
@@ -130,7 +178,8 @@ class Library:
     def _named(self, model: str) -> Name:
         name = flat_name(model).removeprefix(".")
         exact = self._definition(name.split("."))
-        if exact and exact.kind in _MODELS:
+        own = any(name.partition(".")[0] == each[0] for each in self._tree.given)
+        if exact and exact.kind in _MODELS and (own or "." in name):
             return name.split(".")
         ending = [each for each in self._candidates if each == name or each.endswith(f".{name}")]
         if name in ending or len(ending) == 1:
@@ -138,7 +187,9 @@ class Library:
         if ending:
             message = f"{name} could be {listing(ending, _MOST_LISTED)}; give the full name"
             raise InputError.at(None, "which-model", message)
-        if exact:
+        first = name.partition(".")[0]
+        of_library = first in self._tree.taken or first == "Modelica"
+        if exact or (of_library and not any(each[0] == first for each in self._tree.given)):
             return name.split(".")
         names = list(self._candidates)
         hint = suggestion(name, names) or suggestion(name, [n.rpartition(".")[2] for n in names])

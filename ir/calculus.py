@@ -35,6 +35,14 @@ ROUGH = frozenset({*RELATIONS, "abs", "sign", "min", "max", "floor", "ceil"})
 _HELD_BETWEEN_EVENTS = ("when", "pre")
 
 
+WITH_SLOPES = "withSlopes"
+
+
+def with_slopes(value: Expr, pairs: list[Expr]) -> Expr:
+    """An opaque value whose derivative is known. `pairs` lists each argument, then its slope."""
+    return opaque(WITH_SLOPES, value, *pairs)
+
+
 def smooth_symbols(expression: Expr) -> list[Expr]:
     """The symbols that occur outside conditions and step functions, from left to right."""
     found = []
@@ -86,6 +94,8 @@ def chain_rule(node: Expr, d: list[Expr]) -> Expr:
     if op in ("opaque", "at"):
         if node.value in _HELD_BETWEEN_EVENTS:
             return ZERO
+        if node.value == WITH_SLOPES:
+            return total(map(mul, args[2::2], d[1::2]))
         name = node.value or op
         return total(mul(opaque(f"{name}'{k + 1}", *args), each) for k, each in enumerate(d))
     (a, b), (da, db) = args, d

@@ -7,6 +7,7 @@ from pathlib import Path
 from modelc.backends.exports.ci_formats import FORMATS, Case
 from modelc.checking import TIME_LIMIT, Check, check
 from modelc.cli.common import Outcome, add_model_arguments, positive_number
+from modelc.cli.output import harmless
 from modelc.ir.diagnostics import InputError, listing
 from modelc.ir.files import check_output, write_file
 from modelc.passes.conditional.states import Fault, state_text
@@ -51,7 +52,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
             time_limit=arguments.time_limit,
         )
     except InputError as failure:  # CI wants this in its report too
-        first = arguments.files[0]
+        first = next((each for each in arguments.files if each not in arguments.library), None)
         result = Check("error", tuple(failure.diagnostics), arguments.model or first, first)
     results = result.models or (result,)
     text = report = _text(result, strict)
@@ -128,7 +129,7 @@ def _text(result: Check, strict: bool) -> str:
         tally = Counter(each.status.replace("error", "not checked") for each in results)
         counts = ", ".join(f"{number} {status}" for status, number in sorted(tally.items()))
         lines.append(f"{len(results)} models: {counts}")
-    return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+    return "\n".join(map(harmless, lines))
 
 
 def _part(title: str, fault: Fault | None) -> list[str]:

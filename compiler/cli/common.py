@@ -51,6 +51,8 @@ def add_assignments(parser: argparse.ArgumentParser, flag: str, form: str, purpo
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="model files or package folders")
+    parser.add_argument("files", nargs="*", metavar="FILE", help="model files or package folders")
     parser.add_argument("--model", metavar="NAME", help="the class, if the files hold several")
     add_assignments(parser, "--set", "NAME=VALUE", "override a parameter; repeatable")
+    purpose = "look for libraries here, before MODELICAPATH; repeatable"
+    parser.add_argument("--library", action="append", default=[], metavar="FOLDER", help=purpose)

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from modelc.cli.common import Outcome
 from modelc.cli.output import print_outcome
+from modelc.grammar.instantiation.search_path import LibraryFolder
 from modelc.ir.diagnostics import InputError, ModelcError, error
 from modelc.version import VERSION
 
@@ -86,7 +87,12 @@ def _run(words: list[str]) -> Outcome:
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--debug", action="store_true", help="show the traceback of a bug")
-    outcome: Outcome = command.run(parser.parse_intermixed_args(rest))
+    arguments = parser.parse_intermixed_args(rest)
+    if "library" in arguments:
+        if not (arguments.files or arguments.model):
+            parser.error("give a FILE, or the --model of a library")
+        arguments.files += map(LibraryFolder, arguments.library)
+    outcome: Outcome = command.run(arguments)
     return outcome
 
 

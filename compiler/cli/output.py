@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+import re
 import sys
 from functools import cache
 from typing import Any
@@ -14,6 +15,8 @@ from modelc.ir.files import read_text
 
 SCHEMA = 1
 _EXCERPT_WIDTH = 100
+_RUNNER_COMMAND = re.compile(r"^\s*:(?=:)|#(?=#\w*\[)|:(?=:[\w-]+(?: [^:]*)?::)")
+"""`::error::` is GitHub's; `##[error]`, `##vso[...]` and `##teamcity[...]` count anywhere."""
 
 
 def print_outcome(outcome: Outcome, as_json: bool) -> None:
@@ -21,18 +24,24 @@ def print_outcome(outcome: Outcome, as_json: bool) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # names may not fit the locale
     for diagnostic in outcome.diagnostics:
-        print(diagnostic, *excerpt(diagnostic), sep="\n", file=sys.stderr)
+        print(*map(harmless, [str(diagnostic), *excerpt(diagnostic)]), sep="\n", file=sys.stderr)
     _lines.cache_clear()
     text = outcome.text
     if as_json:
         diagnostics = [d.to_json() for d in outcome.diagnostics]
         head = {"schema": SCHEMA, "status": outcome.status, "diagnostics": diagnostics}
         text = json.dumps(_finite(head | outcome.fields), allow_nan=False)
+        text = text.replace("##", "#\\u0023")
     try:
         if text:
             print(text, flush=True)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def harmless(line: str) -> str:
+    """One line, in which text from a model cannot pass for a command to a CI runner."""
+    return _RUNNER_COMMAND.sub(r"\g<0> ", "".join(c if c.isprintable() else " " for c in line))
 
 
 def excerpt(diagnostic: Diagnostic) -> list[str]:

@@ -1,5 +1,5 @@
 // The operators of Complex that exports call but leave out.
-record Complex
+operator record Complex
   Real re, im = 0;
 
   package constructor

@@ -273,7 +273,7 @@ class Runner:
         """`old`, with `value` in the place that the subscripts and field names lead to."""
         ev = self._ev
         if not steps:
-            return zipped(lambda a, b: ev.kinds.expect(b, ev.kinds.of(a)), old, value)
+            return zipped(ev.kinds.match, old, value)
         step, rest = steps[0], steps[1:]
         if isinstance(step, str):
             inner = references.member(ev, old, step)

@@ -4,14 +4,25 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from functools import cache, reduce
+from dataclasses import replace
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
-from modelc.grammar.errors import code_of, misshapen, mistyped, needs_export, unsupported
-from modelc.grammar.evaluation import arrays, elementary, functions, references
+from modelc.grammar.errors import code_of, misshapen, mistyped, unknown, unsupported
+from modelc.grammar.evaluation import (
+    arrays,
+    derivatives,
+    elementary,
+    functions,
+    overloading,
+    references,
+)
+from modelc.grammar.evaluation.constants import default_value
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import (
     Array,
+    Function,
+    Record,
     Unshaped,
     Value,
     describe,
@@ -21,10 +32,11 @@ from modelc.grammar.evaluation.values import (
     scalars,
     shape_of,
 )
-from modelc.grammar.instantiation.components import type_of
+from modelc.grammar.instantiation.components import declared_type, type_of
 from modelc.grammar.instantiation.overrides import flat_name
-from modelc.grammar.instantiation.scopes import NOWHERE, Class, Component
+from modelc.grammar.instantiation.scopes import Class, Component
 from modelc.grammar.syntax import tree as s
+from modelc.grammar.syntax.lexer import GUESS
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
@@ -33,20 +45,23 @@ if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Env, Evaluator
 
 _BUILT_IN = arrays.FUNCTIONS | elementary.OPERATORS
-_NAMES = dict.fromkeys([*_BUILT_IN, *elementary.NUMERIC, "size", "getInstanceName"])
+_ON_CONNECTIONS = (
+    "inStream",
+    "actualStream",
+    "cardinality",
+    "rooted",
+    "Connections.rooted",
+    "Connections.isRoot",
+)
+_NAMES = dict.fromkeys(
+    [*_BUILT_IN, *elementary.NUMERIC, *_ON_CONNECTIONS, "size", "getInstanceName", "pure", GUESS]
+)
 _CLOCKED = (
     "Clock previous hold subSample superSample shiftSample backSample noClock interval firstTick "
     "transition initialState activeState ticksInState timeInState"
 )
-_FLATTENED_AWAY = {
-    "inStream": "the stream operator `inStream`",
-    "actualStream": "the stream operator `actualStream`",
-    "cardinality": "`cardinality`",
-    "rooted": "an overconstrained connector (`rooted`)",
-    "Connections": "an overconstrained connector (`Connections`)",
-}
 _REFUSED = {name: f"the clock operator `{name}`" for name in _CLOCKED.split()} | {
-    name: f"`{name}`" for name in ("spatialDistribution", "prioritize", "guess")
+    name: f"`{name}`" for name in ("spatialDistribution", "prioritize")
 }
 
 
@@ -68,6 +83,12 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     callee = _callee(ev, node, env)
     if callee is None and name == "size":
         return [_size(ev, node, env)]
+    if callee is None and name in _ON_CONNECTIONS:
+        if ev.connection_operator is None:
+            raise unsupported(None, f"`{name}` in a size, or in a condition that connections need,")
+        return [ev.connection_operator(name, node, env)]
+    if callee is None and name == "pure" and len(node.arguments) == 1:
+        return [ev.value(node.arguments[0], env)]
     if callee is None and name in ("array", "sum", "product", "min", "max"):
         match node.arguments:
             case [s.Comprehension() as terms] if not node.named:
@@ -78,10 +99,22 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
         return [timed(ev, ev.value(callee, env), node.arguments[0], env)]
     positional = [ev.value(each, env) for each in node.arguments]
     named = {key: ev.value(each, env) for key, each in node.named.items()}
+    if isinstance(callee, Function):
+        return functions.call(ev, callee.cls, positional, named, callee.bound)
     if isinstance(callee, Class):
-        if not wanted and callee.definition.external:
+        known = len(ev.assertions)
+        results = _class_call(ev, callee, positional, named)
+        if not wanted and callee.definition.external and len(ev.assertions) == known:
             ev.note_skipped_call(callee.name, node.span)
-        return _class_call(ev, callee, positional, named)
+        return results
+    if positional and (record := overloading.record_in(positional[0])):
+        if name == "sum" and isinstance(positional[0], Array):
+            return [overloading.total(ev, positional[0].items)]
+        own = overloading.overloads(record.cls, name) if name == "String" else []
+        if (text := overloading.applied(ev, own, positional, named)) is not None:
+            return [text]
+    if name == GUESS and len(positional) == 1:
+        return [mapped(partial(_guess, ev), positional[0])]
     if name in elementary.NUMERIC:
         return [_numeric(ev, name, positional, named)]
     if name == "getInstanceName":
@@ -100,14 +133,36 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     return [Unshaped(f"{name}#{k + 1}" if k else name, arguments) for k in range(wanted)]
 
 
+def _guess(ev: Evaluator, variable: Expr) -> Expr:
+    leaf = ev.leaves.get(variable)
+    if leaf is None:
+        raise mistyped("guess takes a variable or a parameter")
+    kind = leaf.layout.type
+    return ev.constants.attribute(leaf, "start") or default_value(kind.primitive, kind.enumeration)
+
+
+def partial_call(ev: Evaluator, node: s.PartialCall, env: Env) -> Value:
+    function = ev.value(s.Reference(node.span, [(part, None) for part in node.function]), env)
+    if not isinstance(function, Function):
+        raise mistyped(f"expected a function, but this is {describe(function)}")
+    names = [each.declaration.name for each in functions.inputs_of(function.cls)]
+    for name in node.named:
+        if name not in names or name in function.bound:
+            raise unknown(None, f"{function.cls.name} has no open input {name}", name, names)
+    given = {name: ev.value(each, env) for name, each in node.named.items()}
+    return Function(function.cls, function.bound | given)
+
+
 @cache
 def _signature(function: Callable[..., Value]) -> inspect.Signature:
     return inspect.signature(function)
 
 
-def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | s.Reference | None:
+def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | Function | s.Reference | None:
     """A class, a variable, or None for a built-in function or one that an export left out."""
     function, name = node.function, node.function.text
+    if env.declare and isinstance(argument := env.declare(name), Function):
+        return argument
     first = env.scope.member(function.parts[0][0]) if env.timed else None
     if isinstance(first, Component) and len(node.arguments) == 1:
         return _through_component(ev, function, env)
@@ -130,6 +185,8 @@ def _function(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Refer
     scope, name, first = env.scope, function.text, function.parts[0][0]
     if name.removeprefix(".") in _NAMES:
         own = scope.lookup(name, classes_only=True)
+        if name == "String":  # an operator record's 'String' does not hide it
+            return None
         return own if isinstance(own, Class) and own.definition.kind == "function" else None
     try:
         return scope.find_class([part for part, _ in function.parts], function.span)
@@ -144,8 +201,6 @@ def _function(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Refer
     except InputError:
         if isinstance(references.first_node(first, env), Component):
             raise
-    if first in _FLATTENED_AWAY:
-        raise needs_export(function.span, _FLATTENED_AWAY[first])
     if name in _REFUSED:
         raise unsupported(function.span, _REFUSED[name])
     if scope.definition.exported:
@@ -167,6 +222,8 @@ def _supplied(name: str, env: Env) -> Class | None:
 def _class_call(
     ev: Evaluator, cls: Class, positional: list[Value], named: dict[str, Value]
 ) -> list[Value]:
+    if derivatives.is_partial_derivative(cls):
+        return derivatives.partial_derivative(ev, cls, positional, named)
     kind = type_of(cls)
     if kind.enumeration and len(positional) == 1 and not named:
         literals = references.literals_of(ev, kind.enumeration)
@@ -177,12 +234,15 @@ def _class_call(
         for k in range(len(literals) - 1, 0, -1):
             result = build.if_(references.selects(ev, number, k), literals[k - 1], result)
         return [result]
-    if "constructor" in cls.definition.classes and kind.primitive:  # an external object
+    if kind.primitive and kind.cls.definition.nested("constructor"):  # an external object
         arguments = [x for each in (*positional, *named.values()) for x in scalars(each)]
         return [build.opaque(cls.name, *arguments)]
-    if "constructor" in cls.definition.classes and cls.definition.span.file != NOWHERE.file:
-        raise needs_export(None, f"the overloaded constructor of {cls.name}")
-    if cls.definition.kind not in ("function", "record"):
+    if kind.cls.definition.kind == "record":
+        return [
+            overloading.constructed(ev, cls, positional, named)
+            or functions.call(ev, cls, positional, named)[0]
+        ]
+    if cls.definition.kind != "function":
         raise mistyped(f"{cls.name} is a {cls.definition.kind}, not a function")
     return functions.call(ev, cls, positional, named)
 
@@ -210,9 +270,33 @@ def _reduction(ev: Evaluator, name: str, node: s.Comprehension, env: Env) -> Val
     if name == "array":
         return ev.value(node, env)
     terms = [ev.value(node.item, env) for _ in ev.loop(node.iterators[::-1], env)]
-    if name == "sum" and terms and isinstance(terms[0], Array):
-        return reduce(lambda a, b: ev.operators.binary("+", a, b), terms)
+    if name == "sum" and terms and isinstance(terms[0], Array | Record):
+        return overloading.total(ev, terms)
+    if name in ("min", "max") and not terms and (end := _empty_extreme(ev, name, node, env)):
+        return end
     return arrays.FUNCTIONS[name](ev, Array((len(terms),), [scalar(each) for each in terms]))
+
+
+def _empty_extreme(ev: Evaluator, name: str, node: s.Comprehension, env: Env) -> Expr | None:
+    """The last or first value of the items' type, if that is Boolean or an enumeration."""
+    item = node.item
+    trial = replace(env, names=env.names | {each: build.ONE for each, _ in node.iterators})
+    known = len(ev.assertions)
+    try:
+        sample = ev.scalar(item, trial)
+    except InputError:  # an element of an empty array
+        relations = ("<", "<=", ">", ">=", "==", "<>", "and", "or")
+        logical = isinstance(item, s.Chain) and any(sign in relations for sign, _ in item.rest)
+        first = item.parts[0][0] if isinstance(item, s.Reference) else None
+        array = references.first_node(first, env) if first else None
+        kind = declared_type(array) if isinstance(array, Component) else None
+        sample = default_value(kind and kind.primitive, kind and kind.enumeration)
+        if logical or (isinstance(item, s.Unary) and item.operator == "not"):
+            sample = build.TRUE
+    del ev.assertions[known:]
+    if enumeration := ev.kinds.enumeration(sample):
+        return references.literals_of(ev, enumeration)[-1 if name == "min" else 0]
+    return build.boolean(name == "min") if ev.kinds.of(sample) == "Boolean" else None
 
 
 def _size(ev: Evaluator, node: s.Call, env: Env) -> Value:

@@ -184,9 +184,9 @@ class Constants:
         if isinstance(value, Array | Record):
             message = f"{leaf.name.lstrip('.')} is a scalar, but this is {describe(value)}"
             raise misshapen(message, binding.span)
-        return self._ev.kinds.expect(
-            scalar(value), kind or leaf.layout.type.primitive, binding.span
-        )
+        kinds, own = self._ev.kinds, leaf.layout.type
+        found = kinds.expect(scalar(value), kind or own.primitive, binding.span)
+        return found if kind else kinds.expect_literals(found, own.enumeration, binding.span)
 
     def binding(self, leaf: Leaf) -> Expr:
         """The value of a constant or a parameter, which falls back on its start value."""

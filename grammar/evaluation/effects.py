@@ -17,6 +17,7 @@ from modelc.ir.printing import show
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Env, Evaluator
 
+CONNECTING = ("connect", "Connections.branch", "Connections.root", "Connections.potentialRoot")
 _LONGEST_MESSAGE = 500
 
 
@@ -28,15 +29,15 @@ def perform(ev: Evaluator, node: s.Bare, env: Env) -> None:
         if operators and operators[-1] in ("<=", ">=", "<", ">", "=="):
             message = "an equation takes `=`; inequalities belong in a `constraint` section"
         raise InputError.at(node.span, "syntax", message)
-    name = call.function.text
+    name = call.function.text.removeprefix(".")
     if name == "assert":
         _assert(ev, call, env)
     elif name in ("reinit", "terminate"):
         for argument in call.arguments:
             ev.value(argument, env)
         ev.event_actions.append(EventAction(name, call.span))
-    elif name == "connect":
-        raise InputError.at(node.span, "syntax", "connect is allowed only in an equation section")
+    elif name in CONNECTING:
+        raise InputError.at(node.span, "syntax", f"{name} is allowed only in an equation section")
     else:
         calls.outputs(ev, call, env, 0)
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unsupported
-from modelc.grammar.evaluation import arrays, calls, references
+from modelc.grammar.evaluation import arrays, calls, overloading, references
 from modelc.grammar.evaluation.constants import Constants
 from modelc.grammar.evaluation.kinds import NUMBER, Kinds
 from modelc.grammar.evaluation.operators import Operators
@@ -33,7 +33,7 @@ from modelc.ir import build
 from modelc.ir.calculus import time_derivative
 from modelc.ir.diagnostics import Diagnostic, InputError, Span, note
 from modelc.ir.expr import Expr
-from modelc.ir.model import Assertion, Enumeration, EventAction
+from modelc.ir.model import Assertion, EventAction
 
 _DEAD_BRANCH_FAULTS = ("subscript", "shape", "absent-component")
 
@@ -79,7 +79,12 @@ class Evaluator:
         """Since the outermost call began."""
         self.callees: dict[tuple[Scope, str], Class | None] = {}
         self.inlined: dict[Hashable, tuple[list[Value], list[Assertion]]] = {}
-        self.enumerations: dict[str, Enumeration] = {}
+        self.running: list[Class] = []
+        """Constructors and annotated functions, which must not start again from within."""
+        self.inverses: dict[Expr, Callable[[Expr], tuple[Expr, Expr] | None]] = {}
+        """For an opaque call, what turns `call = y` into an equation that can be computed."""
+        self.connection_operator: Callable[[str, s.Call, Env], Value] | None = None
+        """Evaluates `inStream`, `cardinality` and the like, once all connections are known."""
         self.groups: dict[Instance, Group] = {}
         self._work = 0
         self._repeats = 1
@@ -213,11 +218,11 @@ class Evaluator:
                 continue
             if sign == "^" and isinstance(right, Expr):
                 right = self.constants.known(right) or right
-            result = operators.binary(sign, result, right)
+            result = overloading.binary(self, sign, result, right)
         return result
 
     def _unary(self, node: s.Unary, env: Env) -> Value:
-        return self.operators.unary(node.operator, self.value(node.operand, env))
+        return overloading.unary(self, node.operator, self.value(node.operand, env))
 
     def live_branches(
         self,
@@ -278,9 +283,9 @@ class Evaluator:
         if steps and first.op in ("enum", "bool"):
             raise mistyped("only a range of numbers can have a step")
         if first.op == "enum":
-            if first.value.type_name not in self.enumerations:
+            if first.value.type_name not in self.kinds.enumerations:
                 raise unsupported(None, f"a range that starts at {first}")
-            literals = references.literals_of(self, self.enumerations[first.value.type_name])
+            literals = references.literals_of(self, self.kinds.enumerations[first.value.type_name])
             items = literals[first.value.ordinal - 1 : last.value.ordinal]
         elif first.op == "bool":
             items = [build.FALSE, build.TRUE][int(first.value) : int(last.value) + 1]
@@ -310,6 +315,8 @@ class Evaluator:
         kind = self.kinds.of(entries[0]) if entries else None
         for item in entries:
             self.kinds.expect(item, kind)
+            if kind == "enumeration":
+                self.kinds.match(entries[0], item)
         return array
 
     def _comprehension(self, node: s.Comprehension, env: Env) -> Value:
@@ -340,6 +347,8 @@ _RULES: dict[type[s.Node], Callable[[Evaluator, Any, Env], Value]] = {
     s.Reference: references.value,
     s.Selection: references.selection,
     s.Call: calls.value,
+    s.PartialCall: calls.partial_call,
+    s.ImpliedRange: references.implied_range,
     s.Chain: Evaluator._chain,
     s.Unary: Evaluator._unary,
     s.Conditional: Evaluator._conditional,

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unknown
-from modelc.grammar.evaluation import algorithms
+from modelc.grammar.evaluation import algorithms, derivatives, externals
 from modelc.grammar.evaluation.constants import default_value
 from modelc.grammar.evaluation.values import (
     Array,
+    Function,
     Record,
     Shape,
     Unshaped,
@@ -36,10 +37,12 @@ from modelc.grammar.instantiation.components import (
     declared_type,
     dimensions,
     element_modifier,
+    has_prefix,
     is_open,
 )
 from modelc.grammar.instantiation.modifiers import Binding, Modifier
 from modelc.grammar.instantiation.scopes import Class, Component, Instance, Scope
+from modelc.grammar.syntax.tree import Node
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, note
 from modelc.ir.expr import Expr
@@ -49,14 +52,18 @@ if TYPE_CHECKING:
 
 
 def call(
-    ev: Evaluator, cls: Class, positional: list[Value], named: dict[str, Value]
+    ev: Evaluator,
+    cls: Class,
+    positional: list[Value],
+    named: dict[str, Value],
+    bound: dict[str, Value] | None = None,
 ) -> list[Value]:
-    instance = cls.scope.instance
-    inputs = [each for each in instance.members if _is_input(cls, each)]
-    names = [each.declaration.name for each in inputs]
-    if len(positional) > len(inputs):
-        raise mistyped(f"{cls.name} takes {len(inputs)} arguments, not {len(positional)}")
-    arguments = dict(zip(names, positional, strict=False))
+    """`bound` holds the arguments of a partial application, which the positional ones skip."""
+    inputs, bound = inputs_of(cls), bound or {}
+    names = [each.declaration.name for each in inputs if each.declaration.name not in bound]
+    if len(positional) > len(names):
+        raise mistyped(f"{cls.name} takes {len(names)} arguments, not {len(positional)}")
+    arguments = dict(zip(names, positional, strict=False)) | bound
     for name, value in named.items():
         if name not in names:
             raise unknown(None, f"{cls.name} has no input {name}", name, names)
@@ -86,10 +93,16 @@ def call(
     return [stacked(results, shape)] if len(results) == size_of(shape) else []
 
 
+def inputs_of(cls: Class) -> list[Component]:
+    return [each for each in cls.scope.instance.members if _is_input(cls, each)]
+
+
 def _is_input(cls: Class, component: Component) -> bool:
     prefixes = component.declaration.prefixes
     if cls.definition.kind == "function":
-        return "input" in prefixes
+        return "input" in prefixes or (
+            not cls.definition.exported and has_prefix(component, "input")
+        )
     fixed = not prefixes.isdisjoint(("constant", "final")) and component.declaration.modification
     return cls.definition.exported or not (fixed or component.declaration.protected)
 
@@ -131,14 +144,16 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
     frame = Frame(ev, cls.scope.instance, arguments)
     if cls.definition.kind == "record":
         return [frame.record()]
-    outputs = [each for each in frame.components.values() if "output" in each.declaration.prefixes]
+    outputs = [each for each in frame.components.values() if _is_output(each)]
     scopes = cls.scope.instance.scopes
     if "partial" in cls.definition.prefixes:
         raise mistyped(f"{cls.name} is partial, so it cannot be called")
-    if any(scope.definition.external for scope in scopes):
+    external = next((scope for scope in scopes if scope.definition.external), None)
+    statement = externals.as_statement(frame, external) if external else None
+    if external and not statement:
         return _opaque(frame, cls, outputs)
     try:
-        return frame.run(outputs)
+        return frame.run(outputs, statement)
     except InputError as failure:
         # An export may lack what a function needs, and its structure can still be checked.
         forgiven = cls.definition.exported and code_of(failure) not in (
@@ -152,6 +167,12 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
         ev.warnings.append(note("not-inlined", message, cause.span))
         ev.assertions.clear()
         return _opaque(Frame(ev, cls.scope.instance, arguments), cls, outputs)
+
+
+def _is_output(component: Component) -> bool:
+    if component.scope.definition.exported:
+        return "output" in component.declaration.prefixes
+    return has_prefix(component, "output")
 
 
 def _opaque(frame: Frame, cls: Class, outputs: list[Component]) -> list[Value]:
@@ -172,7 +193,7 @@ def _opaque(frame: Frame, cls: Class, outputs: list[Component]) -> list[Value]:
         results.append(conform(result, blank))
         for x, model in paired(results[-1], blank):
             frame.ev.kinds.declare(x, frame.ev.kinds.of(model))
-    return results
+    return derivatives.annotated(frame, cls, results)
 
 
 class Frame:
@@ -212,11 +233,12 @@ class Frame:
 
     def record(self) -> Record:
         fields = {name: self.variable(name) for name in self.components}
-        return Record(self._instance.scope.cls.name, fields)
+        return Record(self._instance.scope.cls.name, fields, self._instance.scope.cls)
 
-    def run(self, outputs: list[Component]) -> list[Value]:
+    def run(self, outputs: list[Component], external: Node | None = None) -> list[Value]:
         self.record()  # every variable gets its first value before any is assigned
         runner = algorithms.Runner(self.ev, self._env, self)
+        runner.run([external] if external else [])
         for scope in self._instance.scopes:
             for section in scope.definition.sections:
                 if section.kind != "algorithm":
@@ -256,6 +278,9 @@ class Frame:
 
     def _checked(self, component: Component, value: Value) -> Value:
         name, kind = component.declaration.name, declared_type(component)
+        if isinstance(value, Function) != (kind.cls.definition.kind == "function"):
+            owner = f"{name} of {self._instance.scope.cls.name}"
+            raise mistyped(f"{owner} is of type {kind.cls.name}, not {describe(value)}")
         sizes = dimensions(component, kind)
         if isinstance(value, Unshaped):
             if any(is_open(node) for node, _ in sizes):
@@ -279,6 +304,7 @@ class Frame:
                 raise mistyped(f"{owner} is of type {kind.cls.name}, not {describe(items[0])}")
             if isinstance(items[0], Expr):
                 self.ev.kinds.expect(items[0], kind.primitive)
+                self.ev.kinds.expect_literals(items[0], kind.enumeration)
         return value
 
     def blank(self, component: Component) -> Value:

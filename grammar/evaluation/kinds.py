@@ -4,6 +4,7 @@ from modelc.grammar.errors import mistyped
 from modelc.ir.build import RELATIONS
 from modelc.ir.diagnostics import Span
 from modelc.ir.expr import Expr
+from modelc.ir.model import Enumeration
 from modelc.ir.printing import show
 
 NUMBER = "Real"
@@ -22,8 +23,12 @@ _WORDS = {
 class Kinds:
     def __init__(self) -> None:
         self._declared: dict[Expr, str | None] = {}
+        self._enumeration_of: dict[Expr, Enumeration] = {}
+        self.enumerations: dict[str, Enumeration] = {}
 
-    def declare(self, node: Expr, kind: str | None) -> Expr:
+    def declare(self, node: Expr, kind: str | None, enumeration: Enumeration | None = None) -> Expr:
+        if enumeration:
+            self._enumeration_of[node] = enumeration
         self._declared[node] = NUMBER if kind == "Integer" else kind
         return node
 
@@ -44,5 +49,28 @@ class Kinds:
             raise mistyped(f"expected {wanted}, but {show(node)} is {_WORDS[found]}", span)
         return node
 
-    def match(self, a: Expr, b: Expr) -> None:
-        self.expect(b, self.of(a))
+    def match(self, a: Expr, b: Expr) -> Expr:
+        """`b`, which must be of the same type as `a`."""
+        kind = self.of(a)
+        self.expect(b, kind)
+        if kind == "enumeration":
+            self.expect_literals(b, self.enumeration(a))
+        return b
+
+    def enumeration(self, node: Expr) -> Enumeration | None:
+        while node.op in ("if", "at") or (node.op == "opaque" and node.value == "pre"):
+            node = node.args[node.op == "if"]
+        if node.op == "enum":
+            return self.enumerations.get(node.value.type_name)
+        return self._enumeration_of.get(node)
+
+    def expect_literals(
+        self, node: Expr, wanted: Enumeration | None, span: Span | None = None
+    ) -> Expr:
+        """Enumerations with the same literals in the same order are one type."""
+        found = self.enumeration(node) if wanted else None
+        # The type of a literal in `instantiateModel` text is only inferred.
+        if found and wanted and found.literals != wanted.literals and "(" not in found.name:
+            message = f"expected a {wanted.name}, but {show(node)} is a {found.name}"
+            raise mistyped(message, span)
+        return node

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from functools import partial
 
 from modelc.grammar import limits
-from modelc.grammar.errors import misshapen, needs_export
+from modelc.grammar.errors import misshapen
 from modelc.grammar.evaluation.kinds import NUMBER, Kinds
 from modelc.grammar.evaluation.values import (
     Array,
-    Record,
     Value,
     describe,
     items_of,
@@ -32,7 +31,6 @@ class Operators:
         self._kinds, self._spend = kinds, spend
 
     def unary(self, sign: str, value: Value) -> Value:
-        _refuse_records(value)
         expect = self._kinds.expect
         if sign == "not":
             return mapped(lambda x: build.not_(expect(x, "Boolean")), value)
@@ -62,8 +60,6 @@ class Operators:
         return self._kinds.declare(build.opaque("joinStrings", a, b), "String")
 
     def binary(self, sign: str, a: Value, b: Value) -> Value:
-        _refuse_records(a)
-        _refuse_records(b)
         operation = partial(self.on_scalars, sign)
         if not isinstance(a, Array) and not isinstance(b, Array):
             return operation(scalar(a), scalar(b))
@@ -124,9 +120,3 @@ def diagonal_matrix(entries: list[Expr]) -> Array:
     items = [build.ZERO] * size_of((n, n))
     items[:: n + 1] = entries
     return Array((n, n), items)
-
-
-def _refuse_records(value: Value) -> None:
-    first = value.items[0] if isinstance(value, Array) and value.items else value
-    if isinstance(first, Record):
-        raise needs_export(None, f"an overloaded operator on the record {first.name}")

@@ -12,6 +12,7 @@ from modelc.grammar.errors import misshapen, mistyped, placed, unknown
 from modelc.grammar.evaluation.elementary import ordinal
 from modelc.grammar.evaluation.values import (
     Array,
+    Function,
     Record,
     Subscript,
     Unshaped,
@@ -23,11 +24,19 @@ from modelc.grammar.evaluation.values import (
     items_of,
     mapped,
     scalar,
+    shape_of,
     sliced,
     stacked,
 )
 from modelc.grammar.instantiation import flat_names
-from modelc.grammar.instantiation.components import Leaf, is_open, lay_out, type_of
+from modelc.grammar.instantiation.components import (
+    Leaf,
+    declared_type,
+    dimensions,
+    is_open,
+    lay_out,
+    type_of,
+)
 from modelc.grammar.instantiation.flat_names import Group
 from modelc.grammar.instantiation.scopes import Class, Component, Instance
 from modelc.grammar.syntax import tree as s
@@ -164,6 +173,8 @@ def member(ev: Evaluator, node: Any, name: str) -> Any:
         if name not in node.fields:
             raise unknown(None, f"{node.name} has no member {name}", name, node.fields)
         return node.fields[name]
+    elif isinstance(node, Function):
+        raise mistyped(f"{node.cls.name} is a function, so it has no member {name}")
     elif isinstance(node, Leaf | Expr):
         owner = node.name if isinstance(node, Leaf) else repr(node)
         raise mistyped(f"{owner} is a scalar, so it has no member {name}")
@@ -174,7 +185,7 @@ def member(ev: Evaluator, node: Any, name: str) -> Any:
 
 
 def literals_of(ev: Evaluator, enumeration: Enumeration) -> list[Expr]:
-    ev.enumerations[enumeration.name] = enumeration
+    ev.kinds.enumerations[enumeration.name] = enumeration
     return [build.enum(enumeration.name, name, k) for k, name in enumerate(enumeration.literals, 1)]
 
 
@@ -185,6 +196,28 @@ def names_a_type(node: s.Node, env: Env) -> bool:
         return env.scope.find_class([name for name, _ in node.parts], None) is not None
     except InputError:
         return False
+
+
+def implied_range(ev: Evaluator, node: s.ImpliedRange, env: Env) -> Value:
+    """The indices of the dimensions that the iterator subscripts, which must agree."""
+    ranges = [_indices_of(ev, array, axis, env) for array, axis in node.uses]
+    if not ranges:
+        raise misshapen(f"{node.iterator} needs a range, since it is no array's subscript")
+    if any(each != ranges[0] for each in ranges):
+        raise misshapen(f"{node.iterator} needs a range, since the arrays that it indexes differ")
+    return Array((len(ranges[0]),), ranges[0])
+
+
+def _indices_of(ev: Evaluator, array: s.Reference, axis: int, env: Env) -> list[Expr]:
+    found = resolve(ev, array, env)
+    shape = shape_of(opened(ev, found))
+    if axis >= len(shape):
+        raise misshapen(f"{array.text} has no dimension {axis + 1}", array.span)
+    if isinstance(found, Component):
+        size, scope = dimensions(found, declared_type(found))[axis]
+        if names_a_type(size, ev.env(scope)):
+            return items_of(ev.value(size, ev.env(scope)))
+    return [build.const(k + 1) for k in range(shape[axis])]
 
 
 def subscripts_of(
@@ -287,14 +320,14 @@ def value_of(ev: Evaluator, node: Any) -> Value:
     if kind is Instance:
         present = [each for each in node.members if lay_out(ev, each).elements is not None]
         fields = {each.declaration.name: value_of(ev, each) for each in present}
-        return Record(node.scope.cls.name, fields)
+        return Record(node.scope.cls.name, fields, node.scope.cls)
     if kind is Group:
         inner = node.node()
         if inner is not node:
             return value_of(ev, inner)
         return Record(node.name, {name: value_of(ev, each) for name, each in node.fields.items()})
     if kind is Class:
-        return _all_values(ev, node)
+        return Function(node, {}) if node.definition.kind == "function" else _all_values(ev, node)
     return cast(Value, node)
 
 

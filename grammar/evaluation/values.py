@@ -6,13 +6,16 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from modelc.grammar import limits
 from modelc.grammar.errors import misshapen, mistyped
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
+
+if TYPE_CHECKING:
+    from modelc.grammar.instantiation.scopes import Class
 
 Shape: TypeAlias = tuple[int, ...]
 Index: TypeAlias = tuple[int, ...]
@@ -31,6 +34,16 @@ class Array:
 class Record:
     name: str
     fields: dict[str, Value]
+    cls: Class | None = None
+    """Where its operators are. An export's record has none."""
+
+
+@dataclass(slots=True, eq=False)
+class Function:
+    """A function as an argument, with the inputs that are already given."""
+
+    cls: Class
+    bound: dict[str, Value]
 
 
 @dataclass(slots=True, eq=False)
@@ -44,7 +57,7 @@ class Unshaped:
         return Unshaped(self.name + suffix, self.arguments)
 
 
-Value: TypeAlias = Expr | Array | Record | Unshaped
+Value: TypeAlias = Expr | Array | Record | Unshaped | Function
 
 
 def indices(shape: Shape) -> Iterator[Index]:
@@ -79,6 +92,8 @@ def describe_shape(shape: Shape) -> str:
 
 
 def describe(value: Value) -> str:
+    if isinstance(value, Function):
+        return f"the function {value.cls.name}"
     return (
         f"a record {value.name}" if isinstance(value, Record) else describe_shape(shape_of(value))
     )
@@ -99,6 +114,9 @@ def scalars(value: Value) -> list[Expr]:
         return [each for item in value.items for each in scalars(item)]
     if isinstance(value, Record):
         return [each for item in value.fields.values() for each in scalars(item)]
+    if isinstance(value, Function):
+        given = [each for item in value.bound.values() for each in scalars(item)]
+        return [build.string(value.cls.name), *given]
     return [scalar(value)]
 
 
@@ -108,6 +126,8 @@ def identity(value: Value) -> Hashable:
         return value.shape, tuple([identity(item) for item in value.items])
     if isinstance(value, Record):
         return tuple([(name, identity(item)) for name, item in value.fields.items()])
+    if isinstance(value, Function):
+        return value.cls, identity(Record("", value.bound))
     return (value.name, value.arguments) if isinstance(value, Unshaped) else value
 
 
@@ -115,7 +135,10 @@ def mapped(function: Callable[[Expr], Expr], value: Value) -> Value:
     if isinstance(value, Array):
         return Array(value.shape, [mapped(function, item) for item in value.items])
     if isinstance(value, Record):
-        return Record(value.name, {k: mapped(function, v) for k, v in value.fields.items()})
+        fields = {k: mapped(function, v) for k, v in value.fields.items()}
+        return Record(value.name, fields, value.cls)
+    if isinstance(value, Function):
+        return Function(value.cls, {k: mapped(function, v) for k, v in value.bound.items()})
     return function(scalar(value))
 
 
@@ -128,7 +151,7 @@ def conform(value: Value, model: Value) -> Value:
         return Array(model.shape, [conform(value.part(index_text(k)), m) for k, m in parts])
     if isinstance(model, Record):
         fields = {k: conform(value.part(f".{k}"), m) for k, m in model.fields.items()}
-        return Record(model.name, fields)
+        return Record(model.name, fields, model.cls)
     return value if isinstance(model, Unshaped) else scalar(value)
 
 
@@ -144,7 +167,8 @@ def zipped(function: Callable[[Expr, Expr], Expr], a: Value, b: Value) -> Value:
     elif isinstance(a, Record) and isinstance(b, Record):
         if a.fields.keys() != b.fields.keys():
             raise mistyped(f"the records {a.name} and {b.name} have different fields")
-        return Record(a.name, {k: zipped(function, v, b.fields[k]) for k, v in a.fields.items()})
+        fields = {k: zipped(function, v, b.fields[k]) for k, v in a.fields.items()}
+        return Record(a.name, fields, a.cls)
     elif not isinstance(a, Array | Record) and not isinstance(b, Array | Record):
         return function(scalar(a), scalar(b))
     raise misshapen(f"{describe(a)} does not match {describe(b)}")

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 from modelc.grammar.errors import mistyped, placed
 from modelc.grammar.evaluation import calls, effects
-from modelc.grammar.evaluation.algorithms import Runner
-from modelc.grammar.evaluation.constants import default_value
 from modelc.grammar.evaluation.kinds import NUMBER
-from modelc.grammar.evaluation.values import Array, Value, items_of, paired, scalar
+from modelc.grammar.evaluation.values import Array, Value, items_of, paired
 from modelc.grammar.flattening.branches import Arm, joined_rows
 from modelc.grammar.flattening.connections import Connections
+from modelc.grammar.flattening.model_algorithms import Algorithm
 from modelc.grammar.instantiation.scopes import Scope
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
@@ -34,6 +34,22 @@ class Sections:
         self.constraints: list[Constraint] = []
         self._in_initial_section = False
 
+    def note_connections(self, nodes: list[s.Node], env: Env) -> None:
+        """A first pass over an equation section, since other equations may ask about them."""
+        for node in nodes:
+            if isinstance(node, s.Equality) or not _holds(node, _connecting):
+                continue
+            try:
+                if isinstance(node, s.For):
+                    for _ in self._ev.loop(node.iterators, env):
+                        self.note_connections(node.body, env)
+                elif isinstance(node, s.If):
+                    self.note_connections(self._taken(node, env, "a condition around connect"), env)
+                elif call := _connecting(node):
+                    self.connections.note(call.function.text.removeprefix("."), call, env)
+            except InputError as failure:
+                raise placed(failure, node.span) from None
+
     def add(self, section: s.Section, scope: Scope) -> None:
         ev = self._ev
         initial = self._in_initial_section = section.kind.startswith("initial")
@@ -45,7 +61,7 @@ class Sections:
                 raise InputError.at(section.span, "syntax", message)
             self._constraints(section.items, ev.env(scope, timed=True))
         elif section.kind.endswith("algorithm"):
-            rows += self._algorithm(section, scope, initial)
+            rows += Algorithm(ev, section, scope).equations()
         else:
             self._block(section.items, ev.env(scope), rows)
         if initial:
@@ -58,7 +74,14 @@ class Sections:
                 kinds.match(a, b)
                 if a.op != "symbol" and b.op == "symbol" and kinds.of(b) != NUMBER:
                     a, b = b, a
+            if self._ev.inverses:
+                a, b = self._by_inverse(a, b) or self._by_inverse(b, a) or (a, b)
             rows.append(Equation(a, b, span))
+
+    def _by_inverse(self, call: Expr, result: Expr) -> tuple[Expr, Expr] | None:
+        """`f(x) = y` as `x = g(y)`, if only the inverse g can be inlined."""
+        inverse = self._ev.inverses.get(call)
+        return inverse(result) if inverse and self._ev.guard is build.TRUE else None
 
     def _block(self, nodes: list[s.Node], env: Env, rows: list[Equation]) -> None:
         for node in nodes:
@@ -85,12 +108,11 @@ class Sections:
         elif isinstance(node, s.When):
             self._when(node, env, rows)
         elif isinstance(node, s.Bare):
-            if call := _connect(node):
+            if _connecting(node):
                 if ev.guard is not build.TRUE:
                     raise mistyped("connect cannot depend on a condition that varies")
                 if self._in_initial_section:
                     raise mistyped("connect cannot stand in an initial equation section")
-                self.connections.connect(call, env)
             else:
                 effects.perform(ev, node, env)
 
@@ -105,7 +127,7 @@ class Sections:
 
     def _if(self, node: s.If, env: Env, rows: list[Equation]) -> None:
         ev = self._ev
-        if _is_structural(node):
+        if _holds(node, lambda each: isinstance(each, s.When) or _connecting(each)):
             what = "a condition around connect or when"
             self._block(self._taken(node, env, what), env, rows)
             return
@@ -162,37 +184,6 @@ class Sections:
                 Equation(variable, effects.at_events(ev, variable, options), spans[variable])
             )
 
-    def _algorithm(self, section: s.Section, scope: Scope, initial: bool) -> list[Equation]:
-        """A first run finds the variables that it assigns; the second starts from their values."""
-        ev = self._ev
-        known = len(ev.assertions), len(ev.event_actions)
-        env, targets = self._run(section, scope, {})
-        del ev.assertions[known[0] :], ev.event_actions[known[1] :]
-        first: dict[str | Expr, Value] = {}
-        for symbol in targets:
-            leaf = ev.leaves[symbol]
-            kind = leaf.layout.type
-            if leaf.variability != "variable" and not (initial and ev.constants.solved_for(leaf)):
-                raise mistyped(
-                    f"the {leaf.variability} {leaf.name} cannot be assigned", section.span
-                )
-            if not initial and (leaf.discrete or kind.primitive != "Real"):
-                first[symbol] = ev.kinds.declare(build.opaque("pre", symbol), kind.primitive)
-            else:
-                start = ev.constants.attribute(leaf, "start")
-                first[symbol] = start or default_value(kind.primitive, kind.enumeration)
-        env, _ = self._run(section, scope, first)
-        return [Equation(x, scalar(env.names[x]), section.span) for x in targets]
-
-    def _run(
-        self, section: s.Section, scope: Scope, first: dict[str | Expr, Value]
-    ) -> tuple[Env, list[Expr]]:
-        env = self._ev.env(scope)
-        env.names, env.assigns = first, True
-        runner = Runner(self._ev, env)
-        runner.run(section.items)
-        return env, [key for key in runner.assigned if isinstance(key, Expr)]
-
     def _constraints(self, nodes: list[s.Node], env: Env) -> None:
         for node in nodes:
             try:
@@ -227,18 +218,19 @@ class Sections:
             self.constraints.append(Constraint(a, relation, b, node.span))
 
 
-def _connect(node: s.Node) -> s.Call | None:
-    match node:
-        case s.Bare(_, s.Call(function=s.Reference(parts=[("connect", None)])) as call):
-            return call
+def _connecting(node: s.Node) -> s.Call | None:
+    call = node.expression if isinstance(node, s.Bare) else None
+    if isinstance(call, s.Call) and call.function.text.removeprefix(".") in effects.CONNECTING:
+        return call
     return None
 
 
-def _is_structural(node: s.If) -> bool:
-    pending: list[s.Node] = [node]
+def _holds(node: s.Node, wanted: Callable[[s.Node], object]) -> bool:
+    """Whether the equation, or one in its branches and loops, is of the wanted kind."""
+    pending = [node]
     while pending:
         each = pending.pop()
-        if isinstance(each, s.When) or _connect(each):
+        if wanted(each):
             return True
         if isinstance(each, s.If):
             pending += [inner for _, body in each.clauses for inner in body] + each.otherwise

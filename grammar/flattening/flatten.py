@@ -1,6 +1,6 @@
 """Instantiates one class as a flat Model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from modelc.grammar import limits
@@ -8,15 +8,15 @@ from modelc.grammar.errors import mistyped, placed
 from modelc.grammar.evaluation.evaluator import Evaluator
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import items_of
-from modelc.grammar.flattening import optimica, variables
+from modelc.grammar.flattening import buses, dialects, optimica, variables
 from modelc.grammar.flattening.equations import Sections
 from modelc.grammar.instantiation.components import Leaf, fewest_components, lay_out
 from modelc.grammar.instantiation.modifiers import NO_MODIFIER
 from modelc.grammar.instantiation.overrides import Overrides
-from modelc.grammar.instantiation.scopes import Class, Component, Instance
+from modelc.grammar.instantiation.scopes import Class, Component, Instance, Scope
 from modelc.grammar.syntax import tree as syntax
 from modelc.ir import build
-from modelc.ir.diagnostics import InputError, warning
+from modelc.ir.diagnostics import Diagnostic, InputError, warning
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import (
     FINAL_TIME,
@@ -59,6 +59,8 @@ class _Flattener:
         for component in horizon:
             ev.constants.held.update(items_of(lay_out(ev, component).elements))
         self._walk(horizon + root.members)
+        self._add_inners()
+        self._connect()
         ev.overrides.check_used(
             leaf.name
             for leaf in self.fields
@@ -69,25 +71,84 @@ class _Flattener:
                 self._declare(leaf)
             except InputError as failure:
                 raise placed(failure, leaf.span) from None
-        for instance in self.instances:
-            for scope in instance.scopes[::-1]:
-                for section in scope.definition.sections:
-                    sections.add(section, scope)
-        sections.equations += sections.connections.equations(self.fields)
-        self._settle_bound_inputs(attributes is not None)
+        for section, scope in self._sections():
+            sections.add(section, scope)
         problem = None
         if attributes:
-            optimica.refuse_static(ev, attributes)
             problem = Optimization(
                 optimica.cost(ev, attributes, "objective"),
                 optimica.cost(ev, attributes, "objectiveIntegrand"),
                 tuple(sections.constraints),
                 self.cls.definition.span,
             )
-        return self._finished(problem, self._experiment())
+        static = attributes is not None and optimica.is_static(ev, attributes)
+        self._add_connection_equations(problem)
+        self._settle_bound_inputs(attributes is not None)
+        model = self._finished(problem, self._experiment())
+        if static:
+            model = dialects.as_static(model)
+        else:
+            unset = [each for each in horizon if each.outer.is_empty]
+            ends = [
+                build.symbol(each.name) for each in unset if each.name not in ev.overrides.targets
+            ]
+            model = dialects.with_annotated_problem(model, dialects.marks_of(self.fields), ends)
+        return replace(model, diagnostics=(*model.diagnostics, *self._idle_overrides(model)))
+
+    def _sections(self) -> Iterator[tuple[syntax.Section, Scope]]:
+        for instance in self.instances:
+            for scope in instance.scopes[::-1]:
+                for section in scope.definition.sections:
+                    yield section, scope
+
+    def _add_inners(self) -> None:
+        """Finds each outer component's inner one. Those that were missing are new components."""
+        done = 0
+        for instance in self.instances:
+            for component in instance.declared:
+                declaration = component.declaration
+                if "outer" not in declaration.prefixes or declaration.condition:
+                    continue
+                if component.is_only_outer and not component.modifier().is_empty:
+                    message = f"{component.name} is outer, so only the inner one can be modified"
+                    raise mistyped(message, component.modifier().span)
+                component.scope.member(declaration.name)
+            for added in list(self.root.added.values())[done:]:
+                message = f"no `inner {added.name}` is declared, so one with its defaults is added"
+                self.ev.warnings.append(warning("missing-inner", message, added.declaration.span))
+                done += 1
+                self._walk([added])
+
+    def _connect(self) -> None:
+        ev, connections = self.ev, self.sections.connections
+        for section, scope in self._sections():
+            if section.kind == "equation":
+                self.sections.note_connections(section.items, ev.env(scope))
+        if any(map(buses.is_bus, self.instances)):
+            known = set(self.instances)
+            for bus in buses.expand(ev, connections.connects):
+                if bus in known:
+                    self._walk(list(bus.added.values()))
+        connections.close()
+
+    def _add_connection_equations(self, problem: Optimization | None) -> None:
+        """Leaves out the variables of buses that nothing uses."""
+        sections, connections = self.sections, self.sections.connections
+        equations = connections.equations(self.fields)
+        if any(map(buses.is_bus, self.instances)):
+            uses = [e.residual for e in (*sections.equations, *sections.initial_equations)]
+            uses += [each.condition for each in self.ev.assertions]
+            uses += problem.expressions() if problem else []
+            names = {node.name for node in postorder(uses) if node.op == "symbol"}
+            absent = {leaf.symbol for leaf in connections.absent(self.fields, names)}
+            self.fields = {k: v for k, v in self.fields.items() if k.symbol not in absent}
+            equations = [e for e in equations if absent.isdisjoint(e.residual.symbols)]
+        sections.equations += equations
 
     def _walk(self, components: list[Component]) -> None:
         for component in components:
+            if buses.awaits_size(component):
+                continue
             for element in items_of(lay_out(self.ev, component).elements):
                 if isinstance(element, Leaf):
                     self.fields[element] = {}
@@ -182,7 +243,6 @@ class _Flattener:
             span=self.cls.definition.span,
         )
         ordered_parameters(model)  # refuses a cycle
-        self._warn_of_idle_overrides(model)
         return replace(model, diagnostics=tuple(dict.fromkeys(ev.warnings)))
 
     def _assertions(self, fold: Rewrite) -> tuple[Assertion, ...]:
@@ -198,7 +258,7 @@ class _Flattener:
                 kept.append(each)
         return tuple(kept)
 
-    def _warn_of_idle_overrides(self, model: Model) -> None:
+    def _idle_overrides(self, model: Model) -> Iterator[Diagnostic]:
         if not self.ev.overrides.targets:
             return
         roots = [each for each, _ in model.expressions()]
@@ -225,7 +285,7 @@ class _Flattener:
                     f"setting {target} changes nothing, since no equation depends on it; "
                     "an export often has the value baked into its equations"
                 )
-                self.ev.warnings.append(warning("idle-override", message, named[0].span))
+                yield warning("idle-override", message, named[0].span)
 
 
 def _folded(equation: Equation, fold: Rewrite) -> Equation:

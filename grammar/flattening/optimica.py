@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from modelc.grammar.errors import mistyped, unknown, unsupported
+from modelc.grammar.errors import mistyped, unknown
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.instantiation.modifiers import NO_MODIFIER, Modifier, merge, modifier
 from modelc.grammar.instantiation.scopes import CLASS_ATTRIBUTES, Component, Instance
@@ -47,7 +47,7 @@ def add_horizon(root: Instance, attributes: dict[str, Modifier]) -> list[Compone
         guessed = "free" in change.members and "start" in change.members
         declaration = syntax.Declaration(span, name, [], None if guessed else value)
         declaration.prefixes, declaration.type = frozenset({"parameter"}), ["Real"]
-        root.components[name] = Component(declaration, root.scope, change)
+        root.components[name] = Component.of(declaration, root.scope, change)
     return [root.components["startTime"], root.components["finalTime"]]
 
 
@@ -61,9 +61,9 @@ def cost(ev: Evaluator, attributes: dict[str, Modifier], name: str) -> Expr:
     return ev.scalar(written.expression, ev.env(written.scope, timed=True), NUMBER)
 
 
-def refuse_static(ev: Evaluator, attributes: dict[str, Modifier]) -> None:
-    if binding := attributes["static"].binding:
-        written = binding.written
-        test = ev.condition(written.expression, ev.env(written.scope))
-        if ev.constants.known(test) is not build.FALSE:
-            raise unsupported(binding.span, "a static optimization problem (`static = true`)")
+def is_static(ev: Evaluator, attributes: dict[str, Modifier]) -> bool:
+    binding = attributes["static"].binding
+    if binding is None:
+        return False
+    test = ev.condition(binding.written.expression, ev.env(binding.written.scope))
+    return ev.constants.required(test, "the attribute static") is build.TRUE

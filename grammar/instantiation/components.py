@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from modelc.grammar import limits
-from modelc.grammar.errors import misshapen, mistyped, needs_export, placed, unknown, unsupported
+from modelc.grammar.errors import misshapen, mistyped, placed, unknown, unsupported
 from modelc.grammar.evaluation.values import (
     Array,
     Index,
@@ -17,7 +17,7 @@ from modelc.grammar.evaluation.values import (
     shaped,
     size_of,
 )
-from modelc.grammar.instantiation.modifiers import NO_MODIFIER, Modifier, merge, modifier
+from modelc.grammar.instantiation.modifiers import NO_MODIFIER, Modifier, merge
 from modelc.grammar.instantiation.scopes import PREDEFINED, Class, Component, Instance, Scope
 from modelc.grammar.syntax import tree as syntax
 from modelc.ir import build
@@ -64,14 +64,20 @@ class Type(NamedTuple):
     layers: tuple[Layer, ...] = ()
     prefixes: frozenset[str] = frozenset()
     connector: bool = False
+    equality: Class | None = None
+    """The function `equalityConstraint` of an overdetermined type or record."""
+
+    @property
+    def expandable(self) -> bool:
+        return "expandable" in self.cls.definition.prefixes
 
 
 @dataclass(slots=True, eq=False)
 class Layout:
     type: Type
     prefixes: frozenset[str]
-    """With those of the type and of the enclosing components, and two of ours: `evaluate`,
-    and `public` on what the root model shows to the outside."""
+    """With those of the type and of the enclosing components, and three of ours: `evaluate`,
+    `optional` within an expandable connector, and `public` on what the root model shows."""
     in_connector: bool
     elements: Array | Leaf | Instance | None = None
     """None if the component's condition is false."""
@@ -111,12 +117,6 @@ def _find_type(cls: Class, seen: tuple[Class, ...]) -> Type:
     if definition.fault:
         raise InputError.at(*definition.fault)
     connector = definition.kind == "connector"
-    if "redeclare" in definition.prefixes:
-        raise needs_export(definition.span, "`redeclare`")
-    if "expandable" in definition.prefixes:
-        raise needs_export(definition.span, "an `expandable connector`")
-    if "equalityConstraint" in definition.classes:
-        raise needs_export(definition.span, "an overconstrained connector (`equalityConstraint`)")
     if definition.literals is not None:
         if not definition.literals:
             raise unsupported(definition.span, "an enumeration without literals")
@@ -128,33 +128,47 @@ def _find_type(cls: Class, seen: tuple[Class, ...]) -> Type:
     if definition.short or (definition.kind in ("type", "connector") and not definition.components):
         home = cls.parent if definition.short else cls.scope
         for clause in definition.bases:
-            base = type_of(home.find_class(clause.name, clause.span), seen)
+            parent, change = cls.base(clause, home)
+            base = type_of(parent, seen)
             if definition.short or base.primitive:
-                change = modifier(clause.modification, home, clause.span)
+                change = merge(cls.change, change, definition.name)
                 return base._replace(
                     layers=(Layer(definition.dimensions, change, home), *base.layers),
                     prefixes=base.prefixes | (definition.prefixes & _INHERITED),
                     connector=connector or base.connector,
+                    equality=base.equality if definition.short else _equality(cls),
                 )
-    return Type(cls, connector=connector)
+    equality = _equality(cls) if definition.kind in ("record", "connector") else None
+    return Type(cls, connector=connector, equality=equality)
+
+
+def _equality(cls: Class) -> Class | None:
+    found = cls.scope.member("equalityConstraint", classes_only=True)
+    return found if isinstance(found, Class) else None
 
 
 def declared_type(component: Component) -> Type:
-    declaration = component.declaration
-    if isinstance(declaration.type, tuple):
-        literals = declaration.type
-        name = f"enumeration({', '.join(literals)})"
-        if not literals:
-            raise unsupported(declaration.span, "an enumeration without literals")
-        return Type(PREDEFINED["Integer"], "enumeration", Enumeration(name, literals))
-    cls = component.scope.find_class(declaration.type, declaration.type_span)
-    return cls.type or type_of(cls)
+    if component.type is None:
+        literals = component.declaration.type
+        if not isinstance(literals, tuple):
+            component.type = type_of(component.type_class)
+        elif literals:
+            enumeration = Enumeration(f"enumeration({', '.join(literals)})", literals)
+            component.type = Type(component.type_class, "enumeration", enumeration)
+        else:
+            raise unsupported(component.declaration.span, "an enumeration without literals")
+    return component.type
+
+
+def has_prefix(component: Component, word: str) -> bool:
+    """On its declaration, or on its type."""
+    return word in component.declaration.prefixes or word in declared_type(component).prefixes
 
 
 def dimensions(component: Component, kind: Type) -> list[tuple[syntax.Node, Scope]]:
     declaration = component.declaration
     own = declaration.dimensions + declaration.type_dimensions
-    found = [(node, component.scope) for node in own]
+    found = [(node, component.size_scope) for node in own]
     for layer in kind.layers:
         found += [(node, layer.scope) for node in layer.dimensions]
     return found
@@ -199,9 +213,6 @@ def _lay_out(ev: Evaluator, component: Component, sizes: list[int]) -> Layout:
         test = ev.condition(declaration.condition, ev.env(component.scope))
         if not ev.constants.required(test, "the condition of a component").number:
             return Layout(Type(PREDEFINED["Real"]), frozenset(), False)
-    for word in ("inner", "outer", "redeclare", "stream"):
-        if word in declaration.prefixes:
-            raise needs_export(declaration.type_span, f"`{word}`")
     kind = declared_type(component)
     outer = instance.owner.layout if instance.owner else None
     connects = kind.connector or (outer is not None and outer.in_connector)
@@ -221,7 +232,7 @@ def _lay_out(ev: Evaluator, component: Component, sizes: list[int]) -> Layout:
         what = f"components below level {limits.DEEP_LEVEL}"
         limits.check(ev.deep_components, limits.DEEP_COMPONENTS, what)
     if kind.enumeration:
-        ev.enumerations[kind.enumeration.name] = kind.enumeration
+        ev.kinds.enumerations[kind.enumeration.name] = kind.enumeration
     if kind.primitive:
         _check_attributes(change, kind)
     else:
@@ -248,15 +259,15 @@ def _prefixes(component: Component, kind: Type, outer: Layout | None) -> frozens
     if outer is None:
         shown = not declaration.protected and not component.scope.instance.static
     else:
-        found |= outer.prefixes & (_INHERITED | {"evaluate", "final"})
+        found |= outer.prefixes & (_INHERITED | {"evaluate", "final", "optional"})
         shown = "public" in outer.prefixes
     structured = not kind.primitive
     if shown and ("input" in found or (structured and kind.connector)):
         found |= {"public"}
-    if declaration.annotation and (setting := declaration.annotation.find("Evaluate")):
-        value = setting.value
-        if isinstance(value, syntax.Literal) and value.value is build.TRUE:
-            found |= {"evaluate"}
+    if declaration.annotation and declaration.annotation.is_true("Evaluate"):
+        found |= {"evaluate"}
+    if kind.expandable:
+        found = found - {"public"} | {"optional"}
     return found
 
 
@@ -337,5 +348,5 @@ def _leaf(ev: Evaluator, name: str, component: Component, layout: Layout, change
     if ev.leaves.setdefault(leaf.symbol, leaf) is not leaf:
         raise InputError.at(leaf.span, "duplicate-name", f"two variables have the flat name {name}")
     if layout.type.primitive not in ("Real", "Integer"):
-        ev.kinds.declare(leaf.symbol, layout.type.primitive)
+        ev.kinds.declare(leaf.symbol, layout.type.primitive, layout.type.enumeration)
     return leaf

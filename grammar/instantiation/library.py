@@ -1,7 +1,7 @@
-"""The user's files and package folders as one tree of classes, beside the built-in library."""
+"""The user's files and package folders as one tree of classes, beside the libraries."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from importlib.resources import files
@@ -9,9 +9,18 @@ from pathlib import Path
 
 from modelc.grammar import limits
 from modelc.grammar.instantiation.scopes import NOWHERE
+from modelc.grammar.instantiation.search_path import (
+    Installed,
+    best_version,
+    installed_in,
+    numbers,
+    search_folders,
+)
+from modelc.grammar.syntax.classes import solve_for_unbound_parameters
 from modelc.grammar.syntax.parser import parse
-from modelc.grammar.syntax.tree import Definition, SourceFile
-from modelc.ir.diagnostics import InputError, Span
+from modelc.grammar.syntax.skimming import skim
+from modelc.grammar.syntax.tree import Argument, Definition, SourceFile
+from modelc.ir.diagnostics import Diagnostic, InputError, Span, note, warning
 from modelc.ir.files import read_text
 
 _SUFFIXES = (".mo", ".mop", ".bmo")
@@ -24,13 +33,64 @@ _BUILT_IN = {
 
 
 class Tree:
-    def __init__(self) -> None:
+    def __init__(self, library_folders: Iterable[str] = ()) -> None:
         self.root = Definition(NOWHERE, "", "package")
         self.given: list[list[str]] = []
         """The full names of the top classes of what the user gave."""
         self._read: dict[str, Definition | None] = {}
         self._stubs: set[Definition] = set()
         self._version3 = False
+        self.has_export = False
+        self.remarks: list[Diagnostic] = []
+        """Warnings about the text of the user's files."""
+        self.taken: dict[str, Diagnostic] = {}
+        """For each library that is loaded, the message that says which one it is."""
+        self._libraries: dict[str, Definition] = {}
+        self._uses: dict[str, str] = {}
+        self._installed: dict[str, list[Installed]] = {}
+        for folder in search_folders(library_folders):
+            for each in installed_in(folder):
+                self._offer(each)
+
+    def _offer(self, library: Installed) -> None:
+        self._installed.setdefault(library.name, []).append(library)
+        if library.name not in self.root.classes:
+            self.root.unread[library.name] = partial(self._library, library.name)
+
+    def _library(self, name: str) -> Definition:
+        if name in self._libraries:
+            return self._libraries[name]
+        read = cache(lambda each: self._member(each.place, name, of_library=True))
+
+        def version_of(library: Installed) -> str | None:
+            return library.version or read(library).annotation.text("version")
+
+        wanted = self._uses.get(name)
+        implied = "3.2.3" if name == "Modelica" and self._version3 else None
+        chosen = best_version(self._installed[name], wanted or implied, version_of)
+        definition = self._libraries[name] = read(chosen)
+        version = version_of(chosen)
+        message = f"{name}{f' {version}' if version else ''} is taken from {chosen.place}"
+        if version and wanted and numbers(version)[:1] != numbers(wanted)[:1]:
+            self.taken[name] = warning("library", f"{message}, but version {wanted} is asked for")
+        else:
+            self.taken[name] = note("library", message)
+        self._note_uses(definition, None)
+        return definition
+
+    def _note_uses(self, definition: Definition, path: Path | None) -> None:
+        """A package of the user's may also find what it uses beside itself."""
+        uses = definition.annotation.find("uses")
+        for each in uses.arguments if uses else ():
+            if not isinstance(each, Argument):
+                continue
+            name = each.name[0]
+            if version := each.modification.text("version"):
+                self._uses.setdefault(name, version)
+            if path and path.name == "package.mo" and name not in self._installed:
+                for neighbour in installed_in(path.parent):
+                    if neighbour.name == name:
+                        self._offer(neighbour)
 
     def add_path(self, path: Path) -> None:
         if path.name in _PACKAGE_FILES and path.is_file():
@@ -56,6 +116,7 @@ class Tree:
         package = self._enclosing(source.within, path) if source.within else self.root
         for definition in source.classes:
             name = definition.name
+            self._note_uses(definition, path)
             package.unread.pop(name, None)
             known = package.classes.get(name)
             if known is not None and known.span[1:] == definition.span[1:] and _same(known, file):
@@ -64,29 +125,36 @@ class Tree:
                 definition.classes |= known.classes
                 for inner in known.classes:
                     definition.unread.pop(inner, None)
-            elif known is not None:
+            elif known is not None and known is not self._libraries.get(name):
                 message = f"{name} is also defined at {known.span}"
                 raise InputError.at(definition.span, "duplicate-name", message)
             package.classes[name] = definition
             self.given.append([*source.within, name])
 
-    def _parsed(self, text: str, file: str, path: Path | None) -> SourceFile:
-        source = parse(text, file)
-        self._version3 |= "Modelica.SIunits" in text
-        exported = file.endswith(".bmo") or text.lstrip("\ufeff").startswith("//! base")
-        if exported or any(each.exported for each in source.classes):
+    def _parsed(
+        self, text: str, file: str, path: Path | None, of_library: bool = False
+    ) -> SourceFile:
+        source = skim(text, file) if of_library else parse(text, file)
+        if not of_library:
+            self._version3 |= "Modelica.SIunits" in text
+            self.remarks += source.remarks
+        base = file.endswith(".bmo") or text.lstrip("\ufeff").startswith("//! base")
+        if base or any(each.exported for each in source.classes):
+            self.has_export = True
             for definition, _ in walk(source.classes):
                 definition.exported = True
+                if base:
+                    solve_for_unbound_parameters(definition)
         if path is not None and path.name in _PACKAGE_FILES and source.classes:
             for member in _members(path.parent):
                 name = member.name if member.is_dir() else member.stem
                 if name not in source.classes[0].classes:
-                    source.classes[0].unread[name] = partial(self._member, member, name)
+                    source.classes[0].unread[name] = partial(self._member, member, name, of_library)
         return source
 
-    def _member(self, path: Path, name: str) -> Definition:
+    def _member(self, path: Path, name: str, of_library: bool) -> Definition:
         path = _package_file(path) or path
-        for definition in self._parsed(read_text(path), str(path), path).classes:
+        for definition in self._parsed(read_text(path), str(path), path, of_library).classes:
             if definition.name == name:
                 return definition
         message = f"this file of a package folder must define the class {name}"
@@ -101,6 +169,8 @@ class Tree:
                 for definition in self._parsed(read_text(top), str(top), top).classes:
                     if definition.name == within[0]:
                         self.root.classes[definition.name] = definition
+                        self.root.unread.pop(definition.name, None)
+                        self._note_uses(definition, top)
         package = self.root
         for name in within:
             inner = package.nested(name)
@@ -110,11 +180,25 @@ class Tree:
             package = inner
         return package
 
-    def add_built_in(self) -> None:
-        """Called last: the user's own Modelica package wins."""
+    @property
+    def has_standard_library(self) -> bool:
+        return "Modelica" in self._installed and not self._is_own("Modelica")
+
+    def _is_own(self, name: str) -> bool:
+        found = self.root.classes.get(name)
+        if found is None or found.span.file == NOWHERE.file:
+            return False
+        return found is not self._libraries.get(name) or any(g[0] == name for g in self.given)
+
+    def choose_standard_library(self, built_in: bool) -> None:
+        """The built-in or the installed one. The user's own Modelica package wins over both."""
         for name in _BUILT_IN:
-            if name not in self.root.classes:
-                self.root.unread[name] = partial(self._built_in, name)
+            if not self._is_own(name):
+                self.root.classes.pop(name, None)
+                source = (
+                    self._built_in if built_in or name not in self._installed else self._library
+                )
+                self.root.unread[name] = partial(source, name)
 
     def _built_in(self, name: str) -> Definition:
         stem = "Constants3" if name == "Constants" and self._version3 else name

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from modelc.grammar.errors import misshapen, mistyped, needs_export
+from modelc.grammar.errors import misshapen, mistyped, unsupported
 from modelc.grammar.evaluation.values import (
     Array,
     Index,
@@ -75,6 +75,26 @@ class Binding(NamedTuple):
         return value
 
 
+class Redeclared(NamedTuple):
+    """A new declaration or class. The modifiers beside it in a `Modifier` outrank its own."""
+
+    element: syntax.Declaration | syntax.Definition
+    scope: Scope
+    own: Modifier
+    """A component's own modifiers, which a later redeclaration drops."""
+    below: Modifier
+    """Those of constraining types and of inner levels, which every redeclaration keeps."""
+    replaced: Redeclared | None = None
+
+    @property
+    def chain(self) -> list[Redeclared]:
+        """The innermost redeclaration first."""
+        return [*self.replaced.chain, self] if self.replaced else [self]
+
+    def over(self, inner: Redeclared | None) -> Redeclared:
+        return self._replace(replaced=self.replaced.over(inner) if self.replaced else inner)
+
+
 @dataclass(slots=True, eq=False)
 class Modifier:
     span: Span | None = None
@@ -83,6 +103,11 @@ class Modifier:
     final: bool = False
     outranked: bool = False
     """An outer level binds the whole record that this is a field of."""
+    redeclared: Redeclared | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.binding or self.members or self.redeclared)
 
     def element(self, index: Index, shape: Shape, depth: int = 0) -> Modifier:
         """What one element of an array gets."""
@@ -92,7 +117,11 @@ class Modifier:
         if binding and depth not in binding.each:
             binding = binding.part(Element(index, shape, depth > 0))
         members = {k: m.element(index, shape, depth + 1) for k, m in self.members.items()}
-        return Modifier(self.span, binding, members, self.final, self.outranked)
+        new = self.redeclared
+        if new and isinstance(new.element, syntax.Declaration):
+            own, below = (each.element(index, shape, depth) for each in (new.own, new.below))
+            new = new._replace(own=own, below=below)
+        return Modifier(self.span, binding, members, self.final, self.outranked, new)
 
     def member(self, name: str) -> Modifier:
         """What a component inside gets: its own modifier, and its share of a record's value."""
@@ -120,7 +149,12 @@ def modifier(
     result = Modifier(span, binding)
     for argument in written.arguments:
         if isinstance(argument, syntax.Unsupported):
-            raise needs_export(argument.span, argument.construct)
+            raise unsupported(argument.span, argument.construct)
+        if isinstance(argument, syntax.Redeclaration):
+            element = argument.element
+            levels = {level + 1 for level in each} | ({1} if "each" in element.prefixes else set())
+            _add(result, element.name, redeclaration(element, scope, frozenset(levels)))
+            continue
         depth = len(argument.name)
         below = frozenset(level + depth for level in each) if each else each
         if "each" in argument.prefixes:
@@ -133,13 +167,39 @@ def modifier(
     return result
 
 
+def redeclaration(
+    element: syntax.Declaration | syntax.Definition,
+    scope: Scope,
+    each: frozenset[int] = frozenset(),
+) -> Modifier:
+    own = NO_MODIFIER
+    if isinstance(element, syntax.Declaration):
+        own = modifier(element.modification, scope, element.span, each)
+    constraint = element.constraint.modification if element.constraint else None
+    new = Redeclared(element, scope, own, modifier(constraint, scope, element.span, each))
+    return Modifier(element.span, final="final" in element.prefixes, redeclared=new)
+
+
+def constraining(element: syntax.Declaration | syntax.Definition, scope: Scope) -> Modifier:
+    """The modifiers of an original element that its redeclarations keep."""
+    written = None
+    if element.constraint:
+        written = element.constraint.modification
+    elif isinstance(element, syntax.Declaration):
+        written = element.modification
+    elif element.short:
+        written = element.bases[0].modification
+    return modifier(written, scope, element.span)
+
+
 def _add(parent: Modifier, name: str, member: Modifier) -> None:
     known = parent.members.setdefault(name, member)
     if known is member:
         return
-    if known.binding and member.binding:
+    if (known.binding and member.binding) or (known.redeclared and member.redeclared):
         raise InputError.at(member.span, "duplicate-name", f"{name} is modified twice")
     known.binding = known.binding or member.binding
+    known.redeclared = known.redeclared or member.redeclared
     known.final |= member.final
     for inner_name, inner in member.members.items():
         _add(known, inner_name, inner)
@@ -150,18 +210,31 @@ def alike(a: Modifier, b: Modifier) -> bool:
     values = [each.binding and each.binding.written.expression for each in (a, b)]
     if values[0] != values[1] or a.members.keys() != b.members.keys():
         return False
+    if not _same_element(*(each.redeclared and each.redeclared.element for each in (a, b))):
+        return False
     return all(alike(member, b.members[name]) for name, member in a.members.items())
+
+
+def _same_element(a: object, b: object) -> bool:
+    if isinstance(a, syntax.Definition) and isinstance(b, syntax.Definition):
+        return a.reads_like(b)
+    return a == b
 
 
 def merge(outer: Modifier, inner: Modifier, name: str) -> Modifier:
     """`outer` wins, unless `inner` is final."""
     if inner is NO_MODIFIER or outer is NO_MODIFIER:
         return outer if inner is NO_MODIFIER else inner
-    if inner.final and (outer.binding or outer.members):
+    if inner.final and not outer.is_empty:
         # The value of a whole record may repeat what a final field has.
         if not (outer.binding and outer.binding.path and isinstance(outer.binding.path[-1], str)):
             raise InputError.at(outer.span, "final", f"{name} is final and cannot be modified")
         return inner
+    if new := outer.redeclared:
+        old, kept = inner.redeclared, replace(inner, redeclared=None)
+        kept = merge(kept, old.below, name) if old else kept
+        new = new._replace(below=merge(new.below, kept, name))
+        return replace(outer, redeclared=new.over(old))
     members = dict(inner.members)
     if outer.binding:
         members = {k: replace(m, outranked=True) for k, m in members.items()}
@@ -169,4 +242,5 @@ def merge(outer: Modifier, inner: Modifier, name: str) -> Modifier:
         members[key] = merge(member, members.get(key, NO_MODIFIER), key)
     binding = outer.binding or inner.binding
     outranked = outer.outranked or (inner.outranked and not outer.binding)
-    return Modifier(outer.span, binding, members, outer.final or inner.final, outranked)
+    final = outer.final or inner.final
+    return Modifier(outer.span, binding, members, final, outranked, inner.redeclared)

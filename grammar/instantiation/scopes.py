@@ -3,14 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from modelc.grammar import limits
-from modelc.grammar.errors import EXPORT_ADVICE, code_of, needs_export, unknown
-from modelc.grammar.instantiation.modifiers import NO_MODIFIER, Modifier, alike, merge, modifier
-from modelc.grammar.syntax.tree import Declaration, Definition, Name
+from modelc.grammar.errors import LIBRARY_ADVICE, code_of, mistyped, unknown, unsupported
+from modelc.grammar.instantiation.imports import imported
+from modelc.grammar.instantiation.modifiers import (
+    NO_MODIFIER,
+    Modifier,
+    alike,
+    constraining,
+    merge,
+    modifier,
+)
+from modelc.grammar.instantiation.outer import added_inner, inner_of
+from modelc.grammar.instantiation.redeclarations import (
+    own_modifier,
+    redeclared_elements,
+    replacement,
+)
+from modelc.grammar.syntax.tree import Declaration, Definition, Extends, Name
 from modelc.ir.diagnostics import InputError, Span, suggestion
 
 if TYPE_CHECKING:
@@ -28,6 +43,75 @@ class Class:
     def __init__(self, definition: Definition, parent: Scope | None) -> None:
         self.definition, self.parent = definition, parent
         self.type: Type | None = None
+        self.change = NO_MODIFIER
+        """Modifiers from outside, as in `extends A(B(k = 2))` for a local class B."""
+        self.fallback = NO_MODIFIER
+        """Modifiers that yield to those of a short definition."""
+        self.replaced: Class | None = None
+
+    @classmethod
+    def modified(cls, definition: Definition, scope: Scope, change: Modifier) -> Class:
+        """A local class, redeclared and modified as `change` says."""
+        found, name, new = cls(definition, scope), definition.name, change.redeclared
+        if change.is_empty and not definition.constraint:
+            return found
+        if change.binding:
+            raise mistyped(f"the class {name} cannot be given a value", change.span)
+        if "final" in definition.prefixes and not change.is_empty:
+            raise InputError.at(change.span, "final", f"{name} is final and cannot be modified")
+        kept = constraining(definition, scope) if new or definition.constraint else NO_MODIFIER
+        for step in new.chain if new else ():
+            if not isinstance(step.element, Definition):
+                raise mistyped(f"the class {name} cannot be redeclared as a component", change.span)
+            replaced, found = found, cls(step.element, step.scope)
+            found.replaced = replaced
+        kept = merge(new.below, kept, name) if new else kept
+        if change.members:
+            found.change = Modifier(change.span, None, change.members)
+        if found.definition.short or found.definition.extending:
+            found.fallback = kept
+        else:
+            found.change = merge(found.change, kept, name)
+        return found
+
+    @property
+    def element(self) -> Definition:
+        return self.definition
+
+    def default_inner(self, model: Instance) -> Class:
+        return self
+
+    def base(self, clause: Extends, home: Scope) -> tuple[Class, Modifier]:
+        """The class that one of its clauses names, and the modifiers that it gives that class."""
+        definition = self.definition
+        own = modifier(clause.modification, home, clause.span)
+        if clause is definition.bases[0]:
+            own = merge(own, self.fallback, definition.name)
+            if definition.extending:
+                if self.replaced is None:
+                    message = f"no class {definition.name} is inherited, so none can be extended"
+                    raise InputError.at(clause.span, "unknown-name", message)
+                return self.replaced, own
+        return home.find_class(clause.name, clause.span), own
+
+    @cached_property
+    def original(self) -> Class:
+        """The class that this one is only another name for, or else itself."""
+        chain = [self]
+        while (last := chain[-1]).definition.short and last.parent:
+            clause = last.definition.bases[0]
+            changed = last.change.members or last.fallback.members or clause.modification
+            if changed or last.definition.dimensions:
+                break
+            base = last.parent.find_class(clause.name, clause.span)
+            if base in chain:
+                raise InputError.at(clause.span, "recursive-class", f"{base.name} extends itself")
+            chain.append(base)
+        return chain[-1]
+
+    def means_the_same(self, other: Class) -> bool:
+        a, b = self.original, other.original
+        return a.definition.reads_like(b.definition) and alike(a.change, b.change)
 
     @cached_property
     def name(self) -> str:
@@ -40,6 +124,8 @@ class Class:
     @cached_property
     def scope(self) -> Scope:
         """The class on its own: for its classes, its constants, or its body as a function."""
+        if self.definition.kind == "package" and self.original is not self:
+            return self.original.scope  # so that a medium's constants are evaluated once
         outer = self.parent.instance.prefix if self.parent else ""
         return Instance(self, NO_MODIFIER, f".{outer}{self.definition.name}.", static=True).scope
 
@@ -61,7 +147,18 @@ class Instance:
         self.base_count = 0
         self.copies = 1
         """How many elements the arrays around it have in all."""
+        self.added: dict[str, Component] = {}
+        """Components that it does not declare: a default `inner`, or the signals of a bus."""
+        change = merge(change, cls.change, cls.definition.name)
         self.scope = Scope(cls, self, change, change)
+
+    @property
+    def enclosing(self) -> Instance | None:
+        around = self.owner.scope if self.owner else self.scope.cls.parent if self.static else None
+        return around.instance if around else None
+
+    def add(self, component: Component) -> None:
+        self.added[component.declaration.name] = component
 
     @cached_property
     def scopes(self) -> list[Scope]:
@@ -75,11 +172,23 @@ class Instance:
         return list(found.values())
 
     @cached_property
-    def members(self) -> list[Component]:
+    def declared(self) -> list[Component]:
         """Every component, inherited ones too, in order of declaration."""
         found: dict[str, Component] = {}
         self.scope.collect(found, {})
         return list(found.values())
+
+    @cached_property
+    def _own(self) -> list[Component]:
+        return [each for each in self.declared if not each.is_only_outer]
+
+    @property
+    def members(self) -> list[Component]:
+        """The components that have their place in this instance."""
+        if not self.added:
+            return self._own
+        kept = [each for each in self._own if each.declaration.name not in self.added]
+        return [*kept, *self.added.values()]
 
 
 @dataclass(slots=True, eq=False)
@@ -89,24 +198,51 @@ class Component:
     declaration: Declaration
     scope: Scope
     outer: Modifier
+    original: Declaration
+    """The declaration before any `redeclare`."""
+    type_scope: Scope
+    size_scope: Scope
+    type: Type | None = None
     layout: Layout | None = None
     sizes: list[int] | None = None
     """While it is being laid out, the sizes known so far."""
     value: Value | None = None
+
+    @classmethod
+    def of(cls, declaration: Declaration, scope: Scope, change: Modifier) -> Component:
+        if change.redeclared is None:
+            return cls(declaration, scope, change, declaration, scope, scope)
+        new = replacement(declaration, scope, change.redeclared)
+        return cls(new.declaration, scope, change, declaration, new.type_scope, new.size_scope)
+
+    @property
+    def element(self) -> Declaration:
+        return self.declaration
+
+    @property
+    def is_only_outer(self) -> bool:
+        return "outer" in self.declaration.prefixes and "inner" not in self.declaration.prefixes
+
+    def default_inner(self, model: Instance) -> Component:
+        return added_inner(self, model)
+
+    @property
+    def type_class(self) -> Class:
+        declaration = self.declaration
+        if isinstance(declaration.type, tuple):
+            return PREDEFINED["Integer"]
+        return self.type_scope.find_class(declaration.type, declaration.type_span)
 
     @property
     def name(self) -> str:
         return self.scope.instance.prefix + self.declaration.name
 
     def modifier(self) -> Modifier:
-        declaration = self.declaration
-        own = modifier(declaration.modification, self.scope, declaration.span)
-        if declaration.constraint:
-            fallback = modifier(declaration.constraint, self.scope, declaration.span)
-            own = merge(own, fallback, declaration.name)
-        if "final" in declaration.prefixes:
-            own = replace(own, final=True)
-        return merge(self.outer, own, declaration.name)
+        name, new = self.declaration.name, self.outer.redeclared
+        if new is None:
+            return merge(self.outer, own_modifier(self.declaration, self.scope), name)
+        kept = merge(new.below, constraining(self.original, self.scope), name)
+        return merge(replace(self.outer, redeclared=None), merge(new.own, kept, name), name)
 
 
 @dataclass(eq=False)
@@ -126,8 +262,6 @@ class Scope:
         self.definition = definition = self.cls.definition
         if definition.fault:
             raise InputError.at(*definition.fault)
-        if "redeclare" in definition.prefixes:
-            raise needs_export(definition.span, "`redeclare`")
         if definition.exported and self.written.members:
             self.written = _flat_names(self.written, definition)
             self.change = _flat_names(self.change, definition)
@@ -137,16 +271,18 @@ class Scope:
         if self._bases is None:
             self._bases = []  # a base class is never looked up among the inherited classes
             try:
-                self._bases = [self._base(k) for k in range(len(self.definition.bases))]
+                clauses = self.definition.bases
+                change = redeclared_elements(self) if clauses else NO_MODIFIER
+                change = merge(self.change, change, self.definition.name)
+                self._bases = [self._base(clause, change) for clause in clauses]
             except InputError:
                 self._bases = None
                 raise
         return self._bases
 
-    def _base(self, k: int) -> Scope:
-        clause = self.definition.bases[k]
+    def _base(self, clause: Extends, change: Modifier) -> Scope:
         home = self.cls.parent if self.definition.short and self.cls.parent else self
-        base = home.find_class(clause.name, clause.span)
+        base, own = self.cls.base(clause, home)
         scope: Scope | None = self
         depth = 0
         while scope:
@@ -156,14 +292,14 @@ class Scope:
         limits.check(depth, limits.CLASS_DEPTH, "levels of base classes", clause.span)
         self.instance.base_count += 1
         limits.check(self.instance.base_count, limits.BASE_CLASSES, "base classes", clause.span)
-        own = modifier(clause.modification, home, clause.span)
-        return Scope(base, self.instance, merge(self.change, own, base.name), own, self)
+        own = merge(own, base.change, base.name)
+        return Scope(base, self.instance, merge(change, own, base.name), own, self)
 
     def component(self, declaration: Declaration) -> Component:
         name = declaration.name
         found = self.instance.components.get(name)
         if found is None:
-            found = Component(declaration, self, self.change.member(name))
+            found = Component.of(declaration, self, self.change.member(name))
             self.instance.components[name] = found
         return found
 
@@ -173,10 +309,14 @@ class Scope:
         first = seen.setdefault(self.definition, self)
         if first is not self:
             for name in {**first.change.members, **self.change.members}:
-                if self.member(name):
+                if self.declared(name):
                     _check_alike(name, first.change.member(name), self.change.member(name))
             return
         declarations = list(self.definition.components.values())
+        for element in (*declarations, *self.definition.classes.values()):
+            if "redeclare" in element.prefixes and not self.declared(element.name):
+                message = f"{self.cls.name} inherits no {element.name} to redeclare"
+                raise unknown(element.span, message, element.name, self.names())
         done = 0
         for clause, base in zip(self.definition.bases, self.bases, strict=True):
             self._collect_own(declarations[done : clause.position], found)
@@ -186,18 +326,30 @@ class Scope:
 
     def _collect_own(self, declarations: list[Declaration], found: dict[str, Component]) -> None:
         for declaration in declarations:
+            if "redeclare" in declaration.prefixes:
+                continue
             component = found[declaration.name] = self.component(declaration)
-            other = component.declaration
+            other = component.original
             if other is not declaration:
                 _check_alike(other.name, component.outer, self.change.member(other.name))
-            if other is not declaration and other != declaration:
+            if other is not declaration and not self._repeats(declaration, component):
                 message = f"{declaration.name} is also declared, differently, at {other.span}"
                 raise InputError.at(declaration.span, "duplicate-name", message)
 
+    def _repeats(self, declaration: Declaration, first: Component) -> bool:
+        """Whether it declares the same again, perhaps with another name for the type."""
+        other = first.original
+        if other == declaration:
+            return True
+        if replace(other, type=declaration.type, protected=declaration.protected) != declaration:
+            return False
+        a, b = (
+            Component.of(d, s, NO_MODIFIER) for d, s in ((other, first.scope), (declaration, self))
+        )
+        return isinstance(other.type, list) and a.type_class is b.type_class
+
     def _check_target(self, name: str, span: Span | None) -> None:
-        target = self.member(name)
-        if isinstance(target, Class):
-            raise needs_export(span, f"modifying the local class {name}")
+        target = self.declared(name)
         if target is None and not (name in CLASS_ATTRIBUTES and self.is_optimization):
             message = f"{self.cls.name} has no component {name} to modify"
             raise unknown(span, message, name, self.names())
@@ -207,22 +359,51 @@ class Scope:
         return self.definition.kind == "optimization" or any(b.is_optimization for b in self.bases)
 
     def member(self, name: str, classes_only: bool = False) -> Component | Class | None:
-        """A component or class that this class declares or inherits."""
+        """What a name that this class declares or inherits stands for."""
+        if self.instance.added and self.instance.owner and name in self.instance.added:
+            return self.instance.added[name]
+        found = self.declared(name, classes_only)
+        if found and "outer" in found.element.prefixes:
+            return inner_of(found, self.instance)
+        return found
+
+    def declared(self, name: str, classes_only: bool = False) -> Component | Class | None:
+        """Like `member`, but an outer element is not followed to the inner one."""
         definition = self.definition
         if not classes_only:
-            if name in definition.components:
-                return self.component(definition.components[name])
+            declaration = definition.components.get(name)
+            if declaration and "redeclare" not in declaration.prefixes:
+                return self.component(declaration)
             if definition.kind == "optimization" and name in ("startTime", "finalTime"):
                 return self.instance.components.get(name)
         if name in self._classes:
             return self._classes[name]
-        if nested := definition.nested(name):
-            return self._classes.setdefault(name, Class(nested, self))
+        nested = definition.nested(name)
+        if nested and "redeclare" not in nested.prefixes:
+            change = self.change.members.get(name, NO_MODIFIER)
+            return self._only_class(Class.modified(nested, self, change))
         if definition.bases:
             for base in self.bases:
-                if found := base.member(name, classes_only):
-                    return found
+                if found := base.declared(name, classes_only):
+                    return self._only_class(found) if isinstance(found, Class) else found
         return None
+
+    def _only_class(self, found: Class) -> Class:
+        """Refuses a class whose name a base class gives to a different one."""
+        name = found.definition.name
+        self._classes[name] = found
+        bases: list[Scope] = []
+        with suppress(InputError):  # a package may extend what is not loaded, and not need it
+            bases = self.bases
+        for base in bases:
+            other = base.declared(name, classes_only=True)
+            if isinstance(other, Class) and other is not found and not found.means_the_same(other):
+                del self._classes[name]
+                message = (
+                    f"the class {name} is also declared, differently, at {other.definition.span}"
+                )
+                raise InputError.at(found.definition.span, "duplicate-name", message)
+        return found
 
     def lookup(self, name: str, classes_only: bool = False) -> Component | Class | None:
         """The meaning of the first part of a name here."""
@@ -236,32 +417,14 @@ class Scope:
                     raise
                 found = None
             if found is None and scope.definition.imports:
-                found = scope._imported(name, classes_only)
+                found = imported(scope, name)
+                found = None if classes_only and isinstance(found, Component) else found
             if found:
                 return found
             if "encapsulated" in scope.definition.prefixes:
                 return PREDEFINED.get(name)
             scope = scope.cls.parent
         return PREDEFINED.get(name)
-
-    def _imported(self, name: str, classes_only: bool) -> Component | Class | None:
-        for clause in sorted(self.definition.imports, key=lambda each: each.names is None):
-            if clause.names is not None and name not in clause.names:
-                continue
-            try:
-                package = self.root.descend(clause.package, clause.span)
-            except InputError:
-                if clause.names is None:
-                    continue  # it matters only if the name is found nowhere else
-                raise
-            if clause.names is None:
-                if found := package.member(name, classes_only):
-                    return found
-            elif found := package.member(clause.names[name]):
-                return None if classes_only and isinstance(found, Component) else found
-            else:
-                raise package.missing(clause.names[name], clause.span)
-        return None
 
     @property
     def root(self) -> Scope:
@@ -280,7 +443,8 @@ class Scope:
         found = self.member(name, classes_only=True)
         if isinstance(found, Class):
             return found
-        if self.cls.name.startswith("Modelica.Icons"):  # every icon is an empty class
+        # Every built-in icon is an empty class.
+        if self.definition.span.file == NOWHERE.file and self.cls.name.startswith("Modelica.Icons"):
             return Class(Definition(NOWHERE, name, "class"), self)
         raise self.missing(name, span)
 
@@ -305,6 +469,10 @@ class Scope:
                 raise
         return found
 
+    @property
+    def classes_used(self) -> list[Class]:
+        return list(self._classes.values())
+
     def names(self) -> Iterator[str]:
         yield from self.definition.components
         yield from self.definition.classes
@@ -323,7 +491,9 @@ class Scope:
         owner = self.cls.name
         if self.is_built_in:
             message = f"{owner}.{name} is not in modelc's small built-in library"
-            hint = suggestion(name, self.names()) or f"; {EXPORT_ADVICE}"
+            hint = f"{suggestion(name, self.names())}; {LIBRARY_ADVICE}".replace(
+                "?; ", "? Otherwise "
+            )
             return InputError.at(span, "missing-library", message + hint)
         message = f"{owner} has no member {name}" if owner else f"unknown class {name}"
         return unknown(span, message, name, self.names())
@@ -338,7 +508,7 @@ class Scope:
             known += scope.names()
             scope = scope.cls.parent
         if name in ("Clock", "ExternalObject"):
-            return needs_export(span, f"`{name}`")
+            return unsupported(span, f"`{name}`")
         return unknown(span, f"unknown {what} {name}", name, known)
 
 

@@ -8,11 +8,11 @@ from modelc.grammar.syntax import tree as s
 from modelc.grammar.syntax.classes import add_sections
 from modelc.grammar.syntax.tree import Declaration, Definition, Modification, Name, Node, Section
 from modelc.ir import build
-from modelc.ir.diagnostics import InputError, Span
+from modelc.ir.diagnostics import InputError, Span, warning
 
 T = TypeVar("T")
 Comment = tuple[str, Modification | None]
-Arguments = list[s.Argument | s.Unsupported]
+Arguments = list[s.Argument | s.Redeclaration | s.Unsupported]
 Words = list[str] | None
 Nodes = list[Node] | None
 _NO_PREFIXES: frozenset[str] = frozenset()
@@ -55,7 +55,9 @@ def class_head(span: Span, prefixes: Words, kind: str, name: Name) -> Definition
 
 
 def extending_head(span: Span, prefixes: Words, kind: str, name: Name) -> Definition:
-    return class_head(span, [*(prefixes or ()), "redeclare"], kind, name)
+    head = class_head(span, [*(prefixes or ()), "redeclare"], kind, name)
+    head.extending = True
+    return head
 
 
 def function_kind() -> str:
@@ -75,9 +77,11 @@ def long_class(
 ) -> Definition:
     if ".".join(end) != head.name:
         message = f"{head.kind} {head.name} is closed by `end {'.'.join(end)}`"
-        raise InputError.at(head.span, "syntax", message)
-    if attributes is not None:
-        if head.kind != "optimization" and "redeclare" not in head.prefixes:
+        head.remark = warning("end-name", message, head.span)
+    if head.extending:
+        head.bases.append(extends(head.span, [head.name], attributes, None))
+    elif attributes is not None:
+        if head.kind != "optimization":
             message = "only an optimization class takes attributes after its name"
             raise InputError.at(head.span, "syntax", message)
         head.attributes = Modification(attributes)
@@ -128,8 +132,22 @@ algorithm, initial_algorithm = _section("algorithm"), _section("initial algorith
 constraints = _section("constraint")
 
 
-def external(span: Span, *parts: Any) -> Section:
-    return Section("external", parts[-1] or [], span)
+def external(
+    span: Span, language: str | None, target: Node | None, _: object, elements: Nodes
+) -> Section:
+    found = s.External(span, language or "C", None, None)
+    match target:
+        case s.Equality(_, s.Reference() as result, s.Call() as function):
+            found.call, found.result = function, result
+        case s.Call():
+            found.call = target
+    return Section("external", [found, *(elements or ())], span)
+
+
+def assigned_call(
+    result: s.Reference, function: s.Reference, arguments: list[Node | tuple[str, Node]]
+) -> Node:
+    return s.Equality(result.span, result, call(function, arguments))
 
 
 # Elements
@@ -139,16 +157,18 @@ def extends(span: Span, name: Name, arguments: Arguments | None, _: object) -> s
     return s.Extends(span, name, Modification(arguments) if arguments else None)
 
 
-def constrained_class(definition: Definition, clause: s.Extends) -> Definition:
-    if clause.modification:
-        message = "modifiers on the constraining type of a class are not supported"
-        definition.fault = clause.span, "unsupported", message
+def constraining(span: Span, name: Name, arguments: Arguments | None) -> s.Extends:
+    return extends(span, name, arguments, None)
+
+
+def constrained_class(definition: Definition, clause: s.Extends | None) -> Definition:
+    definition.constraint = clause
     return definition
 
 
 def constrained_components(found: list[Declaration], clause: s.Extends) -> list[Declaration]:
     for each in found:
-        each.constraint = clause.modification
+        each.constraint = clause
     return found
 
 
@@ -218,13 +238,28 @@ def argument(
     return s.Argument(span, words, name, change or Modification([]))
 
 
+def redeclared_component(
+    span: Span,
+    prefixes: Words,
+    type_name: Name,
+    dimensions: Nodes,
+    declared: Declaration,
+    clause: s.Extends | None,
+) -> Node:
+    components(span, prefixes, type_name, dimensions, [declared])
+    declared.constraint = clause
+    return s.Redeclaration(span, declared)
+
+
+def redeclared_class(span: Span, definition: Definition, clause: s.Extends | None) -> Node:
+    return s.Redeclaration(span, constrained_class(definition, clause))
+
+
 def _unsupported(construct: str) -> Any:
     return lambda span, *_: s.Unsupported(span, construct)
 
 
-redeclared_component = redeclared_class = _unsupported("`redeclare`")
 broken_binding = broken_element = _unsupported("`break` in a modifier")
-partial_application = _unsupported("a function as an argument")
 
 
 def comment(description: str | None, note: Modification | None) -> Comment:
@@ -273,7 +308,7 @@ def when_block(span: Span, clauses: list[s.Clause]) -> Node:
 
 
 def for_block(span: Span, iterators: list[tuple[str, Node]], body: Nodes) -> Node:
-    return s.For(span, iterators, body or [])
+    return s.For(span, _with_uses(iterators, body), body or [])
 
 
 def while_block(span: Span, condition: Node, body: Nodes) -> Node:
@@ -297,7 +332,26 @@ def iterator(name: str, values: Node) -> tuple[str, Node]:
 
 
 def implicit_iterator(span: Span, name: str) -> tuple[str, Node]:
-    return name, s.Unsupported(span, "a loop without `in` and a range")
+    return name, s.ImpliedRange(span, name, [])
+
+
+def _with_uses(iterators: list[tuple[str, Node]], body: object) -> list[tuple[str, Node]]:
+    """Tells each range that is left out where its iterator is a whole subscript."""
+    for name, values in iterators:
+        if not isinstance(values, s.ImpliedRange):
+            continue
+        plain, hidden = s.Reference(values.span, [(name, None)]), set[int]()
+        for node in s.nodes_in(body):
+            if isinstance(node, s.For | s.Comprehension) and name in dict(node.iterators):
+                hidden.update(map(id, s.nodes_in(node)))
+            elif isinstance(node, s.Reference) and id(node) not in hidden:
+                values.uses += [
+                    (s.Reference(node.span, [*node.parts[:k], (part, None)]), axis)
+                    for k, (part, subscripts) in enumerate(node.parts)
+                    for axis, subscript in enumerate(subscripts or ())
+                    if subscript == plain
+                ]
+    return iterators
 
 
 # Expressions
@@ -369,6 +423,13 @@ def call(function: s.Reference, arguments: list[Node | tuple[str, Node]]) -> Nod
     return result
 
 
+def partial_application(span: Span, name: Name, arguments: list[Node | tuple[str, Node]]) -> Node:
+    named = dict(each for each in arguments if isinstance(each, tuple))
+    if len(named) < len(arguments):
+        raise InputError.at(span, "syntax", "`function f(...)` takes each argument once, by name")
+    return s.PartialCall(span, name, named)
+
+
 def timed(operand: Node, arguments: list[Node | tuple[str, Node]]) -> Node:
     if len(arguments) != 1 or isinstance(arguments[0], tuple):
         raise InputError.at(operand.span, "syntax", "a timed value takes one time")
@@ -391,7 +452,7 @@ def matrix(span: Span, rows: list[list[Node]]) -> Node:
 
 
 def comprehension(item: Node, iterators: list[tuple[str, Node]]) -> Node:
-    return s.Comprehension(item.span, item, iterators)
+    return s.Comprehension(item.span, item, _with_uses(iterators, item))
 
 
 def braced(span: Span, inner: Node) -> Node:

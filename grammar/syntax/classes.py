@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 from modelc.grammar.syntax import tree as s
+from modelc.grammar.syntax.lexer import GUESS
 from modelc.grammar.syntax.tree import Declaration, Definition, Modification, Section
+from modelc.ir import build
 from modelc.ir.diagnostics import Span
 
 
@@ -29,11 +31,14 @@ def add_sections(definition: Definition, sections: list[Section]) -> None:
                 definition.bases.append(element)
             elif isinstance(element, s.Import):
                 definition.imports.append(element)
-            elif declares and isinstance(element, s.Equality):
+            elif isinstance(element, s.External):
+                definition.external = element
+            elif isinstance(element, s.Equality) and (
+                declares or (section.kind == "initial equation" and _sets_guess(element))
+            ):
                 guesses.append(element)
             elif isinstance(element, s.Node):
                 body.append(element)
-        definition.external |= section.kind == "external"
         if body:
             definition.sections.append(section._replace(items=body))
     if definition.kind == "class" and _lists_scalars(definition, declarations):
@@ -71,17 +76,45 @@ def _is_record_constructor(definition: Definition, declarations: list[Declaratio
     return last.name == "res" and f".{definition.name}".endswith("." + ".".join(last.type))
 
 
+def _sets_guess(equation: s.Equality) -> bool:
+    """`guess` is a keyword only in Base Modelica, whose files say so by their suffix or head."""
+    return isinstance(equation.lhs, s.Call) and equation.lhs.function.text == GUESS
+
+
 def _set_start(definition: Definition, equation: s.Equality) -> None:
-    """Base Modelica's `parameter equation guess(x) = e` means `x(start = e)`."""
+    """Base Modelica's `guess(x) = e` means `x(start = e)`."""
     match equation.lhs:
-        case s.Call(_, s.Reference(text="guess"), [s.Reference(_, [(name, None)])]) if (
-            name in definition.components
+        case s.Call(_, function, [s.Reference(_, [(name, _), *inner] as parts)]) if (
+            function.text in ("guess", GUESS)
+            and name in definition.components
+            and not any(subscripts for _, subscripts in parts)
         ):
-            declaration = definition.components[name]
-            old = declaration.modification or Modification([])
-            value = Modification([], equation.rhs)
-            start = s.Argument(equation.span, frozenset(), ["start"], value)
-            declaration.modification = Modification([*old.arguments, start], old.value)
+            path = [*(part for part, _ in inner), "start"]
+            _modify(definition.components[name], path, equation.rhs)
+            definition.guessed.add(name)
         case _:
-            message = "a `parameter equation` is supported only as guess(x) = value"
+            message = "a guess value can be set only as guess(x) = value, for the whole of x"
             definition.fault = (equation.span, "unsupported", message)
+
+
+def _modify(declaration: Declaration, path: s.Name, value: s.Node) -> None:
+    old = declaration.modification or Modification([])
+    new = s.Argument(value.span, frozenset(), path, Modification([], value))
+    declaration.modification = Modification([*old.arguments, new], old.value)
+
+
+def solve_for_unbound_parameters(definition: Definition) -> None:
+    """In Base Modelica, the initial equations determine a parameter that has no binding.
+
+    An exporter that still writes `fixed`, or `start` on such a parameter, means what Modelica does.
+    """
+    declarations = definition.components.values()
+    if not any(section.kind.startswith("initial") for section in definition.sections) or any(
+        each.modification and each.modification.find("fixed") for each in declarations
+    ):
+        return
+    for each in declarations:
+        change = each.modification or Modification([])
+        valued = change.value or (change.find("start") and each.name not in definition.guessed)
+        if "parameter" in each.prefixes and each.type == ["Real"] and not valued:
+            _modify(each, ["fixed"], s.Literal(each.span, build.FALSE))

@@ -2,7 +2,8 @@
 
 import re
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 from modelc.grammar import limits
 from modelc.grammar.syntax.tables import END_OF_FILE
@@ -10,6 +11,9 @@ from modelc.ir.diagnostics import InputError, Span
 
 Token = tuple[str, str, int]
 """The terminal, the text with quotes and escapes removed, and the offset."""
+
+GUESS = "guess()"
+"""The name that the keyword `guess` of Base Modelica gets, which no function can have."""
 
 _GAP = r"(?:\s+|//[^\n]*|/\*.*?\*/)"
 _TOKEN = re.compile(
@@ -20,11 +24,12 @@ _TOKEN = re.compile(
       | (\.?[-+*^]|\.?/(?!\*)|[<>=:]=|<>|[][(){{}},;.:=<>])
       | '((?:[^'\\\n]++|\\.)++)'
       | "((?:[^"\\]++|\\.)*+)"
-      | (.|\Z))""",
+      | (@\d+|.|\Z))""",
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
 _SECTION, _WORD, _NUMBER, _SYMBOL, _QUOTED, _STRING = range(2, 8)
 _NAME_FOLLOWS = re.compile(rf"{_GAP}++(?!if\b|annotation\b)[A-Za-z_']", re.DOTALL)
+_CALL_FOLLOWS = re.compile(rf"{_GAP}*+\(", re.DOTALL)
 _USE_FOLLOWS = re.compile(rf"{_GAP}*+(?:[=\[;,]|:=|\.\D)", re.DOTALL)
 
 _GROUPS = {
@@ -45,7 +50,7 @@ _LITERAL = (
 _TERMINALS = {text: text for text in _LITERAL.split()} | {
     text: terminal for terminal, texts in _GROUPS.items() for text in texts.split()
 }
-_CONTEXTUAL = frozenset({"end", "optimization", "constraint"})
+_CONTEXTUAL = frozenset({"end", "optimization", "constraint", "guess"})
 _BEFORE_CLASS = ("", ";", ")", "IDENT", "STRING", "PREFIX", "public", "protected")
 _ESCAPES = {"a": "\a", "b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "v": "\v"}
 
@@ -55,20 +60,37 @@ class Source:
 
     def __init__(self, text: str, file: str) -> None:
         self.text, self.file = text, file
-        self._line_starts = [0, *(match.end() for match in re.finditer("\n", text))]
+        self.is_base_modelica = file.endswith(".bmo") or text.startswith("//! base")
+
+    @cached_property
+    def _line_starts(self) -> list[int]:
+        return [0, *(match.end() for match in re.finditer("\n", self.text))]
 
     def span(self, offset: int) -> Span:
-        line = bisect_right(self._line_starts, offset)
-        return tuple.__new__(Span, (self.file, line, offset - self._line_starts[line - 1] + 1))
+        starts = self._line_starts
+        line = bisect_right(starts, offset)
+        return tuple.__new__(Span, (self.file, line, offset - starts[line - 1] + 1))
 
 
-def tokens(source: Source) -> Iterator[Token]:
-    """Optimica's two keywords stay names wherever plain Modelica could use them as such."""
+def _matches(text: str, stretches: Iterable[tuple[int, int]]) -> Iterator[re.Match[str]]:
+    for start, end in stretches:
+        for match in _TOKEN.finditer(text, start, end):
+            if not match[match.lastindex or 0] and match.lastindex != _STRING:
+                break
+            yield match
+    yield from _TOKEN.finditer("")
+
+
+def tokens(source: Source, stretches: Iterable[tuple[int, int]] | None = None) -> Iterator[Token]:
+    """The tokens of the whole text, or of some stretches of it.
+
+    Optimica's two keywords stay names wherever plain Modelica could use them as such.
+    """
     text = source.text
     brackets: list[str] = []
     optimica = False
     terminal = ""
-    for match in _TOKEN.finditer(text):
+    for match in _TOKEN.finditer(text) if stretches is None else _matches(text, stretches):
         group = match.lastindex or 0
         word, offset = match[group], match.start(group)
         previous = terminal
@@ -88,6 +110,9 @@ def tokens(source: Source) -> Iterator[Token]:
             if word in _CONTEXTUAL:
                 if word == "end":
                     terminal = "LAST" if "[" in brackets else "end"
+                elif word == "guess":
+                    if source.is_base_modelica and _CALL_FOLLOWS.match(text, match.end()):
+                        word = GUESS
                 elif word == "optimization":
                     if previous in _BEFORE_CLASS and _NAME_FOLLOWS.match(text, match.end()):
                         terminal, optimica = "KIND", True
@@ -106,8 +131,10 @@ def tokens(source: Source) -> Iterator[Token]:
         elif group == _SECTION:
             terminal = word = f"{match[1]} {word}"
             offset = match.start(1)
+        elif len(word) > 1 and source.is_base_modelica:
+            continue  # a decoration, which only points into the exporter's source
         elif word:
-            raise InputError.at(source.span(offset), "syntax", _complaint(word))
+            raise InputError.at(source.span(offset), "syntax", _complaint(word[0]))
         else:
             yield END_OF_FILE, "", len(text.rstrip())
             return

@@ -3,7 +3,7 @@
 Lark builds the tables. This loop stands in for Lark's own, which is several times slower.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -70,6 +70,11 @@ def parse(text: str, file: str) -> SourceFile:
     return _run(source, source.span)
 
 
+def parse_stretches(source: Source, stretches: Iterable[tuple[int, int]]) -> SourceFile:
+    """Parses the text as if it had only these stretches."""
+    return _run(source, source.span, stretches)
+
+
 def parse_expression(text: str, place: Span) -> Node | None:
     """An expression, all of which is said to stand at `place`; None if the text is not one."""
     try:
@@ -83,12 +88,14 @@ def parse_expression(text: str, place: Span) -> Node | None:
     return only.modification.value if only.modification and not only.condition else None
 
 
-def _run(source: Source, span: Callable[[int], Span]) -> SourceFile:
+def _run(
+    source: Source, span: Callable[[int], Span], stretches: Iterable[tuple[int, int]] | None = None
+) -> SourceFile:
     (moves, gotos, _, state, accept), rules = _machine()
     states = [state]
     values: list[Any] = [None]
     offsets = [0]
-    for token in tokens(source):
+    for token in tokens(source, stretches):
         terminal, word, offset = token
         while (move := moves[state].get(terminal)) is not None and move < 0:
             head, length, build, parts, takes_span = rules[~move]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple, TypeAlias
 
-from modelc.ir.diagnostics import Span
+from modelc.ir.diagnostics import Diagnostic, Span
 from modelc.ir.expr import Expr
 
 Name: TypeAlias = list[str]
@@ -71,6 +71,22 @@ class Call(Node):
     function: Reference
     arguments: list[Node]
     named: dict[str, Node]
+
+
+@dataclass(slots=True)
+class PartialCall(Node):
+    """`function f(a = 1)` as an argument."""
+
+    function: Name
+    named: dict[str, Node]
+
+
+@dataclass(slots=True)
+class ImpliedRange(Node):
+    """The range of `for i loop`: the arrays that i subscripts, each with the dimension."""
+
+    iterator: str
+    uses: list[tuple[Reference, int]]
 
 
 @dataclass(slots=True)
@@ -169,7 +185,7 @@ class While(Node):
 
 
 class Modification(NamedTuple):
-    arguments: list[Argument | Unsupported]
+    arguments: list[Argument | Redeclaration | Unsupported]
     value: Node | None = None
 
     def find(self, name: str) -> Modification | None:
@@ -177,6 +193,25 @@ class Modification(NamedTuple):
             if isinstance(argument, Argument) and argument.name == [name]:
                 return argument.modification
         return None
+
+    def is_true(self, name: str) -> bool:
+        found = self.find(name)
+        value = found.value if found else None
+        return isinstance(value, Literal) and value.value.op == "bool" and value.value.value
+
+    def text(self, name: str) -> str | None:
+        found = self.find(name)
+        value = found.value if found else None
+        return (
+            value.value.value if isinstance(value, Literal) and value.value.op == "string" else None
+        )
+
+
+@dataclass(slots=True)
+class Redeclaration(Node):
+    """A new declaration or short class in a modifier."""
+
+    element: Declaration | Definition
 
 
 @dataclass(slots=True)
@@ -199,8 +234,8 @@ class Declaration(Node):
     """A tuple holds the literals of an enumeration that stands inline."""
     type_dimensions: list[Node] = field(default_factory=list)
     type_span: Span | None = field(default=None, compare=False)
-    constraint: Modification | None = None
-    """The modifiers after `constrainedby`, which apply where its own do not."""
+    constraint: Extends | None = None
+    """What follows `constrainedby`. Its modifiers apply where the declaration's own do not."""
     dotted: bool = False
     protected: bool = False
 
@@ -227,6 +262,13 @@ class Section(NamedTuple):
     span: Span
 
 
+@dataclass(slots=True)
+class External(Node):
+    language: str
+    call: Call | None
+    result: Reference | None
+
+
 @dataclass(slots=True, eq=False)
 class Definition:
     """A class. A short one, `type A = input B[3](...)`, has B as its only base."""
@@ -238,7 +280,7 @@ class Definition:
     components: dict[str, Declaration] = field(default_factory=dict)
     classes: dict[str, Definition] = field(default_factory=dict)
     unread: dict[str, Callable[[], Definition]] = field(default_factory=dict)
-    """Classes in files of their own, which are parsed on first use."""
+    """Classes that are parsed on first use."""
     bases: list[Extends] = field(default_factory=list)
     imports: list[Import] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
@@ -248,11 +290,17 @@ class Definition:
     short: bool = False
     dimensions: list[Node] = field(default_factory=list)
     literals: tuple[str, ...] | None = None
-    external: bool = False
+    external: External | None = None
+    extending: bool = False
+    """`model extends A`: its first base is the inherited class that it replaces."""
+    constraint: Extends | None = None
     exported: bool = False
     """Written by a tool, which may have left out declarations."""
     fault: tuple[Span, str, str] | None = None
     """The place, code and message of an error that matters only if the class is used."""
+    remark: Diagnostic | None = None
+    guessed: set[str] = field(default_factory=set)
+    """The components whose start value was written as Base Modelica's `guess(x) = ...`."""
 
     def nested(self, name: str) -> Definition | None:
         if name in self.unread:
@@ -260,10 +308,44 @@ class Definition:
             del self.unread[name]
         return self.classes.get(name)
 
+    def reads_like(self, other: Definition) -> bool:
+        """Whether they are written the same, apart from descriptions and annotations."""
+
+        def content(each: Definition) -> tuple[object, ...]:
+            body = [(section.kind, section.items) for section in each.sections]
+            head = each.kind, each.short, each.dimensions, each.literals, each.external
+            return head, each.components, each.bases, each.imports, body, each.classes.keys()
+
+        return self is other or (
+            content(self) == content(other)
+            and all(each.reads_like(other.classes[name]) for name, each in self.classes.items())
+        )
+
 
 class SourceFile(NamedTuple):
     within: Name
     classes: list[Definition]
+
+    @property
+    def remarks(self) -> list[Diagnostic]:
+        pending = list(self.classes)
+        for definition in pending:
+            pending += definition.classes.values()
+        return [each.remark for each in pending if each.remark]
+
+
+def nodes_in(root: object) -> Iterator[Node]:
+    """Every node of an expression, equation or statement, or of a list of them."""
+    pending = [root]
+    while pending:
+        each = pending.pop()
+        if isinstance(each, Node):
+            yield each
+            pending += [getattr(each, part.name) for part in fields(each)[:0:-1]]
+        elif isinstance(each, list | tuple | deque):
+            pending += reversed(each)
+        elif isinstance(each, dict):
+            pending += reversed(each.values())
 
 
 def subscript_text(subscripts: list[Node]) -> str:

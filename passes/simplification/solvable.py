@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+from modelc.ir.calculus import WITH_SLOPES
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
@@ -18,6 +19,7 @@ def require_computable(model: Model) -> None:
     """Call it on a simplified model, so that calls in dead branches do not count."""
     defined = ((d.value, d.equation.span if d.equation else None) for d in model.definitions)
     _refuse_opaque([*model.expressions(), *defined])
+    _refuse_opaque(_unconditional(model))
     for action in model.event_actions:
         message = f"solving does not support {action.construct}; {_STILL_WORKS}"
         raise InputError.at(action.span, "unsupported", message)
@@ -31,12 +33,18 @@ def require_computable(model: Model) -> None:
             raise InputError.at(v.span, "unsupported", message)
 
 
+def _unconditional(model: Model) -> list[tuple[Expr, Span | None]]:
+    """The assertions that no branch guards: without a value, they would seem to fail."""
+    return [(a.condition, a.span) for a in model.assertions if a.fatal and a.condition.op != "or"]
+
+
 def require_finite_parameters(model: Model, values: Values) -> None:
     """A parameter that the model uses must have a value. Blames the first cause."""
     if all(map(math.isfinite, values.values())):
         return
     broken = {s for s, value in values.items() if not math.isfinite(value)}
     used = [e for e, _ in model.expressions()] + [d.value for d in model.definitions]
+    used += [condition for condition, _ in _unconditional(model)]
     used += [v.start for v in model.variables.values() if v.varies and v.start]
     needed = {s for expression in used for s in expression.symbols if s in broken}
     parameters = ordered_parameters(model)
@@ -56,7 +64,7 @@ def _refuse_opaque(expressions: Iterable[tuple[Expr, Span | None]]) -> None:
         nodes = postorder([expression], seen)
         seen.update(nodes)
         for node in reversed(nodes):
-            if node.op == "opaque":
+            if node.op == "opaque" and node.value != WITH_SLOPES:
                 what = (
                     f"`{node.value}`"
                     if node.value in _EVENT_OPERATORS

@@ -1,0 +1,144 @@
+"""What annotations say about a function that cannot be inlined, and `function g = der(f, x)`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from modelc.grammar.errors import mistyped
+from modelc.grammar.evaluation import functions
+from modelc.grammar.evaluation.values import Value, mapped, paired, scalar, scalars
+from modelc.grammar.instantiation.components import declared_type, has_prefix
+from modelc.grammar.instantiation.scopes import Class, Component, Scope
+from modelc.grammar.syntax import tree as s
+from modelc.ir import build, calculus
+from modelc.ir.expr import Expr, postorder
+
+if TYPE_CHECKING:
+    from modelc.grammar.evaluation.evaluator import Evaluator
+    from modelc.grammar.evaluation.functions import Frame
+
+
+def annotated(frame: Frame, cls: Class, results: list[Value]) -> list[Value]:
+    """The opaque results, with the slopes that `derivative` gives. Notes their `inverse`."""
+    ev = frame.ev
+    if cls in ev.running or cls.definition.exported:
+        return results
+    ev.running.append(cls)
+    try:
+        for scope, note in _annotations(cls, "derivative"):
+            if (found := _with_slopes(frame, cls, scope, note, results)) is not None:
+                results = found
+                break
+    finally:
+        ev.running.pop()
+    if len(results) == 1 and isinstance(results[0], Expr) and any(_annotations(cls, "inverse")):
+        ev.inverses[results[0]] = partial(_inverted, frame, cls)
+    return results
+
+
+def _annotations(cls: Class, name: str) -> Iterator[tuple[Scope, s.Modification]]:
+    for scope in cls.scope.instance.scopes:
+        for each in scope.definition.annotation.arguments:
+            if isinstance(each, s.Argument) and each.name == [name]:
+                yield scope, each.modification
+
+
+def _holds_reals(component: Component) -> bool:
+    kind = declared_type(component)
+    if kind.primitive or kind.cls.definition.kind != "record":
+        return kind.primitive == "Real" and kind.cls.parent is None
+    return any(map(_holds_reals, kind.cls.scope.instance.members))
+
+
+def _with_slopes(
+    frame: Frame, cls: Class, scope: Scope, note: s.Modification, results: list[Value]
+) -> list[Value] | None:
+    """The derivative function is linear in the rates, so unit rates give the slopes."""
+    ev = frame.ev
+    left_out: dict[str, str] = {}
+    for each in note.arguments:
+        value = each.modification.value if isinstance(each, s.Argument) else None
+        if isinstance(each, s.Argument) and isinstance(value, s.Reference):
+            left_out[value.text] = each.name[0]
+        elif not (isinstance(value, s.Literal) and value.value is build.ONE):
+            return None  # a higher order
+    inputs = functions.inputs_of(cls)
+    given = {each.declaration.name: frame.variable(each.declaration.name) for each in inputs}
+    if not isinstance(note.value, s.Reference) or any(
+        rule == "zeroDerivative" and name in given and _varying(ev, [given[name]])
+        for name, rule in left_out.items()
+    ):
+        return None
+    names = [each.declaration.name for each in inputs if _holds_reals(each)]
+    moving = [given[name] for name in names if name not in left_out]
+    outputs = [each for each in frame.components.values() if has_prefix(each, "output")]
+    real = [value for each, value in zip(outputs, results, strict=True) if _holds_reals(each)]
+    rate = scope.find_class([name for name, _ in note.value.parts], note.value.span)
+    arguments = dict.fromkeys(x for each in moving for x in scalars(each) if x.symbols)
+    slopes: dict[Expr, list[Expr]] = {}
+    for x in arguments:
+        unit = [mapped(lambda y, x=x: build.const(y is x), each) for each in moving]  # type: ignore[misc]
+        rates = functions.call(ev, rate, [*given.values(), *unit], {})
+        if len(rates) != len(real):
+            raise mistyped(f"{rate.name} needs an output for each Real one of {cls.name}")
+        for value, of_value in zip(real, rates, strict=True):
+            for y, slope in paired(value, of_value):
+                slopes.setdefault(y, []).extend((x, slope))
+
+    def sloped(y: Expr) -> Expr:
+        return ev.kinds.declare(calculus.with_slopes(y, slopes[y]), "Real") if y in slopes else y
+
+    return [mapped(sloped, each) if each in real else each for each in results]
+
+
+def _varying(ev: Evaluator, values: list[Value]) -> bool:
+    return not all(ev.constants.is_parametric(x) for each in values for x in scalars(each))
+
+
+def _inverted(frame: Frame, cls: Class, result: Expr) -> tuple[Expr, Expr] | None:
+    """`x = g(result, ...)` by the first inverse that can be inlined."""
+    output = next(name for name, each in frame.components.items() if has_prefix(each, "output"))
+    for scope, note in _annotations(cls, "inverse"):
+        for each in note.arguments:
+            if not (isinstance(each, s.Argument) and each.modification.value):
+                continue
+            env = frame.env(scope)
+            env = replace(env, names=env.names | {output: result})
+            x = frame.variable(each.name[0]) if each.name[0] in frame.components else None
+            if isinstance(x, Expr) and _varying(frame.ev, [x]):
+                value = frame.ev.scalar(each.modification.value, env)
+                if all(node.op != "opaque" for node in postorder([value])):
+                    return x, value
+    return None
+
+
+def is_partial_derivative(cls: Class) -> bool:
+    return cls.definition.short and cls.definition.bases[0].name == ["der"]
+
+
+def partial_derivative(
+    ev: Evaluator, cls: Class, positional: list[Value], named: dict[str, Value]
+) -> list[Value]:
+    clause = cls.definition.bases[0]
+    written = clause.modification.arguments if clause.modification else []
+    paths = [each.name for each in written if isinstance(each, s.Argument)]
+    if len(paths) < 2 or cls.parent is None:
+        raise mistyped("der takes a function and at least one of its inputs", clause.span)
+    function = cls.parent.find_class(paths[0], clause.span)
+    names = [each.declaration.name for each in functions.inputs_of(function)]
+    given = dict(zip(names, positional, strict=False)) | named
+    by = [".".join(path) for path in paths[1:]]
+    if not set(by) <= given.keys() or len(given) < len(positional) + len(named):
+        raise mistyped(f"these are not the arguments that {cls.name} takes")
+    stand_ins = {name: build.symbol(f"{cls.name} {ev.call_depth} {name}") for name in by}
+    back = build.Substitution({stand_ins[name]: scalar(given[name]) for name in by})
+    known = len(ev.assertions)
+    results = functions.call(ev, function, [], given | stand_ins)
+    ev.assertions[known:] = [a._replace(condition=back(a.condition)) for a in ev.assertions[known:]]
+    for name in by:
+        slope = partial(calculus.partial, variable=stand_ins[name])
+        results = [mapped(slope, each) for each in results]
+    return [mapped(back, each) for each in results]
