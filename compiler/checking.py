@@ -9,13 +9,16 @@ from typing import Any, Literal
 
 from modelc.collecting import Candidate, Collection, Loaded, covers, sources_in
 from modelc.grammar.load import Overrides, read_sources, split_paths
-from modelc.grammar.ports import with_open_ports
 from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, error, listing, note, warning
 from modelc.ir.files import FilePath
+from modelc.ir.model import Model
 from modelc.passes.conditional.states import Fault
 from modelc.passes.conditional.verdict import METHODS, decide
 
 TIME_LIMIT = 60.0
+
+_LEFT_TO_THE_USER = ("initial-underdetermined", "missing-inner")
+"""Of a component."""
 
 Status = Literal["nonsingular", "unknown", "singular", "error"]
 _BEST_TO_WORST: tuple[Status, ...] = ("nonsingular", "unknown", "singular", "error")
@@ -111,7 +114,7 @@ class _Checker:
         library = None
         try:
             library = read_sources(sources, folders)
-            loaded = Loaded(library.instantiate(model, self.parameters), library)
+            loaded = Loaded.of(library, model, self.parameters)
         except InputError as failure:
             if divisible and (library is None or failure.diagnostics[0].code == "which-model"):
                 return None
@@ -135,15 +138,15 @@ class _Checker:
         verdict = decide(model, self.method, self.time_limit)
         found = verdict.diagnostics
         singular = verdict.singular
-        if singular and (component := with_open_ports(loaded.library, model, self.parameters)):
+        component = self._as_component(loaded) if singular else None
+        if component:
             left = max(0.0, self.time_limit - (time.perf_counter() - self.clock))
             verdict = decide(component, self.method, left)
             singular = verdict.singular
+        if component or loaded.open_ports:
             message = f"{model.name} is checked as a component, with something at each connector"
             found = [note("component", message, model.span)]
-            found += [
-                each for each in verdict.diagnostics if each.code != "initial-underdetermined"
-            ]
+            found += [each for each in verdict.diagnostics if each.code not in _LEFT_TO_THE_USER]
         return Check(
             verdict.status,
             tuple(found),
@@ -155,6 +158,15 @@ class _Checker:
             verdict.counts,
             {"read": read, "check": self._lap()},
         )
+
+    def _as_component(self, loaded: Loaded) -> Model | None:
+        """None if neighbours would change nothing."""
+        model, library = loaded.model, loaded.library
+        if loaded.open_ports or not library.has_ports(loaded.name):
+            return None
+        component = library.instantiate(loaded.name, self.parameters, open_ports=True)
+        before, after = ([e.residual for e in each.equations] for each in (model, component))
+        return component if before != after else None
 
     def _lap(self) -> float:
         last, self.clock = self.clock, time.perf_counter()

@@ -19,6 +19,19 @@ _PACKAGE_FILES = ("package.mo", "package.mop")
 class Loaded(NamedTuple):
     model: Model
     library: Library
+    name: str | None
+    """As it was asked for."""
+    open_ports: bool = False
+
+    @classmethod
+    def of(cls, library: Library, name: str | None, overrides: Overrides | None) -> "Loaded":
+        """A component that asserts that it is connected gets its neighbours at once."""
+        try:
+            return cls(library.instantiate(name, overrides), library, name)
+        except InputError as failure:
+            if failure.diagnostics[0].code != "assertion" or not library.has_ports(name):
+                raise
+        return cls(library.instantiate(name, overrides, open_ports=True), library, name, True)
 
 
 class Candidate(NamedTuple):
@@ -117,13 +130,13 @@ class Collection:
 
     def _load(self, source: Path, library: Library, name: str | None) -> Loaded:
         try:
-            return Loaded(library.instantiate(name, self._overrides), library)
+            return Loaded.of(library, name, self._overrides)
         except InputError as failure:
             may_lie_elsewhere = len(self._sources) > 1 and source.suffix != ".bmo"
             if not (name and may_lie_elsewhere and failure.diagnostics[0].code == "unknown-name"):
                 raise
         library = self._with_the_others(source)
-        return Loaded(library.instantiate(name, self._overrides), library)
+        return Loaded.of(library, name, self._overrides)
 
     def _with_the_others(self, own: Path) -> Library:
         """Without those that cannot be read, or that define a name a second time."""

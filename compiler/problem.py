@@ -18,6 +18,7 @@ from modelc.ir.files import FilePath
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
 from modelc.passes.elimination import defaults
 from modelc.passes.formulation.timed import with_least_squares
+from modelc.passes.index_reduction.open_starts import with_open_starts_fixed
 from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_of
 from modelc.solving.choices import Choices
@@ -105,6 +106,10 @@ def compile(
         if fit is not None:
             flat = _fitted(flat, as_trajectories(fit), values)
         structure = structure_of(_warned_if_costless(flat), values)
+        if (
+            fixed := with_open_starts_fixed(structure.flat, structure.system)
+        ) is not structure.flat:
+            structure = structure_of(fixed, values)
     return Problem(structure, choices, time.perf_counter() - began)
 
 

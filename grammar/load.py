@@ -11,6 +11,7 @@ from pathlib import Path
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, mistyped
 from modelc.grammar.flattening.flatten import flatten
+from modelc.grammar.instantiation.components import declared_type
 from modelc.grammar.instantiation.library import Tree, walk
 from modelc.grammar.instantiation.overrides import flat_name
 from modelc.grammar.instantiation.scopes import NOWHERE, Class, Scope
@@ -94,24 +95,28 @@ class Library:
         """The user's models, blocks, classes and optimization classes that are not partial."""
         return list(self._candidates)
 
-    def instantiate(self, model: str | None = None, overrides: Overrides | None = None) -> Model:
+    def instantiate(
+        self, model: str | None = None, overrides: Overrides | None = None, open_ports: bool = False
+    ) -> Model:
         """`model` is a full name or a unique ending of one, quoted or not."""
         tree = self._tree
         if not tree.has_standard_library:
-            return self._instantiated(model, overrides)
+            return self._instantiated(model, overrides, open_ports)
         # An export has the built-in package first; any other model may be written for it.
         failures = []
         for built_in in (tree.has_export, not tree.has_export):
             tree.choose_standard_library(built_in)
             try:
-                return self._instantiated(model, overrides)
+                return self._instantiated(model, overrides, open_ports)
             except InputError as failure:
                 failures.append(failure)
                 if code_of(failure) not in ("unknown-name", "missing-library"):
                     break
         raise failures[-1] if code_of(failures[0]) == "missing-library" else failures[0]
 
-    def _instantiated(self, model: str | None, overrides: Overrides | None) -> Model:
+    def _instantiated(
+        self, model: str | None, overrides: Overrides | None, open_ports: bool
+    ) -> Model:
         cls = self.model_class(model)
         definition = cls.definition
         if definition.kind not in _MODELS:
@@ -120,7 +125,7 @@ class Library:
             raise mistyped(f"{cls.name} is partial, so it can only be extended", definition.span)
         try:
             with _room(definition.span):
-                flat = flatten(cls, overrides or {})
+                flat = flatten(cls, overrides or {}, open_ports)
         except InputError as failure:
             raise InputError(*failure.diagnostics, *self._libraries_of(cls)) from None
         remarks = self._tree.remarks
@@ -129,6 +134,17 @@ class Library:
             files = {span.file for span in spans if span}
             remarks = [each for each in remarks if each.span and each.span.file in files]
         return replace(flat, diagnostics=(*self._libraries_of(cls), *remarks, *flat.diagnostics))
+
+    def has_ports(self, model: str | None) -> bool:
+        """Whether the model has connectors of its own, other than single signals."""
+        cls = self.model_class(model)
+        with _room(cls.definition.span):
+            for component in cls.scope.instance.members:
+                with suppress(InputError):  # a conditional component may be of any class
+                    kind = declared_type(component)
+                    if kind.connector and not kind.primitive:
+                        return True
+        return False
 
     def _libraries_of(self, cls: Class) -> list[Diagnostic]:
         used = cls.parent.root.classes_used if cls.parent else []

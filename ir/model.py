@@ -160,12 +160,13 @@ class Optimization:
     integrand: Expr = ZERO
     constraints: tuple[Constraint, ...] = ()
     span: Span | None = None
+    starts_as_simulated: bool = False
+    """In OpenModelica's dialect, a state without an initial condition takes its start value."""
 
     def mapped(self, rewrite: Rewrite) -> Optimization:
         constraints = tuple(c.mapped(rewrite) for c in self.constraints)
-        return Optimization(
-            rewrite(self.objective), rewrite(self.integrand), constraints, self.span
-        )
+        objective, integrand = rewrite(self.objective), rewrite(self.integrand)
+        return replace(self, objective=objective, integrand=integrand, constraints=constraints)
 
     def expressions(self) -> list[Expr]:
         return [self.objective, self.integrand, *(c.residual for c in self.constraints)]

@@ -6,6 +6,15 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+@pytest.fixture(autouse=True)
+def no_installed_libraries(monkeypatch, tmp_path_factory):
+    """The parser's cache stays where it is."""
+    cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(cache))
+    monkeypatch.setenv("HOME", str(tmp_path_factory.getbasetemp()))
+    monkeypatch.delenv("MODELICAPATH", raising=False)
+
+
 @pytest.fixture
 def saved(tmp_path):
     """Writes text to a new file, and returns its path."""

@@ -32,7 +32,7 @@ package Modelica
       partial block SO RealOutput y; end SO;
       partial block SISO RealInput u; RealOutput y; end SISO;
       partial block SI2SO RealInput u1, u2; RealOutput y; end SI2SO;
-      partial block MO parameter Integer nout = 1; RealOutput y[nout]; end MO;
+      partial block MO parameter Integer nout(min = 1) = 1; RealOutput y[nout]; end MO;
       partial block MISO parameter Integer nin = 1; RealInput u[nin]; RealOutput y; end MISO;
       partial block SIMO parameter Integer nout = 1; RealInput u; RealOutput y[nout]; end SIMO;
       partial block MIMO

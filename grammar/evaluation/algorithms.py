@@ -21,6 +21,7 @@ from modelc.grammar.evaluation.values import (
     paired,
     positions,
     scalar,
+    scalars,
     shape_of,
     shaped,
     zipped,
@@ -191,6 +192,7 @@ class Runner:
     def _while_turns(self, node: s.While) -> Iterator[None]:
         ev = self._ev
         outer, undecided = ev.guard, 0
+        before: object = None
         for turn in count(1):
             test = ev.condition(node.condition, self._env)
             test = ev.constants.known(test) or test
@@ -199,11 +201,21 @@ class Runner:
             if test is not build.TRUE:
                 self._leave(self._breaks[-1], build.not_(test))
             undecided += ev.guard is not outer
-            if undecided > limits.UNDECIDED_ITERATIONS:
-                raise _undecided(node)
+            if undecided > 1:
+                # Only a known value that changes, such as a counter, can bring the end.
+                known = self._known_state()
+                if known == before or undecided > limits.UNDECIDED_ITERATIONS:
+                    raise _undecided(node)
+                before = known
             limits.check(turn, limits.WHILE_ITERATIONS, "iterations of a while-loop", node.span)
             ev.spend(_COST_OF_A_TURN)
             yield
+
+    def _known_state(self) -> list[Expr | None]:
+        """The values of all variables, with None for each that depends on something that varies."""
+        is_parametric = self._ev.constants.is_parametric
+        values = (x for each in self._env.names.values() for x in scalars(each))
+        return [x if is_parametric(x) else None for x in values]
 
     def _when(self, node: s.When) -> None:
         ev, env = self._ev, self._env

@@ -80,18 +80,22 @@ def _with_slopes(
     arguments = dict.fromkeys(x for each in moving for x in scalars(each) if x.symbols)
     slopes: dict[Expr, list[Expr]] = {}
     for x in arguments:
-        unit = [mapped(lambda y, x=x: build.const(y is x), each) for each in moving]  # type: ignore[misc]
+        unit = [mapped(partial(_unit_rate, x), each) for each in moving]
         rates = functions.call(ev, rate, [*given.values(), *unit], {})
         if len(rates) != len(real):
             raise mistyped(f"{rate.name} needs an output for each Real one of {cls.name}")
-        for value, of_value in zip(real, rates, strict=True):
-            for y, slope in paired(value, of_value):
+        for result, of_result in zip(real, rates, strict=True):
+            for y, slope in paired(result, of_result):
                 slopes.setdefault(y, []).extend((x, slope))
 
     def sloped(y: Expr) -> Expr:
         return ev.kinds.declare(calculus.with_slopes(y, slopes[y]), "Real") if y in slopes else y
 
     return [mapped(sloped, each) if each in real else each for each in results]
+
+
+def _unit_rate(moved: Expr, argument: Expr) -> Expr:
+    return build.const(argument is moved)
 
 
 def _varying(ev: Evaluator, values: list[Value]) -> bool:

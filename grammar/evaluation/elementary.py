@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
@@ -15,6 +16,10 @@ from modelc.ir.expr import Expr, postorder
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator
+
+
+_STRING_OPTIONS = ("minimumLength", "leftJustified", "significantDigits", "format")
+_FORMAT = re.compile(r"[-+ #0]*\d{0,3}(\.\d{0,3})?[eEfgGdixXo]")
 
 
 def _truncated(a: Expr, b: Expr) -> Expr:
@@ -104,11 +109,24 @@ def ordinal(ev: Evaluator, x: Expr) -> Expr:
 
 def _string(ev: Evaluator, value: Value, *options: Value, **named: Value) -> Value:
     x = scalar(value)
-    if x.op == "enum":
-        return build.string(x.value.name)
-    if x.op == "bool" or (x.op == "const" and not options and not named):
-        return build.string(f"{x.value:.6g}" if x.op == "const" and x.value % 1 else repr(x))
-    return ev.kinds.declare(build.opaque("String", x), "String")
+    given = dict(zip(_STRING_OPTIONS, options, strict=False)) | named
+    if len(given) < len(options) + len(named) or not given.keys() <= {*_STRING_OPTIONS}:
+        raise mistyped("these are not the arguments that String takes")
+    settings = {name: scalar(each) for name, each in given.items()}
+    if x.number is None or any(each.args or each.symbols for each in settings.values()):
+        return ev.kinds.declare(build.opaque("String", x), "String")
+    if form := settings.get("format"):
+        if not _FORMAT.fullmatch(ev.kinds.expect(form, "String").value):
+            raise mistyped(f"{form} is not a format for a number")
+        return build.string(
+            f"%{form.value}" % (int(x.number) if form.value[-1] in "dixXo" else x.number)
+        )
+    numbers = {name: min(each.number or 0, 1000) for name, each in settings.items()}
+    text = x.value.name if x.op == "enum" else repr(x)
+    if x.op == "const" and (x.value % 1 or "significantDigits" in numbers):
+        text = f"{x.value:.{max(int(numbers.get('significantDigits', 6)), 0)}g}"
+    padded = text.ljust if numbers.get("leftJustified", True) else text.rjust
+    return build.string(padded(int(numbers.get("minimumLength", 0))))
 
 
 def _homotopy(ev: Evaluator, actual: Value, simplified: Value) -> Value:

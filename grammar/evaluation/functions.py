@@ -140,6 +140,15 @@ def _with_known_values(ev: Evaluator, arguments: dict[str, Value]) -> dict[str, 
     return {k: mapped(lambda x: ev.constants.known(x) or x, v) for k, v in arguments.items()}
 
 
+def _if_parameters(ev: Evaluator, arguments: dict[str, Value]) -> dict[str, Value] | None:
+    """The values of arguments that are all parameters, with which a loop may come to its end."""
+    given = [x for each in arguments.values() for x in scalars(each)]
+    if not all(map(ev.constants.is_parametric, given)):
+        return None
+    known = _with_known_values(ev, arguments)
+    return known if [x for each in known.values() for x in scalars(each)] != given else None
+
+
 def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Value]:
     frame = Frame(ev, cls.scope.instance, arguments)
     if cls.definition.kind == "record":
@@ -162,10 +171,12 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
         )
         if not forgiven and code_of(failure) != "not-inlined":
             raise
+        ev.assertions.clear()
+        if not forgiven and (known := _if_parameters(ev, arguments)):
+            return _results(ev, cls, known)
         cause = failure.diagnostics[0]
         message = f"{cls.name} cannot be inlined: {cause.message}"
         ev.warnings.append(note("not-inlined", message, cause.span))
-        ev.assertions.clear()
         return _opaque(Frame(ev, cls.scope.instance, arguments), cls, outputs)
 
 

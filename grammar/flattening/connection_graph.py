@@ -31,6 +31,8 @@ class ConnectionGraph:
         self.definite: dict[Node, Span] = {}
         self.potential: dict[Node, int] = {}
         """Each with its priority; the lowest wins."""
+        self.outer: list[Node] = []
+        """Those that a part without a root should hang from."""
         self.roots: set[Node] = set()
         self.adrift: list[Node] = []
         """One node of each part that has no root."""
@@ -47,8 +49,8 @@ class ConnectionGraph:
                 raise InputError.at(span, "connection-graph", message)
             self._enter(node, None, required, reached)
         self.roots.update(self.definite)
-        starts = [*sorted(self.potential, key=self.potential.__getitem__), *required, *optional]
-        for start in (None, *starts):
+        willing = sorted(self.potential, key=self.potential.__getitem__)
+        for start in (None, *willing, *self.outer, *required, *optional):
             if start and start not in self._parent:
                 self._enter(start, None, required, reached)
                 if start in self.potential:

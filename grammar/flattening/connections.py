@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Container, Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed
@@ -46,8 +47,8 @@ class Connections:
         self._overdetermined_sets = Sets[Node]()
         self._flows = Sets[End]()
         self._flow_spans: dict[End, Span] = {}
-        self._streams = Streams(ev)
-        self._counts = Counter[Node]()
+        self.streams = Streams(ev)
+        self.counts = Counter[Node]()
         self._equalities: list[Equation] = []
         self._closures: list[Edge] = []
         self._optional = Sets[Leaf]()
@@ -132,7 +133,7 @@ class Connections:
             for x, y in zip(a.items, b.items, strict=True):
                 self._join(x, y, outside, span)
             return
-        self._counts.update((a, b))
+        self.counts.update((a, b))
         if not (equality_of(a) and equality_of(b)):
             self._join_parts(a, b, outside, span)
         elif self._overdetermined_sets.join(a, b):
@@ -173,7 +174,7 @@ class Connections:
             self._flows.join(*ends)
             self._flow_spans.setdefault(ends[0], span)
         elif _is_variable(x, "stream"):
-            self._streams.join(*ends, span)
+            self.streams.join(*ends, span)
         elif self._potentials.join(x, y):
             self._equalities.append(Equation(x.symbol, y.symbol, span))
 
@@ -182,7 +183,7 @@ class Connections:
             raise mistyped(f"{name} takes one argument, and cannot be used in a function")
         argument = call.arguments[0]
         if name.endswith("Stream"):
-            rule = self._streams.in_stream if name == "inStream" else self._streams.actual_stream
+            rule = self.streams.in_stream if name == "inStream" else self.streams.actual_stream
             return mapped(rule, self._ev.value(argument, replace(env, assigns=False)))
         if name == "cardinality":
             nodes = self._node(argument, env)
@@ -190,7 +191,7 @@ class Connections:
                 (layout := _layout(each)) and layout.in_connector for each in items_of(nodes)
             ):
                 raise mistyped("cardinality takes a connector")
-            values = [build.const(self._counts[each]) for each in items_of(nodes)]
+            values = [build.const(self.counts[each]) for each in items_of(nodes)]
         else:
             nodes = self._overdetermined(argument, env)
             test = self.graph.roots.__contains__ if "isRoot" in name else self.graph.is_rooted
@@ -206,8 +207,21 @@ class Connections:
                 found.difference_update(group)
         return found
 
+    def feeds_only_inputs(self, signal: Leaf) -> bool:
+        """For a bus's variable: whether it is the first of a set whose other ends are inputs."""
+        group = self._signals.get(signal, [])
+        ends = [each.layout.prefixes for each in group if not is_optional(each)]
+        own = [each for each in group if is_optional(each)]
+        first = min(own, key=lambda each: each.component.scope.instance.depth, default=None)
+        return first is signal and all("input" in each and "public" not in each for each in ends)
+
+    @cached_property
+    def _signals(self) -> dict[Leaf, list[Leaf]]:
+        return {leaf: group for group in self._optional.groups() for leaf in group}
+
     def equations(self, leaves: Iterable[Leaf]) -> list[Equation]:
-        found = self._equalities + self._streams.equations()
+        """Of the `leaves`, a flow that is not connected from outside is zero."""
+        found = self._equalities + self.streams.equations()
         for a, b, span in self._closures:
             found += [Equation(build.ZERO, each, span) for each in self.residues(a, b)]
         for ends in self._flows.groups():

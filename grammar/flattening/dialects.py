@@ -39,10 +39,10 @@ def with_annotated_problem(model: Model, marks: Marks, open_ends: list[Expr]) ->
     """`open_ends` are the ends of the horizon that the class leaves to `experiment`."""
     problem = model.optimization
     if problem is None:
-        if not marks.keys() & {"isMayer", "isLagrange", *_AT_ONE_TIME}:
+        if not marks:
             return model
         if clash := model.variables.get("startTime") or model.variables.get("finalTime"):
-            message = f"the problem in the annotations is left out: its horizon needs the name {clash.name}"
+            message = f"the annotated problem is left out: its horizon needs the name {clash.name}"
             remark = warning("idle-attribute", message, clash.span)
             return replace(model, diagnostics=(*model.diagnostics, remark))
         horizon = {
@@ -77,7 +77,9 @@ def with_annotated_problem(model: Model, marks: Marks, open_ends: list[Expr]) ->
         for name in marks.get("isTimeGrid", ())[:1]
     ]
     integrand = build.add(problem.integrand, total("isLagrange"))
-    problem = Optimization(objective, integrand, tuple(constraints), problem.span)
+    problem = Optimization(
+        objective, integrand, tuple(constraints), problem.span, starts_as_simulated=True
+    )
     diagnostics = (*model.diagnostics, *remarks)
     return replace(model, variables=variables, optimization=problem, diagnostics=diagnostics)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 from modelc.grammar.errors import mistyped, placed
 from modelc.grammar.evaluation import calls, effects
 from modelc.grammar.evaluation.kinds import NUMBER
-from modelc.grammar.evaluation.values import Array, Value, items_of, paired
+from modelc.grammar.evaluation.values import Array, Value, items_of, paired, scalars
 from modelc.grammar.flattening.branches import Arm, joined_rows
 from modelc.grammar.flattening.connections import Connections
 from modelc.grammar.flattening.model_algorithms import Algorithm
@@ -22,7 +22,7 @@ from modelc.ir.model import Constraint, Equation
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Env, Evaluator
 
-_RELATIONS: dict[str, Literal["<=", ">="]] = {"<=": "<=", ">=": ">="}
+_RELATIONS: dict[str, Literal["<=", ">=", "="]] = {"<=": "<=", ">=": ">=", "==": "="}
 
 
 class Sections:
@@ -191,6 +191,10 @@ class Sections:
             except InputError as failure:
                 raise placed(failure, node.span) from None
 
+    def _are_bounded(self, value: Value) -> bool:
+        leaves = [self._ev.leaves.get(each) for each in scalars(value)]
+        return all(leaf and leaf.change.members.keys() & {"min", "max"} for leaf in leaves)
+
     def _constraint(self, node: s.Node, env: Env) -> None:
         ev = self._ev
         relation: Literal["<=", ">=", "="]
@@ -202,6 +206,8 @@ class Sections:
             case s.If():
                 self._constraints(self._taken(node, env, "a condition around constraints"), env)
                 return
+            case s.Bare(_, s.Reference() as named) if self._are_bounded(ev.value(named, env)):
+                return  # OpenModelica's way to ask for bounds, which hold anyway
             case s.Equality(_, lhs, rhs):
                 relation = "="
             case s.Bare(_, s.Chain(span, first, [*rest, (sign, rhs)])) if sign in _RELATIONS:

@@ -10,6 +10,7 @@ from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import items_of
 from modelc.grammar.flattening import buses, dialects, optimica, variables
 from modelc.grammar.flattening.equations import Sections
+from modelc.grammar.flattening.open_ports import OpenPorts
 from modelc.grammar.instantiation.components import Leaf, fewest_components, lay_out
 from modelc.grammar.instantiation.modifiers import NO_MODIFIER
 from modelc.grammar.instantiation.overrides import Overrides
@@ -35,9 +36,10 @@ from modelc.ir.parameters import ordered_parameters
 _MANY_INSTANCES = 2000
 
 
-def flatten(cls: Class, overrides: Mapping[str, object]) -> Model:
+def flatten(cls: Class, overrides: Mapping[str, object], open_ports: bool = False) -> Model:
+    """With `open_ports`, something unspecified is connected to each of the model's connectors."""
     try:
-        return _Flattener(cls, overrides).model()
+        return _Flattener(cls, overrides).model(open_ports)
     except InputError as failure:
         raise placed(failure, cls.definition.span) from None
 
@@ -52,7 +54,7 @@ class _Flattener:
         self.fields: dict[Leaf, variables.Fields] = {}
         self.bound_inputs: list[tuple[Leaf, Expr]] = []
 
-    def model(self) -> Model:
+    def model(self, open_ports: bool) -> Model:
         ev, root, sections = self.ev, self.root, self.sections
         attributes = optimica.class_attributes(root) if root.scope.is_optimization else None
         horizon = optimica.add_horizon(root, attributes) if attributes else []
@@ -60,7 +62,9 @@ class _Flattener:
             ev.constants.held.update(items_of(lay_out(ev, component).elements))
         self._walk(horizon + root.members)
         self._add_inners()
-        self._connect()
+        self._note_connections()
+        ports = OpenPorts(ev, root, sections.connections) if open_ports else None
+        sections.connections.close()
         ev.overrides.check_used(
             leaf.name
             for leaf in self.fields
@@ -82,7 +86,7 @@ class _Flattener:
                 self.cls.definition.span,
             )
         static = attributes is not None and optimica.is_static(ev, attributes)
-        self._add_connection_equations(problem)
+        self._add_connection_equations(problem, ports)
         self._settle_bound_inputs(attributes is not None)
         model = self._finished(problem, self._experiment())
         if static:
@@ -119,7 +123,7 @@ class _Flattener:
                 done += 1
                 self._walk([added])
 
-    def _connect(self) -> None:
+    def _note_connections(self) -> None:
         ev, connections = self.ev, self.sections.connections
         for section, scope in self._sections():
             if section.kind == "equation":
@@ -129,12 +133,14 @@ class _Flattener:
             for bus in buses.expand(ev, connections.connects):
                 if bus in known:
                     self._walk(list(bus.added.values()))
-        connections.close()
 
-    def _add_connection_equations(self, problem: Optimization | None) -> None:
+    def _add_connection_equations(
+        self, problem: Optimization | None, ports: OpenPorts | None
+    ) -> None:
         """Leaves out the variables of buses that nothing uses."""
         sections, connections = self.sections, self.sections.connections
-        equations = connections.equations(self.fields)
+        open_ends = ports.leaves if ports else set()
+        equations = connections.equations(leaf for leaf in self.fields if leaf not in open_ends)
         if any(map(buses.is_bus, self.instances)):
             uses = [e.residual for e in (*sections.equations, *sections.initial_equations)]
             uses += [each.condition for each in self.ev.assertions]
@@ -143,7 +149,7 @@ class _Flattener:
             absent = {leaf.symbol for leaf in connections.absent(self.fields, names)}
             self.fields = {k: v for k, v in self.fields.items() if k.symbol not in absent}
             equations = [e for e in equations if absent.isdisjoint(e.residual.symbols)]
-        sections.equations += equations
+        sections.equations += equations + (ports.equations(self.fields) if ports else [])
 
     def _walk(self, components: list[Component]) -> None:
         for component in components:

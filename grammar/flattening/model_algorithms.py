@@ -42,15 +42,15 @@ class Algorithm:
         try:
             values = self._run({x: self._value_before(x) for x in self._targets})
         except InputError as failure:
-            if code_of(failure) != "not-inlined" or (values := self._fixed_point()) is None:
+            if code_of(failure) != "not-inlined" or not (values := self._fixed_point()):
                 raise
         return [Equation(x, value, self._section.span) for x, value in values.items()]
 
-    def _fixed_point(self) -> Values | None:
+    def _fixed_point(self) -> Values:
         """Values that the start leads to and that lead to themselves hold at every time."""
         values = self._run(self._starts())
         settled = all(map(self._ev.constants.is_parametric, values.values()))
-        return values if settled and self._run(values) == values else None
+        return values if settled and self._run(values) == values else {}
 
     def _starts(self) -> Values:
         return {x: self._start(x) for x in self._targets}

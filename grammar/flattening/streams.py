@@ -37,6 +37,10 @@ class Streams:
     def _set_of(self) -> dict[End, list[End]]:
         return {end: group for group in self._sets.groups() for end in group}
 
+    def supply(self, leaf: Leaf, value: Expr) -> None:
+        """What flows in through a connector that nothing in the model is connected to."""
+        self._mixes[leaf, False] = value
+
     def equations(self) -> list[Equation]:
         """What leaves through a model's own connector."""
         ends = [end for end in self._set_of if end[1]]

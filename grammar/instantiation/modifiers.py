@@ -210,15 +210,9 @@ def alike(a: Modifier, b: Modifier) -> bool:
     values = [each.binding and each.binding.written.expression for each in (a, b)]
     if values[0] != values[1] or a.members.keys() != b.members.keys():
         return False
-    if not _same_element(*(each.redeclared and each.redeclared.element for each in (a, b))):
+    if not syntax.same_element(*(each.redeclared and each.redeclared.element for each in (a, b))):
         return False
     return all(alike(member, b.members[name]) for name, member in a.members.items())
-
-
-def _same_element(a: object, b: object) -> bool:
-    if isinstance(a, syntax.Definition) and isinstance(b, syntax.Definition):
-        return a.reads_like(b)
-    return a == b
 
 
 def merge(outer: Modifier, inner: Modifier, name: str) -> Modifier:

@@ -14,7 +14,7 @@ from modelc.grammar.instantiation.modifiers import (
     modifier,
     redeclaration,
 )
-from modelc.grammar.syntax.tree import Declaration, Definition
+from modelc.grammar.syntax.tree import Declaration
 
 if TYPE_CHECKING:
     from modelc.grammar.instantiation.scopes import Scope
@@ -67,9 +67,9 @@ def replacement(original: Declaration, scope: Scope, new: Redeclared) -> Replace
 def redeclared_elements(scope: Scope) -> Modifier:
     """A class's elements with the prefix `redeclare`, as a modifier of its base classes."""
     definition = scope.definition
-    elements: list[Declaration | Definition] = [*definition.components.values()]
-    elements += definition.classes.values()
-    found = {e.name: redeclaration(e, scope) for e in elements if "redeclare" in e.prefixes}
+    found = {
+        e.name: redeclaration(e, scope) for e in definition.elements if "redeclare" in e.prefixes
+    }
     return Modifier(definition.span, None, found) if found else NO_MODIFIER
 
 

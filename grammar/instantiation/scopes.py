@@ -313,7 +313,7 @@ class Scope:
                     _check_alike(name, first.change.member(name), self.change.member(name))
             return
         declarations = list(self.definition.components.values())
-        for element in (*declarations, *self.definition.classes.values()):
+        for element in self.definition.elements:
             if "redeclare" in element.prefixes and not self.declared(element.name):
                 message = f"{self.cls.name} inherits no {element.name} to redeclare"
                 raise unknown(element.span, message, element.name, self.names())
@@ -329,24 +329,9 @@ class Scope:
             if "redeclare" in declaration.prefixes:
                 continue
             component = found[declaration.name] = self.component(declaration)
-            other = component.original
-            if other is not declaration:
-                _check_alike(other.name, component.outer, self.change.member(other.name))
-            if other is not declaration and not self._repeats(declaration, component):
-                message = f"{declaration.name} is also declared, differently, at {other.span}"
-                raise InputError.at(declaration.span, "duplicate-name", message)
-
-    def _repeats(self, declaration: Declaration, first: Component) -> bool:
-        """Whether it declares the same again, perhaps with another name for the type."""
-        other = first.original
-        if other == declaration:
-            return True
-        if replace(other, type=declaration.type, protected=declaration.protected) != declaration:
-            return False
-        a, b = (
-            Component.of(d, s, NO_MODIFIER) for d, s in ((other, first.scope), (declaration, self))
-        )
-        return isinstance(other.type, list) and a.type_class is b.type_class
+            if component.original is not declaration:
+                again = Component.of(declaration, self, self.change.member(declaration.name))
+                _check_repetition(component, again)
 
     def _check_target(self, name: str, span: Span | None) -> None:
         target = self.declared(name)
@@ -491,10 +476,9 @@ class Scope:
         owner = self.cls.name
         if self.is_built_in:
             message = f"{owner}.{name} is not in modelc's small built-in library"
-            hint = f"{suggestion(name, self.names())}; {LIBRARY_ADVICE}".replace(
-                "?; ", "? Otherwise "
-            )
-            return InputError.at(span, "missing-library", message + hint)
+            hint = suggestion(name, self.names())
+            message += f"{hint} If not, {LIBRARY_ADVICE}" if hint else f"; {LIBRARY_ADVICE}"
+            return InputError.at(span, "missing-library", message)
         message = f"{owner} has no member {name}" if owner else f"unknown class {name}"
         return unknown(span, message, name, self.names())
 
@@ -510,6 +494,18 @@ class Scope:
         if name in ("Clock", "ExternalObject"):
             return unsupported(span, f"`{name}`")
         return unknown(span, f"unknown {what} {name}", name, known)
+
+
+def _check_repetition(first: Component, again: Component) -> None:
+    """With their modifiers they must be the same, though their types may be named differently."""
+    a, b = first.declaration, again.declaration
+    bare = replace(a, type=b.type, modification=b.modification, protected=b.protected)
+    if bare != b or (
+        a.type != b.type and (isinstance(a.type, tuple) or first.type_class is not again.type_class)
+    ):
+        message = f"{b.name} is also declared, differently, at {a.span}"
+        raise InputError.at(b.span, "duplicate-name", message)
+    _check_alike(b.name, first.modifier(), again.modifier())
 
 
 def _check_alike(name: str, a: Modifier, b: Modifier) -> None:

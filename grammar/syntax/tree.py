@@ -207,11 +207,14 @@ class Modification(NamedTuple):
         )
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Redeclaration(Node):
     """A new declaration or short class in a modifier."""
 
     element: Declaration | Definition
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Redeclaration) and same_element(self.element, other.element)
 
 
 @dataclass(slots=True)
@@ -302,6 +305,11 @@ class Definition:
     guessed: set[str] = field(default_factory=set)
     """The components whose start value was written as Base Modelica's `guess(x) = ...`."""
 
+    @property
+    def elements(self) -> list[Declaration | Definition]:
+        """Its components, and those of its classes that are parsed."""
+        return [*self.components.values(), *self.classes.values()]
+
     def nested(self, name: str) -> Definition | None:
         if name in self.unread:
             self.classes[name] = self.unread[name]()
@@ -320,6 +328,10 @@ class Definition:
             content(self) == content(other)
             and all(each.reads_like(other.classes[name]) for name, each in self.classes.items())
         )
+
+
+def same_element(a: object, b: object) -> bool:
+    return a.reads_like(b) if isinstance(a, Definition) and isinstance(b, Definition) else a == b
 
 
 class SourceFile(NamedTuple):

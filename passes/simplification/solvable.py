@@ -1,7 +1,7 @@
 """Refuses, by name, what has structure but cannot be computed."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from modelc.ir.calculus import WITH_SLOPES
 from modelc.ir.diagnostics import InputError, Span
@@ -19,7 +19,7 @@ def require_computable(model: Model) -> None:
     """Call it on a simplified model, so that calls in dead branches do not count."""
     defined = ((d.value, d.equation.span if d.equation else None) for d in model.definitions)
     _refuse_opaque([*model.expressions(), *defined])
-    _refuse_opaque(_unconditional(model))
+    _refuse_opaque(_undecidable(model, lambda node: node.op == "opaque"))
     for action in model.event_actions:
         message = f"solving does not support {action.construct}; {_STILL_WORKS}"
         raise InputError.at(action.span, "unsupported", message)
@@ -33,9 +33,14 @@ def require_computable(model: Model) -> None:
             raise InputError.at(v.span, "unsupported", message)
 
 
-def _unconditional(model: Model) -> list[tuple[Expr, Span | None]]:
-    """The assertions that no branch guards: without a value, they would seem to fail."""
-    return [(a.condition, a.span) for a in model.assertions if a.fatal and a.condition.op != "or"]
+def _undecidable(model: Model, lacks: Callable[[Expr], bool]) -> list[tuple[Expr, Span | None]]:
+    """The assertions that cannot hold without a value that is lacking, so would seem to fail."""
+    fatal = [each for each in model.assertions if each.fatal]
+    undecidable: set[Expr] = set()
+    for node in postorder(each.condition for each in fatal):
+        if lacks(node) or (all if node.op == "or" else any)(a in undecidable for a in node.args):
+            undecidable.add(node)
+    return [(each.condition, each.span) for each in fatal if each.condition in undecidable]
 
 
 def require_finite_parameters(model: Model, values: Values) -> None:
@@ -44,7 +49,7 @@ def require_finite_parameters(model: Model, values: Values) -> None:
         return
     broken = {s for s, value in values.items() if not math.isfinite(value)}
     used = [e for e, _ in model.expressions()] + [d.value for d in model.definitions]
-    used += [condition for condition, _ in _unconditional(model)]
+    used += [condition for condition, _ in _undecidable(model, broken.__contains__)]
     used += [v.start for v in model.variables.values() if v.varies and v.start]
     needed = {s for expression in used for s in expression.symbols if s in broken}
     parameters = ordered_parameters(model)

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -144,7 +145,33 @@ def test_checking_nothing_is_no_silent_success(files, run):
     files(types="type Length = Real;")
     Path("empty").mkdir()
     assert run("empty", "--all")[0] == 2
-    assert run("types.mo", "--all", "--strict")[0] == 1
+    assert run(".", "--all", "--strict")[0] == 1
+
+
+def test_the_hook_passes_a_commit_without_models(files, run):
+    files(
+        f="function f input Real x; output Real y = x; end f;", P="partial model P Real x; end P;"
+    )
+    for names in (["f.mo"], ["P.mo"], ["f.mo", "P.mo"]):
+        assert run(*names, "--all", "--strict")[0] == 0
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "model '::error::boo' Real x; end '::error::boo';",
+        'model M equation assert(false, "a\\n::error::boo ##[error]boo"); end M;',
+        "model M /*\n ::error file=a::boo */ Real x = y; // ##vso[task.complete]\nend M;",
+        "model M Real '##[error]boo'; end M;",
+    ],
+)
+def test_a_model_cannot_command_the_ci_runner(text, saved, capsys):
+    path = saved(text, "m.mo")
+    for options in ([], ["--json"]):
+        assert main(["check", path, *options]) != 0
+        printed = "\n".join(capsys.readouterr())
+        assert "boo" in printed
+        assert not re.search(r"(?m)^\s*::|##\w*\[", printed)
 
 
 def test_github_annotations(files, run):

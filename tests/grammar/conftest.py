@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import root
 
+import modelc
 from modelc.grammar.load import load_text
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import InputError
@@ -45,3 +46,14 @@ def refusal():
         return caught.value.diagnostics[0]
 
     return refuse
+
+
+@pytest.fixture
+def simulated(saved):
+    """The parameters and final values of the model M in a text."""
+
+    def simulate(text, name="model.mo"):
+        result = modelc.simulate(saved(text, name), "M", samples=3).to_json()
+        return result["parameters"] | result["final"]
+
+    return simulate

@@ -207,14 +207,9 @@ def test_the_library_under_both_versions_names():
         ("parameter Integer n = 2.5;", "type", "Integer"),
         ("constant Real c;", "no-value", "no value"),
         ("Real a if false; Real b = a;", "absent-component", "condition is false"),
-        ("inner Real x;", "unsupported", "`inner`"),
-        ("outer Real x;", "unsupported", "--baseModelica"),
-        ("connector C stream Real h; end C; C c;", "unsupported", "`stream`"),
-        ("expandable connector C end C; C c;", "unsupported", "expandable"),
-        ("model A replaceable Real x; end A; A a(redeclare Real x);", "unsupported", "redeclare"),
         ("Clock c = Clock(1);", "unsupported", "Clock"),
         ("Real x = previous(x);", "unsupported", "clock"),
-        ("Real x; equation Connections.root(x);", "unsupported", "overconstrained"),
+        ("Real x; equation Connections.root(x);", "type", "equalityConstraint"),
     ],
 )
 def test_faults_are_named_and_placed(refusal, body, code, words):

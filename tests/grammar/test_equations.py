@@ -170,7 +170,7 @@ def test_the_horizon_defaults_to_the_unit_interval():
         ("model M Real a, b; equation connect(a, b); end M;", "type"),
         ("model M Real a; equation when time > 1 then 2*a = 1; end when; end M;", "type"),
         ("model M parameter Real p = 1; algorithm p := 2; end M;", "type"),
-        ("optimization M(static = true) end M;", "unsupported"),
+        ("optimization M(static = true, objectiveIntegrand = 1) end M;", "type"),
         ("optimization M(objektive = 1) end M;", "unknown-name"),
         ("optimization M Real x; constraint x < 1; end M;", "syntax"),
         ("optimization M Real x; equation x(1) = 1; end M;", "timed-value"),

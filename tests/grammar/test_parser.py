@@ -92,7 +92,6 @@ def test_quoted_names_lose_quotes_and_escapes():
         ("model M /* open end M;", (1, 9), "comment is never closed"),
         ("model M Real x = 1 \u2212 2; end M;", (1, 20), "U+2212"),
         ("model M Real x = 1e999; end M;", (1, 18), "too large"),
-        ("model M end N;", (1, 1), "end N"),
         ("model M Real x;\n", (1, 16), "end of the file"),
         ("Real x;", (1, 1), "expected a class"),
     ],

@@ -1,0 +1,129 @@
+"""Operator records, functions as arguments, external functions, and loops."""
+
+import math
+
+import pytest
+
+import modelc
+from modelc.grammar.load import load_text
+
+COMPLEX = """
+operator record Z Real re, im;
+  operator 'constructor'
+    function real input Real re, im = 0; output Z z = Z(re, im); end real;
+  end 'constructor';
+  operator function '+' input Z a, b; output Z c = Z(a.re + b.re, a.im + b.im); end '+';
+  operator '-'
+    function negate input Z a; output Z c = Z(-a.re, -a.im); end negate;
+    function subtract input Z a, b; output Z c = a + (-b); end subtract;
+  end '-';
+  operator function '*' input Z a, b;
+    output Z c = Z(a.re*b.re - a.im*b.im, a.re*b.im + a.im*b.re); end '*';
+  operator function '==' input Z a, b; output Boolean same = a.re == b.re and a.im == b.im; end '==';
+end Z;
+operator record Volt = Z(re(unit = "V"));
+"""
+A, B = 1 + 2j, 3 - 1j
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("a*b - a", A * B - A),
+        ("-a + 2", -A + 2),
+        ("3*b", 3 * B),
+        ("Z(4)", 4),
+        ("sum({a, b} .* {b, b})", A * B + B * B),
+        ("sum(k*a for k in 1:3)", 6 * A),
+        ("sum({{a, b}, {b, b}}*{a, b})", A * A + B * B + B * A + B * B),
+        ("if a == b then a else b", B),
+    ],
+)
+def test_overloaded_operators(solution, expression, expected):
+    text = f"model M parameter Z a = Z(1, 2); parameter Volt b(re = 3, im = -1); Z y = {expression}; end M;"
+    found = solution(load_text(COMPLEX + text, "M"))
+    assert complex(found["y.re"], found["y.im"]) == pytest.approx(expected)
+
+
+def test_an_operator_that_is_missing_or_ambiguous_is_refused(refusal):
+    assert "no operator `/`" in refusal(COMPLEX + "model M Z y = Z(1)/Z(2); end M;", "M").message
+    twice = COMPLEX.replace(
+        "end '-';", "function same input Z a; output Z c = a; end same; end '-';"
+    )
+    assert "ambiguous" in refusal(twice + "model M Z y = -Z(1); end M;", "M").message
+
+
+SIMPSON = """
+partial function F input Real x; output Real y; end F;
+function simpson input F f; input Real a, b; output Real s = (b - a)*(f(a) + 4*f((a + b)/2) + f(b))/6;
+end simpson;
+function cube extends F; algorithm y := x^3; end cube;
+function power input Real k, x, n; output Real y = k*x^n; end power;
+function twice input F f; output Real s = 2*simpson(f, 0, 2); end twice;
+function slope = der(power, x);
+"""
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("Real y = simpson(cube, 0, 2);", 4),
+        ("Real k = 3, y = twice(function power(k = k, n = 2));", 16),
+        ("Real y = slope(2, 3, 2);", 12),
+        ('function f input Real u; output Real y; external "builtin" y = asin(u); end f;'
+         "Real y = f(1);", math.pi / 2),
+        ('function exp input Real u; output Real y; external "builtin"; end exp;'
+         "Real y = exp(1);", math.e),
+        ("Real x[3], y = sum(x[i]^2 for i); equation for i loop x[i] = i; end for;", 14),
+        ("type E = enumeration(a, b); Real x[E], y = x[E.b];"
+         "equation for e loop x[e] = if e == E.b then 5 else 0; end for;", 5),
+        ("Real y; algorithm while y < 4 loop y := y + 1.5; end while;", 4.5),
+        ("Integer y(start = 1); algorithm while y < 9 loop y := 2*y; end while;", 16),
+        ("function root input Real a; output Real x = a;"
+         "algorithm while true loop x := (x + a/x)/2;"
+         "if abs(x*x - a) < 1e-12 then break; end if; end while; end root;"
+         "parameter Real p = 2; Real y = root(p);", 2**0.5),
+        ("Boolean b[0]; Real y = if min(b[i] for i in 1:0) and not max(time > i for i in 1:0)"
+         "then 1 else 2;", 1),
+        ('Real y = if String(2.5, format = "5.2f") + String(7, minimumLength = 2) == " 2.507 "'
+         "then 1 else 2;", 1),
+    ],
+)  # fmt: skip
+def test_values(solution, body, expected):
+    model = load_text(f"{SIMPSON} model M {body} end M;", "M")
+    assert solution(model)["y"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "Real x[2], z[3]; equation for i loop x[i] = z[i]; end for;",
+        "Real x; equation for i loop x = i; end for;",
+        "Real y = simpson(1, 0, 2);",
+        "Real y = simpson(function power(m = 1), 0, 2);",
+    ],
+)
+def test_faults(refusal, body):
+    found = refusal(f"{SIMPSON} model M {body} end M;", "M")
+    assert found.code in ("shape", "type", "unknown-name")
+
+
+OPAQUE = """
+function f input Real x, k; output Real y; external "C";
+  annotation(derivative(zeroDerivative = k) = df, inverse(x = g(y, k))); end f;
+function df input Real x, k, dx; output Real dy = 3*k*x^2*dx; end df;
+function g input Real y, k; output Real x = (y/k)^(1/3); end g;
+"""
+
+
+def test_annotations_stand_in_for_an_opaque_function(simulated):
+    text = "model M Real x, rate = der(f(2*time, 5)); equation f(x, 2) = 16*time; end M;"
+    found = simulated(OPAQUE + text)
+    assert (found["x"], found["rate"]) == pytest.approx((2, 120))
+
+
+@pytest.mark.parametrize("value", ["p", "f(time, 1)"])
+def test_an_assertion_without_a_value_is_refused_and_not_called_false(simulated, value):
+    text = f'model M parameter Real p = f(1, 1); equation assert({value} > 0, "no"); end M;'
+    with pytest.raises(modelc.InputError, match="does not support the function f"):
+        simulated(OPAQUE + text)
