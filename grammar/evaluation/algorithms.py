@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, mistyped, placed, unknown
 from modelc.grammar.evaluation import calls, effects, references
+from modelc.grammar.evaluation.elementary import OPERATORS
 from modelc.grammar.evaluation.values import (
     Array,
     Record,
@@ -29,7 +30,7 @@ from modelc.grammar.evaluation.values import (
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Env, Evaluator
@@ -201,6 +202,8 @@ class Runner:
             if test is not build.TRUE:
                 self._leave(self._breaks[-1], build.not_(test))
             undecided += ev.guard is not outer
+            if undecided == 2 and self._frame and any(map(_is_external, postorder([test]))):
+                raise _undecided(node)  # the result could not be computed in any case
             if undecided > 1:
                 # Only a known value that changes, such as a counter, can bring the end.
                 known = self._known_state()
@@ -317,6 +320,10 @@ class Runner:
         for k, item in zip(places, items_of(new), strict=True):
             items[k] = item
         return Array(shape, items)
+
+
+def _is_external(node: Expr) -> bool:
+    return node.op == "opaque" and node.value not in (*OPERATORS, "when")
 
 
 def _undecided(node: s.While) -> InputError:

@@ -169,7 +169,8 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
             "limit",
             "recursive-function",
         )
-        if not forgiven and code_of(failure) != "not-inlined":
+        # A range or a size that varies is as much in the way as a loop without an end.
+        if not forgiven and code_of(failure) not in ("not-inlined", "variability"):
             raise
         ev.assertions.clear()
         if not forgiven and (known := _if_parameters(ev, arguments)):

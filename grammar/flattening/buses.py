@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed
@@ -50,6 +51,23 @@ def is_bus(node: object) -> bool:
     return isinstance(node, Instance) and "expandable" in node.scope.definition.prefixes
 
 
+def both_sides(connect: Connect, resolve: Callable[[s.Reference, Env], Any]) -> list[Any] | None:
+    """None if a side is a component whose condition is false: the other need not exist then."""
+    found, faults = [], []
+    for side in connect.sides:
+        try:
+            found.append(resolve(side, connect.env))
+        except InputError as failure:
+            if code_of(failure) == "absent-component":
+                return None
+            if code_of(failure) != "subscript":
+                raise placed(failure, connect.span) from None
+            faults.append(failure)
+    if faults:
+        raise placed(faults[0], connect.span)
+    return found
+
+
 def expand(ev: Evaluator, connects: list[Connect]) -> list[Instance]:
     """Adds the members, and returns the buses that have peers or new members."""
     return _Expansion(ev).run(connects)
@@ -79,13 +97,8 @@ class _Expansion:
 
     def _sides(self, connect: Connect) -> list[Any] | None:
         """None once both exist."""
-        try:
-            sides = [self._side(each, connect.env) for each in connect.sides]
-        except InputError as failure:
-            if code_of(failure) == "absent-component":
-                return None
-            raise placed(failure, connect.span) from None
-        if any(isinstance(each, _Gap) for each in sides):
+        sides = both_sides(connect, self._side)
+        if sides is None or any(isinstance(each, _Gap) for each in sides):
             return sides
         self._unite(*sides)
         return None

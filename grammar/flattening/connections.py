@@ -14,17 +14,19 @@ from modelc.grammar.evaluation.values import (
     Array,
     Value,
     describe_shape,
+    indices,
     items_of,
     mapped,
     scalars,
     shape_of,
     shaped,
+    sliced,
 )
-from modelc.grammar.flattening.buses import Connect, awaits_size
+from modelc.grammar.flattening.buses import Connect, awaits_size, both_sides
 from modelc.grammar.flattening.connection_graph import ConnectionGraph, Edge, Node, name_of
 from modelc.grammar.flattening.sets import Sets
 from modelc.grammar.flattening.streams import End, Streams
-from modelc.grammar.instantiation.components import Layout, Leaf, lay_out
+from modelc.grammar.instantiation.components import Layout, Leaf, declared_type, dimensions, lay_out
 from modelc.grammar.instantiation.scopes import Class, Component, Instance
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
@@ -51,6 +53,7 @@ class Connections:
         self.counts = Counter[Node]()
         self._equalities: list[Equation] = []
         self._closures: list[Edge] = []
+        self._wholes: dict[Node, Array] = {}
         self._optional = Sets[Leaf]()
         """The members of buses, with what they are connected to."""
 
@@ -93,7 +96,22 @@ class Connections:
         found = self._node(node, env)
         if not all(map(equality_of, items_of(found))):
             raise mistyped("expected a type or record with an equalityConstraint", node.span)
-        return found
+        return self.as_nodes(found)
+
+    def as_nodes(self, found: Any) -> Any:
+        """An array that `equalityConstraint` takes whole is one node: its first element."""
+        function = equality_of(found.items[0]) if isinstance(found, Array) and found.items else None
+        inputs = functions.inputs_of(function) if function else []
+        rank = len(dimensions(inputs[0], declared_type(inputs[0]))) if inputs else 0
+        if not 0 < rank <= len(shape_of(found)):
+            return found
+        outer = found.shape[:-rank]
+        wholes = [sliced(found, index) for index in indices(outer)]
+        self._wholes |= {whole.items[0]: whole for whole in wholes}
+        return shaped(outer, [whole.items[0] for whole in wholes])
+
+    def whole(self, node: Node) -> Any:
+        return self._wholes.get(node, node)
 
     def close(self) -> None:
         for connect in self.connects:
@@ -103,17 +121,15 @@ class Connections:
                 raise placed(failure, connect.span) from None
         kept, self._closures = self.graph.cut()
         for a, b, span in kept:
-            self._join_parts(a, b, [False, False], span)
+            for x, y in zip(items_of(self.whole(a)), items_of(self.whole(b)), strict=True):
+                self._join_parts(x, y, [False, False], span)
         self._ev.connection_operator = self._operator
 
     def _connect(self, connect: Connect) -> None:
         sides, env, span = connect
-        try:
-            a, b = (self._node(each, env) for each in sides)
-        except InputError as failure:
-            if code_of(failure) == "absent-component":
-                return
-            raise
+        if (found := both_sides(connect, self._node)) is None:
+            return
+        a, b = found
         for side, node in zip(sides, (a, b), strict=True):
             if not all(
                 (layout := _layout(each)) and layout.in_connector for each in items_of(node)
@@ -129,6 +145,8 @@ class Connections:
         if shape_of(a) != shape_of(b):
             sizes = " to ".join(describe_shape(shape_of(each)) for each in (a, b))
             raise misshapen(f"cannot connect {sizes}")
+        if isinstance(a, Array) and all(map(equality_of, (*a.items[:1], *b.items[:1]))):
+            a, b = self.as_nodes(a), self.as_nodes(b)
         if isinstance(a, Array):
             for x, y in zip(a.items, b.items, strict=True):
                 self._join(x, y, outside, span)
@@ -237,7 +255,7 @@ class Connections:
     def residues(self, a: Node, b: Node) -> list[Expr]:
         function = equality_of(a)
         assert function is not None
-        values = [references.value_of(self._ev, each) for each in (a, b)]
+        values = [references.value_of(self._ev, self.whole(each)) for each in (a, b)]
         return [x for each in functions.call(self._ev, function, values, {}) for x in scalars(each)]
 
 

@@ -30,7 +30,6 @@ class OpenPorts:
         self._ports = {port: self._parts(port) for port in ports}
         for parts in self._ports.values():
             connections.counts.update(parts)
-            connections.graph.outer += filter(equality_of, parts)
             for part in parts:
                 if isinstance(part, Leaf) and "stream" in part.layout.prefixes:
                     connections.streams.supply(part, _law(part.name, []))
@@ -40,7 +39,10 @@ class OpenPorts:
         for part in parts:
             for member in part.members if isinstance(part, Instance) else ():
                 if not awaits_size(member):
-                    parts += filter(None, items_of(lay_out(self._ev, member).elements))
+                    elements = lay_out(self._ev, member).elements
+                    parts += filter(None, items_of(elements))
+                    nodes = items_of(self._connections.as_nodes(elements))
+                    self._connections.graph.outer += filter(equality_of, nodes)
         return parts
 
     def equations(self, present: Container[Leaf]) -> list[Equation]:
@@ -57,7 +59,7 @@ class OpenPorts:
                     found.append(Equation(leaf.symbol, _law(leaf.name, []), leaf.span))
             for node in parts:
                 if node in connections.graph.adrift:
-                    own = scalars(references.value_of(self._ev, node))
+                    own = scalars(references.value_of(self._ev, connections.whole(node)))
                     count = len(own) - len(connections.residues(node, node))
                     laws = [_law(f"{name_of(node)} {k}", own) for k in range(count)]
                     found += [Equation(law, ZERO, variables[0].span) for law in laws]

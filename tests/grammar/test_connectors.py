@@ -1,5 +1,7 @@
 """Streams, buses, overdetermined connectors and `cardinality`."""
 
+import math
+
 import pytest
 
 import modelc
@@ -151,3 +153,25 @@ def test_semilinear_takes_the_upstream_slope(simulated, flow, expected):
 def test_semilinear_at_a_dead_end(simulated):
     text = "model M Real m = 0, H = 0, h; equation H = semiLinear(m, h, 5); end M;"
     assert simulated(text)["h"] == 5
+
+
+def test_an_overdetermined_array_is_one_node(simulated):
+    text = """type Unit extends Real;
+        function equalityConstraint input Unit a[2], b[2];
+          output Real r[1] = {a[1]*b[2] - a[2]*b[1]}; end equalityConstraint;
+      end Unit;
+      connector C Unit d[2]; flow Real t; end C;
+      model Turn C a, b; Real phi(start = 0.1);
+      equation Connections.root(a.d); Connections.branch(a.d, b.d); b.t = phi;
+        a.d = if Connections.isRoot(a.d) then {1, 0} else {0, 0}; b.d = {cos(phi), sin(phi)};
+      end Turn;
+      model Wall C c; equation Connections.root(c.d); c.d = {0.8, 0.6}; end Wall;
+      model M Turn turn; Wall wall; equation connect(turn.b, wall.c); end M;"""
+    found = simulated(text)
+    assert found["turn.phi"] == pytest.approx(math.atan2(3, 4))
+
+
+def test_the_other_side_of_an_absent_connector_need_not_exist(solution):
+    text = """connector C Real v; end C;
+      model M C a[1](each v = 2), b if false; equation connect(a[2], b); end M;"""
+    assert solution(load_text(text, "M"))["a[1].v"] == pytest.approx(2)
