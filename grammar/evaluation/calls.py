@@ -36,7 +36,7 @@ from modelc.grammar.instantiation.components import declared_type, type_of
 from modelc.grammar.instantiation.overrides import flat_name
 from modelc.grammar.instantiation.scopes import Class, Component
 from modelc.grammar.syntax import tree as s
-from modelc.grammar.syntax.lexer import GUESS
+from modelc.grammar.syntax.lexer import GUESS, Quoted
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
@@ -166,7 +166,7 @@ def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | Function | s.Refer
     first = env.scope.member(function.parts[0][0]) if env.timed else None
     if isinstance(first, Component) and len(node.arguments) == 1:
         return _through_component(ev, function, env)
-    key = env.scope, name
+    key = env.scope, name, isinstance(function.parts[0][0], Quoted)
     if key not in ev.callees:
         found = _function(ev, function, env)
         if isinstance(found, s.Reference) or any(subscripts for _, subscripts in function.parts):
@@ -185,9 +185,9 @@ def _function(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Refer
     scope, name, first = env.scope, function.text, function.parts[0][0]
     if name.removeprefix(".") in _NAMES:
         own = scope.lookup(name, classes_only=True)
-        if name == "String":  # an operator record's 'String' does not hide it
+        if not isinstance(own, Class) or own.definition.kind != "function":
             return None
-        return own if isinstance(own, Class) and own.definition.kind == "function" else None
+        return own if isinstance(first, Quoted) >= isinstance(own.definition.name, Quoted) else None
     try:
         return scope.find_class([part for part, _ in function.parts], function.span)
     except InputError as failure:
@@ -235,6 +235,10 @@ def _class_call(
             result = build.if_(references.selects(ev, number, k), literals[k - 1], result)
         return [result]
     if kind.primitive and kind.cls.definition.nested("constructor"):  # an external object
+        if not kind.cls.definition.exported:
+            return functions.call(
+                ev, kind.cls.scope.nested_class("constructor", None), positional, named
+            )
         arguments = [x for each in (*positional, *named.values()) for x in scalars(each)]
         return [build.opaque(cls.name, *arguments)]
     if kind.cls.definition.kind == "record":

@@ -77,7 +77,7 @@ class Evaluator:
         self.call_depth = self.components = self.deep_components = 0
         self.nested_calls = 0
         """Since the outermost call began."""
-        self.callees: dict[tuple[Scope, str], Class | None] = {}
+        self.callees: dict[tuple[Scope, str, bool], Class | None] = {}
         self.inlined: dict[Hashable, tuple[list[Value], list[Assertion]]] = {}
         self.running: list[Class] = []
         """Constructors and annotated functions, which must not start again from within."""

@@ -251,6 +251,10 @@ class Frame:
         self.record()  # every variable gets its first value before any is assigned
         runner = algorithms.Runner(self.ev, self._env, self)
         runner.run([external] if external else [])
+        bodies = [scope.definition for scope in self._instance.scopes if scope.definition.sections]
+        if len(bodies) > 1:
+            message = f"{bodies[0].name} has an algorithm, and inherits one at {bodies[1].span}"
+            raise InputError.at(bodies[0].span, "duplicate-name", message)
         for scope in self._instance.scopes:
             for section in scope.definition.sections:
                 if section.kind != "algorithm":

@@ -221,7 +221,7 @@ def _indices_of(ev: Evaluator, array: s.Reference, axis: int, env: Env) -> list[
 
 
 def subscripts_of(
-    ev: Evaluator, shape: tuple[int, ...], nodes: list[s.Node], env: Env
+    ev: Evaluator, shape: tuple[int, ...], nodes: list[s.Node], env: Env, array: object = None
 ) -> list[Subscript | Expr]:
     """Each subscript as numbers, or as an expression if it depends on variables."""
     if len(nodes) > len(shape):
@@ -235,6 +235,8 @@ def subscripts_of(
         ev.ends.append(size)
         try:
             subscript = ev.value(node, env)
+            if type(subscript) is Expr and subscript.op != "const" and type(array) is Component:
+                _check_literals(ev, subscript, array, len(found))
             if not isinstance(subscript, Array):
                 known = ev.constants.known(scalar(subscript))
                 found.append(_position(known) if known else scalar(subscript))
@@ -248,6 +250,14 @@ def subscripts_of(
         finally:
             ev.ends.pop()
     return found
+
+
+def _check_literals(ev: Evaluator, subscript: Expr, array: Component, axis: int) -> None:
+    """A dimension that is an enumeration takes no literal of another one."""
+    if ev.kinds.of(subscript) == "enumeration":
+        size, scope = dimensions(array, declared_type(array))[axis]
+        if names_a_type(size, ev.env(scope)):
+            ev.kinds.match(items_of(ev.value(size, ev.env(scope)))[0], subscript)
 
 
 def _position(literal: Expr) -> int:
@@ -273,13 +283,13 @@ def require_within(ev: Evaluator, subscript: Expr, size: int) -> None:
 
 
 def subscripted(ev: Evaluator, node: Any, nodes: list[s.Node], env: Env) -> Any:
-    node = opened(ev, node)
+    array, node = node, opened(ev, node)
     if isinstance(node, Unshaped):
         index = [ev.constants.whole(ev.scalar(each, env), "this subscript") for each in nodes]
         return node.part(index_text(index))
     if not isinstance(node, Array):
         node = Array((), [node])
-    return _selected(ev, node, subscripts_of(ev, node.shape, nodes, env))
+    return _selected(ev, node, subscripts_of(ev, node.shape, nodes, env, array))
 
 
 def _selected(ev: Evaluator, array: Array, subscripts: list[Any]) -> Any:

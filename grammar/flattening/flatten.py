@@ -11,7 +11,7 @@ from modelc.grammar.evaluation.values import items_of
 from modelc.grammar.flattening import buses, dialects, optimica, variables
 from modelc.grammar.flattening.equations import Sections
 from modelc.grammar.flattening.open_ports import OpenPorts
-from modelc.grammar.instantiation.components import Leaf, fewest_components, lay_out
+from modelc.grammar.instantiation.components import Leaf, fewest_components, is_present, lay_out
 from modelc.grammar.instantiation.modifiers import NO_MODIFIER
 from modelc.grammar.instantiation.overrides import Overrides
 from modelc.grammar.instantiation.scopes import Class, Component, Instance, Scope
@@ -62,6 +62,7 @@ class _Flattener:
             ev.constants.held.update(items_of(lay_out(ev, component).elements))
         self._walk(horizon + root.members)
         self._add_inners()
+        inners = len(root.added)
         self._note_connections()
         ports = OpenPorts(ev, root, sections.connections) if open_ports else None
         sections.connections.close()
@@ -85,6 +86,9 @@ class _Flattener:
                 tuple(sections.constraints),
                 self.cls.definition.span,
             )
+        for late in list(root.added.values())[inners:]:
+            message = f"the outer {late.name} of a package or function needs an inner one"
+            raise InputError.at(late.declaration.span, "missing-inner", message)
         static = attributes is not None and optimica.is_static(ev, attributes)
         self._add_connection_equations(problem, ports)
         self._settle_bound_inputs(attributes is not None)
@@ -111,7 +115,10 @@ class _Flattener:
         for instance in self.instances:
             for component in instance.declared:
                 declaration = component.declaration
-                if "outer" not in declaration.prefixes or declaration.condition:
+                if "outer" not in declaration.prefixes:
+                    continue
+                if not is_present(self.ev, component):
+                    lay_out(self.ev, component)
                     continue
                 if component.is_only_outer and not component.modifier().is_empty:
                     message = f"{component.name} is outer, so only the inner one can be modified"

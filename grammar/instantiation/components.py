@@ -207,12 +207,16 @@ def lay_out(ev: Evaluator, component: Component) -> Layout:
     return component.layout
 
 
+def is_present(ev: Evaluator, component: Component) -> bool:
+    condition = component.declaration.condition
+    test = ev.condition(condition, ev.env(component.scope)) if condition else build.TRUE
+    return bool(ev.constants.required(test, "the condition of a component").number)
+
+
 def _lay_out(ev: Evaluator, component: Component, sizes: list[int]) -> Layout:
-    declaration, instance = component.declaration, component.scope.instance
-    if declaration.condition is not None:
-        test = ev.condition(declaration.condition, ev.env(component.scope))
-        if not ev.constants.required(test, "the condition of a component").number:
-            return Layout(Type(PREDEFINED["Real"]), frozenset(), False)
+    instance = component.scope.instance
+    if not is_present(ev, component):
+        return Layout(Type(PREDEFINED["Real"]), frozenset(), False)
     kind = declared_type(component)
     outer = instance.owner.layout if instance.owner else None
     connects = kind.connector or (outer is not None and outer.in_connector)

@@ -349,6 +349,8 @@ class Scope:
             return self.instance.added[name]
         found = self.declared(name, classes_only)
         if found and "outer" in found.element.prefixes:
+            if isinstance(found, Component) and found.layout and found.layout.elements is None:
+                return found  # its condition is false
             return inner_of(found, self.instance)
         return found
 

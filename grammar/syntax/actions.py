@@ -51,7 +51,8 @@ def within(package: Name | None) -> Name:
 
 
 def class_head(span: Span, prefixes: Words, kind: str, name: Name) -> Definition:
-    return Definition(span, ".".join(name), kind, frozenset(prefixes or ()), exported=len(name) > 1)
+    own = ".".join(name) if len(name) > 1 else name[0]
+    return Definition(span, own, kind, frozenset(prefixes or ()), exported=len(name) > 1)
 
 
 def extending_head(span: Span, prefixes: Words, kind: str, name: Name) -> Definition:

@@ -55,6 +55,12 @@ _BEFORE_CLASS = ("", ";", ")", "IDENT", "STRING", "PREFIX", "public", "protected
 _ESCAPES = {"a": "\a", "b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "v": "\v"}
 
 
+class Quoted(str):
+    """A name that stood in quotes. It equals the plain one, but hides no built-in function."""
+
+    __slots__ = ()
+
+
 class Source:
     """A text, and the place of each offset in it."""
 
@@ -128,6 +134,8 @@ def tokens(source: Source, stretches: Iterable[tuple[int, int]] | None = None) -
             terminal, offset = "IDENT" if group == _QUOTED else "STRING", offset - 1
             if "\\" in word:
                 word = re.sub(r"\\(.)", _unescaped, word)
+            elif group == _QUOTED and word.isalnum():
+                word = Quoted(word)
         elif group == _SECTION:
             terminal = word = f"{match[1]} {word}"
             offset = match.start(1)

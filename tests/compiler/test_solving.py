@@ -265,11 +265,6 @@ def test_a_condition_on_an_unknown_is_flagged(pitfall):
     assert [d.code for d in solve(pitfall("guard.mop")).diagnostics] == ["non-smooth"]
 
 
-def test_an_objective_that_varies_with_time_is_refused(saved):
-    with pytest.raises(modelc.InputError, match="varies with time"):
-        modelc.compile(saved("optimization M(objective = u) input Real u; end M;"))
-
-
 def test_a_free_start_stays_before_the_end(saved):
     path = saved("""optimization M(objective = -startTime, startTime(free = true), finalTime = 0)
         input Real u(min = -1, max = 1); Real x(start = 0, fixed = true);

@@ -74,6 +74,8 @@ function slope = der(power, x);
          "Real y = f(1);", math.pi / 2),
         ('function exp input Real u; output Real y; external "builtin"; end exp;'
          "Real y = exp(1);", math.e),
+        ("function 'abs' input Real x; output Real y = 10*abs(x); end 'abs';"
+         "Real y = 'abs'(-2) + abs(-3);", 23),
         ("Real x[3], y = sum(x[i]^2 for i); equation for i loop x[i] = i; end for;", 14),
         ("type E = enumeration(a, b); Real x[E], y = x[E.b];"
          "equation for e loop x[e] = if e == E.b then 5 else 0; end for;", 5),

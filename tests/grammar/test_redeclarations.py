@@ -129,6 +129,15 @@ def test_an_imported_literal(solution):
         ("A a(redeclare Real z);", "unknown-name"),
         ("Pipe p(redeclare A M);", "type"),
         ("Pipe p;", "type"),
+        ("model H outer A w if false; Real z = w.y; end H; inner A w; H h;", "absent-component"),
+        (
+            "function g extends Air.h; algorithm y := 1; end g; Real y = g(Air.State(1, 2));",
+            "duplicate-name",
+        ),
+        (
+            "type E = enumeration(a, b); type F = enumeration(b, a); Real x[E], y = x[F.a];",
+            "type",
+        ),
         ("model H outer A w; end H; model G outer B w; end G; H h; G g;", "missing-inner"),
         ("model H outer A w; end H; H h; A w;", "missing-inner"),
         ("model H outer A w; end H; inner A w; H h(w(p = 3));", "type"),
