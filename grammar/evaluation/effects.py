@@ -65,7 +65,7 @@ def _message(text: Expr) -> str:
     while pending and len(result) < _LONGEST_MESSAGE:
         part = pending.pop()
         if part.op == "opaque" and part.value in ("joinStrings", "String"):
-            pending += part.args[::-1]
+            pending += part.args[:1] if part.value == "String" else part.args[::-1]
         else:
             result += part.value if part.op == "string" else show(part)
     return result

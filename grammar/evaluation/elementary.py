@@ -114,7 +114,7 @@ def _string(ev: Evaluator, value: Value, *options: Value, **named: Value) -> Val
         raise mistyped("these are not the arguments that String takes")
     settings = {name: scalar(each) for name, each in given.items()}
     if x.number is None or any(each.args or each.symbols for each in settings.values()):
-        return ev.kinds.declare(build.opaque("String", x), "String")
+        return ev.kinds.declare(build.opaque("String", x, *settings.values()), "String")
     if form := settings.get("format"):
         if not _FORMAT.fullmatch(ev.kinds.expect(form, "String").value):
             raise mistyped(f"{form} is not a format for a number")

@@ -49,7 +49,18 @@ class Operators:
         if sign in _LOGIC:
             return _LOGIC[sign](kinds.expect(a, "Boolean"), kinds.expect(b, "Boolean"))
         kinds.match(a, b)
+        if sign in ("==", "<>"):
+            a, b = self._as_literals(a, b) or self._as_literals(b, a) or (a, b)
         return build.relation(_RELATIONS[sign], a, b)
+
+    def _as_literals(self, text: Expr, name: Expr) -> tuple[Expr, Expr] | None:
+        """`String(e)` and "a" as `e` and `E.a`, since strings are not computed at run time."""
+        if text.op != "opaque" or text.value != "String" or len(text.args) > 1:
+            return None
+        kind = self._kinds.enumeration(text.args[0])
+        if kind is None or name.op != "string" or name.value not in kind.literals:
+            return None
+        return text.args[0], build.enum(kind.name, name.value, kind.literals.index(name.value) + 1)
 
     def _joined(self, a: Expr, b: Expr) -> Expr:
         if a.op == b.op == "string":

@@ -92,6 +92,8 @@ class Class:
                     message = f"no class {definition.name} is inherited, so none can be extended"
                     raise InputError.at(clause.span, "unknown-name", message)
                 return self.replaced, own
+        if clause.name == ["ExternalObject"]:
+            return Class(Definition(NOWHERE, "ExternalObject", "class"), home), own
         return home.find_class(clause.name, clause.span), own
 
     @cached_property

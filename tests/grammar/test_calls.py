@@ -76,6 +76,8 @@ function slope = der(power, x);
          "Real y = exp(1);", math.e),
         ("function 'abs' input Real x; output Real y = 10*abs(x); end 'abs';"
          "Real y = 'abs'(-2) + abs(-3);", 23),
+        ("type E = enumeration(a, b); parameter E e = E.b;"
+         'Real y = if String(e) == "b" then 1 else 2;', 1),
         ("Real x[3], y = sum(x[i]^2 for i); equation for i loop x[i] = i; end for;", 14),
         ("type E = enumeration(a, b); Real x[E], y = x[E.b];"
          "equation for e loop x[e] = if e == E.b then 5 else 0; end for;", 5),
@@ -138,3 +140,12 @@ def test_a_function_with_a_range_that_varies_is_opaque():
     model = load_text(text)
     assert model.equations[0].rhs.op == "opaque"
     assert [each.code for each in model.diagnostics] == ["not-inlined"]
+
+
+def test_an_external_object_is_an_opaque_handle():
+    text = """class Table extends ExternalObject;
+        function constructor input Real a, b = 2; output Table t; external "C"; end constructor;
+      end Table;
+      model M parameter Table t[2] = Table(a = {3, 4}); end M;"""
+    handle = load_text(text).variables["t[2]"].binding
+    assert (handle.value, [each.number for each in handle.args]) == ("Table.constructor", [4, 2])
