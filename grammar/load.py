@@ -110,7 +110,7 @@ class Library:
                 return self._instantiated(model, overrides, open_ports)
             except InputError as failure:
                 failures.append(failure)
-                if code_of(failure) not in ("unknown-name", "missing-library"):
+                if code_of(failure) not in ("unknown-name", "missing-library", "final"):
                     break
         raise failures[-1] if code_of(failures[0]) == "missing-library" else failures[0]
 

@@ -7,7 +7,7 @@ import pytest
 
 import modelc
 from modelc.cli.main import main
-from modelc.grammar.load import load_model
+from modelc.grammar.load import load_model, load_text
 from modelc.grammar.syntax.parser import parse
 from modelc.grammar.syntax.skimming import skim
 
@@ -110,3 +110,12 @@ def test_skimming_gives_what_parsing_gives():
     x, expected = (each.classes["P"].components["x"] for each in (skimmed, parsed))
     assert x.annotation.is_true("Evaluate")
     assert x.span == expected.span
+
+
+def test_the_built_in_package_has_the_library_s_bounds_and_argument_names(solution):
+    types = "StaticPressure SoundPressure OsmoticPressure SurfaceDensityOfCharge"
+    for name in (*types.split(), "VolumeDensityOfCharge"):
+        model = load_text(f"model M Modelica.Units.SI.{name} x = 1; end M;")
+        assert model.variables["x"].min.number == 0
+    text = "model M Real x = Modelica.Units.Conversions.from_degC(Celsius = 20); end M;"
+    assert solution(text)["x"] == pytest.approx(293.15)
