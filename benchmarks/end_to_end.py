@@ -45,7 +45,9 @@ def overhead(solver, result):
     free, the first parameter of the equations changed by 1%. The first, which also
     constructs the solver for warm starts, is left out."""
     used = [
-        s.name for s in solver.transcription.collocation.parameters if result.parameters[s.name]
+        s.name
+        for s in solver.transcription.program.functions.parameters
+        if result.parameters[s.name]
     ]
     name = "finalTime" if "finalTime" in used else used[0]
     shares = []

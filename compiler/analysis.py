@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from modelc.backends.nlp.mesh import Mesh
 from modelc.grammar.load import load_model
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SingularError
@@ -132,7 +131,7 @@ def reduce_at_start(flat: Model, choices: Choices) -> tuple[Dae, Reduction]:
     """All passes, with the initial point for a guess."""
     values = guessed_parameters(flat, {}, None)
     structure = structure_of(flat, values, computable=False)
-    guesser = Guesser(structure, Mesh(1, 1), Request(values, None, {}))
+    guesser = Guesser(structure, Request(values))
     dae = guesser.first_dae()
     return dae, choices.reduce(dae, guesser.at_start(dae))
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from modelc.analysis import analyze, as_warnings
 from modelc.backends.exports.latex import latex_text
-from modelc.backends.nlp.mesh import Mesh
 from modelc.grammar.load import load_model
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, listing, warning
@@ -35,7 +34,7 @@ SUFFIXES = {
     "latex": (".tex",),
 }
 PASSES = ("instantiate", "alias", "variability", "index", "elimination")
-_TRANSCRIPTION = ("elements", "points", "guess", "hold", "inputs", "ipopt")
+_TRANSCRIPTION = ("elements", "points", "tolerance", "mesh", "guess", "hold", "inputs", "ipopt")
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,27 +120,28 @@ class _Standalone(Choices):
 
 
 def _nlp(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Diagnostic]]:
-    from modelc.backends.exports.casadi_files import nlp_text, scaling_in
+    from modelc.backends.exports.casadi_files import nlp_text
 
     keywords = {name: options.pop(name) for name in _TRANSCRIPTION if name in options}
     problem = compile(paths, model, **options)
+    if keywords.get("tolerance"):
+        keywords["mesh"] = problem.transcribe(**keywords).solve()
     problem = replace(problem, choices=_Standalone(**vars(problem.choices)))
-    solver = problem.transcribe(**keywords)
-    arguments, transcription = solver.arguments(), solver.transcription
-    parameters = guessed_parameters(transcription.dae.model, {}, None)
-    scaling = scaling_in(transcription.collocation, arguments["p"])
-    guess = transcription.collocation.unpack(arguments["x0"], parameters, scaling.variables)
+    start = problem.transcribe(**keywords).plain_start()
+    program, collocation = start.transcription.program, start.transcription.collocation
+    arguments = start.arguments()
+    curves = collocation.unpack(arguments["x0"], start.values, start.scaling)
+    program.functions.assign(guess := curves.values)
+    curves.add_timed_values(program.functions.timed)
     # What the NLP cannot move is not in it, so its reader would never learn of a violation.
-    faults = transcription.faults
+    faults = program.faults
     if broken := faults.contradictions(guess, {}) or faults.broken_unmoved(guess, settled=False):
         failure = SolveError(*broken)
         failure.status = "infeasible"
         raise failure
-    doubts = as_warnings(faults.broken_unmoved(guess, settled=True)) + _static_states(
-        transcription.dae
-    )
-    text = nlp_text(transcription.collocation, arguments, guess, keywords.get("ipopt") or {})
-    return text, [*transcription.dae.model.diagnostics, *faults.free_starts, *doubts]
+    doubts = as_warnings(faults.broken_unmoved(guess, settled=True)) + _static_states(program.dae)
+    text = nlp_text(collocation, arguments, guess, start.scaling, keywords.get("ipopt") or {})
+    return text, [*program.dae.model.diagnostics, *faults.free_starts, *doubts]
 
 
 def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str, list[Diagnostic]]:
@@ -196,5 +196,5 @@ def _static_states(dae: Dae) -> list[Diagnostic]:
 
 def _sorted(flat: Model, computable: bool) -> tuple[Guesser, Dae]:
     values = guessed_parameters(flat, {}, None)
-    guesser = Guesser(structure_of(flat, values, computable), Mesh(1, 1), Request(values, None, {}))
+    guesser = Guesser(structure_of(flat, values, computable), Request(values))
     return guesser, guesser.first_dae()

@@ -9,6 +9,7 @@ from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularE
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model
+from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
 from modelc.passes.formulation.timed import split_timed_values
 from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
@@ -83,7 +84,8 @@ class Dae:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        return orient_rotations(sort_blocks(self.model.equations, self.model.unknowns, self.model))
+        blocks = sort_blocks(self.model.equations, self.model.unknowns, self.model)
+        return join_logarithms(orient_rotations(blocks), self.model)
 
     @cached_property
     def solver(self) -> BlockSolver:
@@ -92,6 +94,14 @@ class Dae:
     @cached_property
     def resolved(self) -> dict[Expr, Expr]:
         return resolve(self.model)
+
+    def with_problem(self, model: Model) -> "Dae":
+        """The same equations, sorted as they are, with another cost and other constraints."""
+        if model is self.model:
+            return self
+        twin = replace(self, model=model)
+        vars(twin).update(blocks=self.blocks, resolved=self.resolved)
+        return twin
 
     def vet(self, values: Values) -> list[Diagnostic]:
         deciding = DecidingParameters(self.model)(values)

@@ -7,22 +7,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from modelc.backends.nlp.mesh import Mesh
-from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.meshes.mesh import Mesh
+from modelc.backends.meshes.planning import POINTS, MeshOptions
+from modelc.backends.numerics.measurements import Measured
 from modelc.grammar.load import load_model
 from modelc.ir.build import ZERO
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, listing, warning
-from modelc.ir.evaluate import Values
 from modelc.ir.files import FilePath
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
 from modelc.passes.elimination import defaults
-from modelc.passes.formulation.timed import with_least_squares
 from modelc.passes.index_reduction.open_starts import with_open_starts_fixed
 from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_of
+from modelc.result import Result
 from modelc.solving.choices import Choices
 from modelc.solving.data import Table, as_trajectories
+from modelc.solving.fitting import measurements, within_horizon
 from modelc.solving.guessing import guessed_parameters, horizon
 
 if TYPE_CHECKING:
@@ -38,15 +39,19 @@ class Problem:
     structure: Structure
     choices: Choices
     seconds: float
+    measured: tuple[Measured, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Problem {self.structure.flat.name}>"
 
     def transcribe(
         self,
-        elements: int = 50,
-        points: int = 3,
+        elements: int | None = None,
+        points: int = POINTS,
         *,
+        tolerance: float | None = None,
+        estimate: bool = True,
+        mesh: Result | Mesh | None = None,
         guess: Table | None = None,
         hold: Mapping[str, int] | None = None,
         inputs: Table | None = None,
@@ -54,7 +59,9 @@ class Problem:
     ) -> Solver:
         """Build the NLP on a Radau mesh. The guess becomes the default of every solve.
 
-        `hold` keeps inputs constant over so many elements; `inputs` fixes inputs to a table.
+        The mesh is refined to the `tolerance`, unless only `elements` is given. `mesh` is a result
+        whose mesh to start from. `hold` keeps inputs constant over so many elements, and `inputs`
+        fixes inputs to a table.
         """
         from modelc.solver import Solver  # late: it imports CasADi
 
@@ -62,7 +69,9 @@ class Problem:
             self.structure,
             self.choices,
             self.seconds,
-            Mesh(elements, points),
+            self.measured,
+            MeshOptions.of(elements, points, tolerance, estimate),
+            _mesh_of(mesh),
             guess,
             hold or {},
             inputs,
@@ -103,14 +112,23 @@ def compile(
         values = guessed_parameters(flat, {}, None)
         horizon(values, flat)
         flat = _well_posed(flat)
-        if fit is not None:
-            flat = _fitted(flat, as_trajectories(fit), values)
-        structure = structure_of(_warned_if_costless(flat), values)
-        if (
-            fixed := with_open_starts_fixed(structure.flat, structure.system)
-        ) is not structure.flat:
+        measured, notes = measurements(flat, as_trajectories(fit)) if fit is not None else ((), [])
+        within_horizon(measured, values, flat)
+        flat = replace(flat, diagnostics=(*flat.diagnostics, *notes))
+        structure = structure_of(flat if measured else _warned_if_costless(flat), values)
+        fixed = with_open_starts_fixed(structure.flat, structure.system)
+        if fixed is not structure.flat:
             structure = structure_of(fixed, values)
-    return Problem(structure, choices, time.perf_counter() - began)
+    return Problem(structure, choices, time.perf_counter() - began, measured)
+
+
+def _mesh_of(source: Result | Mesh | None) -> Mesh | None:
+    if source is None or isinstance(source, Mesh):
+        return source
+    if not (isinstance(source, Result) and source.warm_start):
+        raise InputError.at(None, "usage", "`mesh` takes an optimal result of this problem")
+    mesh: Mesh = source.warm_start.curves.mesh
+    return mesh
 
 
 def _well_posed(flat: Model) -> Model:
@@ -128,26 +146,3 @@ def _warned_if_costless(flat: Model) -> Model:
         return flat
     message = f"the problem has no cost, so any feasible value of {listing(free)} is optimal"
     return replace(flat, diagnostics=(*flat.diagnostics, warning("no-cost", message, problem.span)))
-
-
-def _fitted(flat: Model, data: Trajectories, values: Values) -> Model:
-    varying = {v.name for v in flat.variables.values() if v.varies}
-    measured = [
-        name for name in data.signals if name in varying and flat.variables[name].kind == "unknown"
-    ]
-    slack = 1e-9 * (values[FINAL_TIME] - values[START_TIME])
-    inside = (data.time >= values[START_TIME] - slack) & (data.time <= values[FINAL_TIME] + slack)
-    if not measured or not inside.any():
-        what = (
-            "no row lies within the horizon"
-            if measured
-            else "no column names a variable other than an input"
-        )
-        raise InputError.at(None, "fit", f"there is nothing to fit: {what}")
-    left_out = [f"the column {name}" for name in data.signals if name not in varying]
-    left_out += [f"{(~inside).sum()} rows outside the horizon"] * (not inside.all())
-    notes = [warning("fit", f"the fit leaves out {listing(left_out)}")] if left_out else []
-    fitted = with_least_squares(
-        flat, data.time[inside], {n: data.signals[n][inside] for n in measured}
-    )
-    return replace(fitted, diagnostics=(*flat.diagnostics, *notes))

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from modelc.analysis import Analysis
-from modelc.backends.nlp.mesh import Mesh
 from modelc.backends.reports.incidence import incidence_of
 from modelc.backends.reports.page import Page, PassRow, page_text
 from modelc.backends.reports.panels import (
@@ -83,6 +82,7 @@ def report(
             panels=panels,
             history=outcome.history if isinstance(outcome, Result) else {},
             runs=outcome.runs if isinstance(outcome, Result) else (),
+            element_errors=outcome.element_errors if isinstance(outcome, Result) else None,
         )
     write_file(path, page_text(page))
 
@@ -128,7 +128,7 @@ def as_integrated(
         flat = for_simulation(with_start_values(written, start))
         values = parameter_values(flat)
         structure = structure_for_one_run(flat, values)
-        guesser = Guesser(structure, Mesh(1, 1), Request(values, None, {}))
+        guesser = Guesser(structure, Request(values))
         dae = guesser.first_dae()
         reduction = Choices(ELIMINATION, {}).reduce(dae, guesser.at_start(dae))
     return Analysis(flat, [], {}, dae, reduction)
@@ -136,14 +136,14 @@ def as_integrated(
 
 def _analysis(source: Analysis | Solver, output: FilePath) -> Analysis:
     if not isinstance(source, Analysis):
-        transcription = source.transcription
-        diagnostics = list(transcription.dae.model.diagnostics)
+        program = source.transcription.program
+        diagnostics = list(program.dae.model.diagnostics)
         source = Analysis(
-            transcription.dae.structure.flat,
+            program.dae.structure.flat,
             diagnostics,
             {},
-            transcription.dae,
-            transcription.reduction,
+            program.dae,
+            program.reduction,
         )
     check_output(output, {v.span.file for v in source.flat.variables.values() if v.span})
     return source

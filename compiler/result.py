@@ -80,6 +80,13 @@ class Result(Simulation):
     """IPOPT's scaled cost (obj) and infeasibilities (inf_pr, inf_du) at each iteration."""
     runs: list[dict[str, Any]] = field(default_factory=list)
     """Each run of IPOPT, and why it was made."""
+    mesh: dict[str, Any] = field(default_factory=dict)
+    """`elements`, `points`, `refinements`, and the `error` with its `variable` and `time`."""
+    element_errors: tuple[Array, Array] | None = None
+    """The edges of the elements, and the estimated error in each."""
+    sensitivity: dict[str, float] | None = None
+    costates: Mapping[str, Array] = field(default_factory=dict)
+    multipliers: Mapping[str, Array | float] = field(default_factory=dict)
     warm_start: Any = field(default=None)
     """For the solver that made this result; not part of the interface."""
 
@@ -88,5 +95,6 @@ class Result(Simulation):
         return float(self.time[-1])
 
     def to_json(self) -> dict[str, Any]:
-        names = ("objective", "final_time", "iterations", "nlp", "runs")
+        names: tuple[str, ...] = ("objective", "final_time", "iterations", "nlp", "mesh", "runs")
+        names += ("sensitivity",) * (self.sensitivity is not None)
         return {name: getattr(self, name) for name in names} | super().to_json()

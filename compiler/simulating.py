@@ -134,7 +134,7 @@ def _verify(verifier: Verifier, values: Values, points: int) -> tuple[float, lis
     if broken:
         message = "the trajectories do not satisfy the model as it was written"
         found += [
-            error("not-verified", message),
+            *(verifier.undefined(values) or [error("not-verified", message)]),
             *(note("violation", str(v), v.span) for v in broken),
         ]
     return residual, found

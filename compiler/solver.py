@@ -2,23 +2,31 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
-from modelc.backends.nlp.ipopt import Progress
-from modelc.backends.nlp.mesh import Mesh
-from modelc.ir.build import TIME
+from modelc.backends.meshes.mesh import Mesh
+from modelc.backends.meshes.phases import parted
+from modelc.backends.meshes.planning import MeshOptions
+from modelc.backends.nlp.ipopt import Origin, Progress
+from modelc.backends.nlp.scaling import with_row_scales
+from modelc.backends.numerics.measurements import Measured
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values
+from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.options import held_inputs, tunable_values
 from modelc.pipeline import Structure
 from modelc.result import Result
-from modelc.solving import remedies
-from modelc.solving.attempts import Attempts, Step, failure
+from modelc.solving.answer import Solution, chosen, require_samples, result_of
+from modelc.solving.attempt import Step
+from modelc.solving.attempts import Attempts, failure
 from modelc.solving.builder import Builder
 from modelc.solving.choices import Choices
 from modelc.solving.data import Table, as_trajectories
-from modelc.solving.guessing import Request, guessed_parameters, input_columns, input_warnings
+from modelc.solving.fitting import within_horizon
+from modelc.solving.guessing import Request, guessed_parameters, input_columns
+from modelc.solving.remedies import loop, restarts
 from modelc.solving.resimulation import discretization_error
 from modelc.solving.transcription import Start, Transcription
 
@@ -26,8 +34,8 @@ from modelc.solving.transcription import Start, Transcription
 class Solver:
     """An NLP that is built once, by `Problem.transcribe`.
 
-    It is rebuilt only to keep the answer right: when the bound of an eliminated variable turns
-    out to matter, or when new parameter values change the structure.
+    It is rebuilt only to keep the answer right: when the mesh is refined, when the bound of an
+    eliminated variable turns out to matter, or when new parameter values change the structure.
     """
 
     def __init__(
@@ -35,18 +43,23 @@ class Solver:
         structure: Structure,
         choices: Choices,
         seconds: float,
-        mesh: Mesh,
+        measured: tuple[Measured, ...],
+        options: MeshOptions,
+        like: Mesh | None,
         guess: Table | None,
         hold: Mapping[str, int],
         inputs: Table | None,
         ipopt: Mapping[str, Any],
     ) -> None:
-        self._structure, self._flat = structure, structure.flat
-        self._default = Request({}, None, {})
+        self._structure, self._flat, self._measured = structure, structure.flat, measured
+        self._default = Request({})
         self._default = self._request({}, guess, inputs)
-        holds = held_inputs(self._flat, hold, self._default.recorded)
+        holds = held_inputs(self._flat, hold, self._default.data.recorded)
+        options = replace(options, holds=holds)
         with paused_collector():
-            self._builder = Builder(structure, choices, seconds, mesh, holds, ipopt, self._default)
+            self._builder = Builder(
+                structure, choices, seconds, options, ipopt, self._default, like
+            )
 
     def __copy__(self) -> "Solver":
         """Shares the NLP that is built now; a rebuild in one leaves the other as it is."""
@@ -65,15 +78,21 @@ class Solver:
 
     def arguments(self) -> dict[str, Array]:
         """x0, p, lbx, ubx, lbg and ubg for `nlp`, with which f is the problem's own objective."""
-        self._builder.adapt(self._default)
-        start = self._builder.start(next(self._builder.guesses(self._default)).values)
-        return self.transcription.arguments(
-            start._replace(scaling=start.scaling._replace(cost=1.0))
-        )
+        return self.plain_start().arguments()
+
+    def plain_start(self) -> Start:
+        """From the default guess, with no offsets and no factor on the cost."""
+        builder = self._builder
+        builder.adapt(self._default)
+        start = builder.start(next(builder.guesses(self._default)).curves, self._default.data)
+        collocation, (scales, offsets, *_) = start.transcription.collocation, start.scaling
+        scaling = with_row_scales(collocation, start.values, scales + abs(offsets), 0 * offsets)
+        scaling = scaling._replace(cost=1.0)
+        return start._replace(scaling=scaling, x=collocation.pack(start.values, scaling))
 
     def fixed_initial(self) -> dict[str, float]:
         """The variables whose start `solve(initial=...)` can replace, with their own values."""
-        starts = self.transcription.collocation.start_values(self._default.parameters, {})
+        starts = self._builder.program.functions.start_values(self._default.parameters, {})
         return {s.name: value for s, value in starts.items()}
 
     def solve(
@@ -85,6 +104,8 @@ class Solver:
         inputs: Table | None = None,
         recover: bool = True,
         progress: Progress | None = None,
+        samples: int | None = None,
+        sensitivity: bool = False,
     ) -> Result:
         """The verified optimum, or SolveError, whose `result` holds the last point.
 
@@ -95,73 +116,87 @@ class Solver:
         if not isinstance(parameters, Mapping | None):
             raise InputError.at(None, "usage", "`parameters` maps names to values; name a `guess`")
         request = self._request(tunable_values(self._flat, parameters or {}), guess, inputs)
-        if request.recorded.keys() != self._default.recorded.keys():
+        if request.data.recorded.keys() != self._default.data.recorded.keys():
             message = "new input data must have the same columns as that given to `transcribe`"
             raise InputError.at(None, "usage", message)
+        require_samples(samples, len(self._flat.variables))
         with paused_collector():
-            known, guesses = self._builder.adapt(request), self._builder.guesses(request)
-            attempts = Attempts(self._builder, guesses, initial or {}, recover, progress)
-            first = self._warm_step(request, guess, known) or remedies.next_guess(attempts)
-            assert first is not None
-            remedies.solve(attempts, first)
-            return self._result(attempts, request)
+            return self._solve(
+                request, guess, initial or {}, recover, progress, samples, sensitivity
+            )
+
+    def _solve(
+        self,
+        request: Request,
+        guess: Table | None,
+        initial: Mapping[str, float],
+        recover: bool,
+        progress: Progress | None,
+        samples: int | None,
+        sensitivity: bool,
+    ) -> Result:
+        builder = self._builder
+        known, guesses = builder.adapt(request), builder.guesses(request)
+        attempts = Attempts(builder, guesses, request, initial, recover, progress)
+        first = self._warm_step(request, guess, known) or restarts.next_guess(attempts)
+        assert first is not None
+        loop.solve(attempts, first)
+        best = chosen(attempts)
+        # The next solve starts on the mesh of this optimum, and not on one that led nowhere.
+        start = best.step.start if best.optimal else first.start
+        if start.transcription.program is builder.program:
+            builder.adopt(start.transcription)
+        else:
+            builder.use(
+                builder.placed(start.curves, request.data, start.transcription.mesh), request.data
+            )
+        remarks = within_horizon(self._measured, request.parameters, self._flat)[1]
+        result = result_of(attempts, best, samples, sensitivity, remarks)
+        if not best.optimal:
+            raise failure(result.status, result.diagnostics, result)
+        return result
 
     def verify(self, result: Result) -> dict[str, Any]:
         """Simulate with the result's inputs: the largest relative `error` of a state, its
-        `variable` and its `time`. It measures how fine the mesh is."""
+        `variable` and its `time`, and `growth` if instability makes that meaningless."""
+        program, solution = self._builder.program, result.warm_start
+        if not (
+            isinstance(solution, Solution) and solution.curves.states == program.functions.states
+        ):
+            raise InputError.at(None, "usage", "only an optimum of this solver can be verified")
         with paused_collector():
-            return discretization_error(self.transcription, result.trajectories)
+            return discretization_error(program, solution.curves, solution.data)
 
     def _request(
         self, overrides: Mapping[str, float], guess: Table | None, inputs: Table | None
     ) -> Request:
-        structure = self._structure
-        table = self._default.table if guess is None else as_trajectories(guess)
-        recorded = self._default.recorded
+        structure, default = self._structure, self._default
+        table = default.table if guess is None else as_trajectories(guess)
+        values, data = guessed_parameters(structure.system.model, overrides, table), default.data
         if inputs is not None:
-            recorded = input_columns(as_trajectories(inputs), structure)
-        return Request(
-            guessed_parameters(structure.system.model, overrides, table), table, recorded
-        )
+            data = replace(data, recorded=input_columns(as_trajectories(inputs), structure))
+        if self._measured:
+            measured = within_horizon(self._measured, values, self._flat)[0]
+            if [m.times.tolist() for m in measured] != [m.times.tolist() for m in data.measured]:
+                data = replace(data, measured=measured)
+        return Request(values, table, data)
 
     def _warm_step(self, request: Request, guess: Table | None, known: Values) -> Step | None:
-        stamp, warm = (guess.warm_start if isinstance(guess, Result) else None) or (None, None)
-        if not warm or stamp is not self.transcription.stamp:
+        builder, warm = self._builder, guess.warm_start if isinstance(guess, Result) else None
+        if not isinstance(warm, Solution) or warm.program is not builder.program.stamp:
             return None
-        values = warm.values | known
-        if request.recorded:
-            values |= request.recorded_values(values, self.transcription.mesh)
-        return Step("warm", "an earlier result", warm._replace(values=values))
-
-    def _result(self, attempts: Attempts, request: Request) -> Result:
-        step, transcription, run, values, _, objective, assessment = attempts.best()
-        optimal = assessment.status == "optimal"
-        dae, nlp = transcription.counts()
-        first, last = values[TIME][[0, -1]]
-        time = values[TIME] = first + (last - first) * transcription.mesh.positions
-        warm = Start(values, step.start.scaling, run.x, run.multipliers, {})
-        result = Result(
-            status=assessment.status,
-            diagnostics=[
-                *transcription.dae.model.diagnostics,
-                *self._builder.warnings,
-                *transcription.faults.free_starts,
-                *input_warnings(request.recorded, self._flat, time),
-                *transcription.smoothness.warnings(values),
-                *assessment.diagnostics,
-            ],
-            dae=dae,
-            nlp=nlp,
-            seconds=self._builder.take_seconds()
-            | {"solve": sum(a.run.seconds for a in attempts.made)},
-            residual=assessment.residual,
-            trajectories=self._builder.assessor.naming(values),
-            objective=objective,
-            iterations=sum(attempt.run.iterations for attempt in attempts.made),
-            history=run.history,
-            runs=[attempt.to_json() for attempt in attempts.made],
-            warm_start=(transcription.stamp, warm) if optimal else None,
-        )
-        if not optimal:
-            raise failure(assessment.status, result.diagnostics, result)
-        return result
+        curves = warm.curves._replace(values=warm.curves.values | known)
+        if builder.planner.timeline.moving:
+            if not curves.values[START_TIME] < curves.values[FINAL_TIME]:
+                return None
+            moved = parted(builder.planner, curves.values, request.data)
+            curves = curves._replace(values=curves.values | moved)
+        mesh = builder.planner.mesh(curves.values, request.data, warm.curves.mesh)
+        curves = builder.placed(curves, request.data, mesh)
+        transcription = builder.use(curves, request.data)
+        if transcription.stamp is warm.nlp:
+            own = warm.scaling, warm.x, warm.multipliers
+            start = Start(transcription, curves.values, *own, origin=Origin.WARM)
+        else:
+            start = builder.start(curves, request.data, mesh)._replace(origin=Origin.NEAR)
+        return Step("warm", "an earlier result", start)

@@ -40,13 +40,40 @@ def result_facts(
         several = f" in {len(result.runs)} runs" * (len(result.runs) > 1)
         facts["iterations"] = f"{result.iterations}{several}"
     facts["residual"] = f"{result.residual:.1e}"
+    if isinstance(result, Result):
+        facts |= _mesh_facts(result.mesh)
     if verification:
-        facts["mesh error"] = _verification_summary(verification)
+        facts["simulated"] = _verification_summary(verification)
     facts["DAE"] = dae_summary(result.dae)
     if isinstance(result, Result):
         sizes = (counted(result.nlp[f"{noun}s"], noun) for noun in ("variable", "constraint"))
         facts["NLP"] = ", ".join(sizes)
     facts["seconds"] = ", ".join(f"{name} {value:.2f}" for name, value in result.seconds.items())
+    if isinstance(result, Result):
+        facts |= _sensitivity_facts(result.sensitivity or {}, result.parameters)
+    return facts
+
+
+def _mesh_facts(mesh: Mapping[str, Any]) -> dict[str, str]:
+    sizes = [counted(mesh["elements"], "element"), counted(mesh["points"], "point")]
+    sizes += [counted(mesh["refinements"], "refinement")] * bool(mesh["refinements"])
+    facts = {"mesh": ", ".join(sizes)}
+    if mesh["error"] is not None:
+        place = f" in {mesh['variable']} near time {mesh['time']:.6g}" if mesh["variable"] else ""
+        facts["mesh error"] = f"{mesh['error']:.1e}{place}"
+    return facts
+
+
+def _sensitivity_facts(slopes: Mapping[str, float], values: Mapping[str, float]) -> dict[str, str]:
+    """First those whose relative change matters most."""
+    weights = {n: abs(g * (values.get(n) or 1)) for n, g in slopes.items() if not math.isnan(g)}
+    names = sorted(slopes, key=lambda name: -weights.get(name, 0))
+    facts = {
+        f"d cost/d {name}": f"{slopes[name]:.6g}" if name in weights else "changes the structure"
+        for name in names[:_MOST_PARAMETERS]
+    }
+    if len(names) > _MOST_PARAMETERS:
+        facts["sensitivity"] = f"{len(names) - _MOST_PARAMETERS} more parameters; --json lists all"
     return facts
 
 
@@ -60,7 +87,8 @@ def _parameter_summary(v: Variable, values: Values) -> str:
 def _verification_summary(found: Mapping[str, Any]) -> str:
     if not found["variable"]:
         return "none: there are no states"
-    return f"{found['error']:.1e} in {found['variable']} at time {found['time']:.6g}"
+    text = f"{found['error']:.1e} off in {found['variable']} at time {found['time']:.6g}"
+    return text + " (meaningless: the model is unstable)" * ("growth" in found)
 
 
 def structure_facts(analysis: Analysis) -> dict[str, str]:

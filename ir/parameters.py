@@ -4,17 +4,25 @@ from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 from weakref import WeakKeyDictionary
 
-from modelc.ir.build import ZERO, symbol
+from modelc.ir.build import ZERO, call, symbol
 from modelc.ir.diagnostics import InputError, listing
 from modelc.ir.evaluate import Tape, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model, Variable
 
 
+def default_start(variable: Variable) -> Expr:
+    """`start`, or else the value nearest to zero within `min` and `max`."""
+    if variable.start:
+        return variable.start
+    value = call("max", ZERO, variable.min) if variable.min else ZERO
+    return call("min", value, variable.max) if variable.max else value
+
+
 def value_expression(parameter: Variable) -> Expr:
     """What gives a parameter its value or, if it is solved for, its first guess."""
     guess = parameter.initial_guess if parameter.solved_for else None
-    return guess or parameter.binding or parameter.start or ZERO
+    return guess or parameter.binding or default_start(parameter)
 
 
 def ordered_parameters(model: Model) -> list[Variable]:

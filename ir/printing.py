@@ -21,7 +21,7 @@ _INFIX = {
     "div": ("/", _PRODUCT),
     "pow": ("^", _POWER),
 }
-_LONGEST_SHOWN = 400
+_LONGEST_SHOWN, _LONGEST_IN_BRIEF = 400, 70
 
 
 def number_text(value: float) -> str:
@@ -35,6 +35,11 @@ def string_text(text: str) -> str:
 def show(expression: Expr) -> str:
     """For people: names without quotes, and very long parts cut short."""
     return to_text(expression, str, longest=_LONGEST_SHOWN)
+
+
+def brief(expression: Expr) -> str:
+    """For a message, whose reader has the source line beside it."""
+    return to_text(expression, str, longest=_LONGEST_IN_BRIEF)
 
 
 def to_text(

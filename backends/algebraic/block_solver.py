@@ -108,13 +108,15 @@ class _Loop:
         return BlockSystem(self.block)
 
     def _attributes(self, values: Values) -> tuple[Array, Array, Array]:
-        """Columns of nominal values and of lower and upper bounds."""
+        """Columns of sizes, by `nominal` or a small start, and of lower and upper bounds."""
         rows = []
         for s in self.block.variables:
             variable = self._model.variables[s.name]
             free = s.order or self.block.linear  # a linear block has but one solution
             bounds = (-np.inf, np.inf) if free else limits(variable, values)
-            rows.append((nominal(variable, values), *bounds))
+            start = 0 if free or variable.nominal else abs(attribute(variable.start, values, 0.0))
+            size = start if 0 < start < 1 else nominal(variable, values)
+            rows.append((size, *bounds))
         scale, low, high = np.array(rows).T[:, :, None]
         return scale, low, high
 
@@ -126,7 +128,10 @@ class _Loop:
         x, solved = start.copy(), np.zeros(points, dtype=bool)
 
         def attempt(method: _Method, at: Any, x0: Array) -> None:
-            found, good = method(x0, at_points(known, at))
+            there = at_points(known, at)
+            found, good = method(x0, there)
+            if not self.block.linear and good.any():
+                good &= ~self._system.has_faded(x0, found, there)
             x[:, at[good]], solved[at[good]] = found[:, good], True
 
         informed = any(s in given and is_array(values[s]) for s in variables)

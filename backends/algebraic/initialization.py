@@ -13,6 +13,7 @@ from modelc.ir.build import const, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, error, listing, note
 from modelc.ir.evaluate import Values
 from modelc.ir.model import Equation
+from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
 from modelc.passes.index_reduction.differentiation import Differentiated
 from modelc.passes.index_reduction.dummy_derivatives import state_claim
@@ -74,7 +75,7 @@ def _initialize(
         blocks = sort_blocks([*system.equations, *conditions.needed, *held], unknowns, model)
     except SingularError as failure:
         return InitialPoint(values, failure.diagnostics), []
-    failed = BlockSolver(model, orient_rotations(blocks)).solve(
+    failed = BlockSolver(model, join_logarithms(orient_rotations(blocks), model)).solve(
         values, 1, given, Effort.PERSIST if persist else Effort.QUICK
     )
     if failed:

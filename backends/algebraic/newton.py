@@ -1,6 +1,7 @@
 """Damped Newton iteration on one block, at many points at once."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import splu
 
+from modelc.ir.build import ZERO, Substitution
 from modelc.ir.calculus import gradient
 from modelc.ir.evaluate import Array, Tape, Values, is_array
+from modelc.ir.expr import postorder
 from modelc.passes.structure.blocks import Block
 
 Mask = NDArray[np.bool_]
@@ -20,6 +23,7 @@ TOLERANCE = 1e-9
 _MOST_ITERATIONS = 60
 _MOST_HALVINGS = 25
 _LARGEST_DENSE = 24
+_FADED, _INFINITY = 1e-14, 1e30
 
 
 class BlockSystem:
@@ -54,6 +58,38 @@ class BlockSystem:
         np.add.at(rows, self._rows, np.abs(slopes))
         rows[rows == 0] = 1
         return slopes / rows[self._rows], rows, columns
+
+    def has_faded(self, start: Array, root: Array, known: Values) -> Mask:
+        """Where the equations hold only because terms that held a variable have vanished.
+
+        An exponential has then underflowed, or a variable has run off to infinity.
+        """
+        faded: Mask = np.abs(root).max(axis=0) > _INFINITY * (np.abs(start).max(axis=0) + 1)
+        if not self._exponentials.outputs:
+            return faded
+        before, after = (
+            np.abs(self._exponentials.table(self._values(x, known), x.shape[1]))
+            for x in (start, root)
+        )
+        for own in self._only_in_exponentials:
+            faded |= (after[own] < _FADED * before[own]).all(axis=0)
+        return faded
+
+    @cached_property
+    def _exponentials(self) -> Tape:
+        own = set(self.variables)
+        nodes = postorder(self._residuals.outputs)
+        return Tape(n for n in nodes if n.op == "exp" and not own.isdisjoint(n.symbols))
+
+    @cached_property
+    def _only_in_exponentials(self) -> list[list[int]]:
+        """For each variable that occurs only in exponentials or beside them, which those are."""
+        nodes, found = self._exponentials.outputs, []
+        without = Substitution(dict.fromkeys(nodes, ZERO))
+        left = {s for residual in self._residuals.outputs for s in without(residual).symbols}
+        for s in (s for s in self.variables if s not in left):
+            found.append([k for k, node in enumerate(nodes) if s in node.symbols])
+        return [own for own in found if own]
 
     def dense(self, slopes: Array) -> Array:
         size = len(self.variables)

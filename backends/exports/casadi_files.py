@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from scipy.sparse import csc_matrix
 
 from modelc.backends.nlp.collocation import Collocation, Scaling
 from modelc.backends.nlp.ipopt import DEFAULTS as _IPOPT
-from modelc.backends.nlp.scaling import choose_scaling
+from modelc.backends.nlp.scaling import COST, cost_size
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir.build import TIME, symbol
 from modelc.ir.evaluate import Array, Values, evaluate
@@ -36,23 +37,24 @@ def nlp_text(
     collocation: Collocation,
     arguments: Mapping[str, Array],
     guess: Values,
+    scaling: Scaling,
     ipopt: Mapping[str, Any],
 ) -> str:
-    """`arguments` are the solver's, and `guess` holds the values of the parameters."""
-    model, nlp = collocation.model, collocation.nlp
+    """`arguments` are the solver's for these scales, which have no offsets."""
+    point, nlp, mesh = collocation.functions, collocation.nlp, collocation.mesh
+    model = point.model
     # What is written into the file as numbers cannot follow a parameter, so it pins that down.
-    written = [b for s in collocation.decided for b in _bounds(model, s)]
-    written += [condition.rhs for condition in collocation.pinned.values()]
-    written += [c.residual for c in collocation.roles.unmoved]
-    written += [e.residual for e in collocation.roles.redundant]
-    written += [START_TIME, FINAL_TIME, *(node.args[1] for node in collocation.timed)]
+    written = [b for s in point.decided for b in _bounds(model, s)]
+    written += [condition.rhs for condition in point.pinned.values()]
+    written += [c.residual for c in point.roles.unmoved]
+    written += [e.residual for e in point.roles.redundant]
+    written += point.timeline.parameters
     translate = Translator()
     tunable, p = _declare_parameters(translate, model, guess, written)
-    scaling = scaling_in(collocation, arguments["p"])
-    inner = ca.vertcat(
-        translate.vector(collocation.parameters), arguments["p"][len(collocation.parameters) :]
-    )
-    expand = ca.Function("parameters", [p], [inner])
+    own = ca.Function("own", [p], [translate.vector(point.parameters)])
+    outer = ca.MX.sym("p", len(tunable))
+    inner = ca.vertcat(own(outer), ca.DM(arguments["p"][len(point.parameters) :].tolist()))
+    expand = ca.Function("parameters", [outer], [inner])
 
     whole = ca.Function("whole", *([nlp.problem[name] for name in pair] for pair in ("xp", "fg")))
     functions = {}
@@ -62,13 +64,20 @@ def nlp_text(
         outputs = function.call([inputs[0], expand(inputs[1]), *inputs[2:]])
         names = ["x", "p", "lam_f", "lam_g"][: len(inputs)], _OUTPUTS[name]
         functions[name] = ca.Function(name, inputs, outputs, *names)
-    signals, functions["trajectories"] = _trajectories(collocation, translate, p, scaling.variables)
+    signals, functions["trajectories"] = _trajectories(collocation, translate, p, expand)
 
-    relations = [*collocation.along, *collocation.once]
+    relations = [*point.along, *point.once]
     rows = collocation.row_relations.tolist()
     linear = len(arguments["lbg"]) - len(rows)
+    reach = np.ones(len(scaling.variables))
+    factor = COST / (cost_size(collocation, arguments["x0"], arguments["p"], reach, False) or COST)
     fields = {
-        "mesh": {"elements": collocation.mesh.elements, "points": collocation.mesh.points},
+        "mesh": {
+            "elements": mesh.elements,
+            "points": int(mesh.degrees.max()),
+            "edges": _numbers(mesh.edges),
+            "degrees": mesh.degrees.tolist(),
+        },
         "x": {
             "names": collocation.names(),
             "guess": _numbers(arguments["x0"]),
@@ -81,40 +90,30 @@ def nlp_text(
             "relation": rows + [None] * linear,
             "lower": _numbers(arguments["lbg"]),
             "upper": _numbers(arguments["ubg"]),
-            "scale": _numbers(1 / scaling.rows[rows]) + [1.0] * linear,
+            "scale": _numbers(1 / scaling.rows) + [1.0] * (len(rows) + linear - len(scaling.rows)),
         },
         "relations": [_source(relation) for relation in relations],
         "trajectories": ["time", *(s.label for s in signals)],
-        "ipopt": {**_IPOPT, "obj_scaling_factor": choose_scaling(collocation, guess).cost, **ipopt},
+        "ipopt": _IPOPT | {"honor_original_bounds": "yes", "obj_scaling_factor": factor, **ipopt},
     }
     return _file("modelc-nlp", NLP_VERSION, model, fields, functions)
 
 
-def scaling_in(collocation: Collocation, p: Array) -> Scaling:
-    """The scales that `Collocation.p` put after the model's parameters."""
-    scales, count = p[len(collocation.parameters) :], len(collocation.decided)
-    return Scaling(scales[:count], scales[count:-1], float(scales[-1]))
-
-
 def _trajectories(
-    collocation: Collocation, translate: Translator, p: ca.SX, scales: Array
+    collocation: Collocation, translate: Translator, p: ca.SX, expand: ca.Function
 ) -> tuple[list[Expr], ca.Function]:
     """From x and p to a row for time and for each variable, in the model's units."""
-    mesh, varying, count = collocation.mesh, collocation.varying, len(collocation.varying)
-    point, position = ca.SX.sym("point", count), ca.SX.sym("position")
-    free = ca.SX.sym("free", len(collocation.free))
-    translate.bind(collocation.free, free * scales[count:])
-    horizon = translate(FINAL_TIME) - translate(START_TIME)
-    translate.bind([TIME], translate(START_TIME) + position * horizon)
-    rates = ca.vcat([mesh.elements / horizon if s.order else ca.SX(1) for s in varying])
-    translate.bind(varying, point * scales[:count] * rates)
-    signals = [*collocation.decided, *_define_outputs(translate, collocation.reduction)]
-    row = ca.Function("point", [point, position, free, p], [translate.vector([TIME, *signals])])
+    point, path = collocation.functions, collocation.placements[0]
+    frame = point.point(translate)[0]
+    signals = [*point.decided, *_define_outputs(translate, point.reduction)]
+    symbols = [ca.vcat(frame.variables), ca.vcat(frame.constants), p]
+    row = ca.Function("point", symbols, [translate.vector([TIME, *signals])])
 
-    x, outer = ca.MX.sym("x", collocation.layout.size), ca.MX.sym("p", p.numel())
-    selection = ca.DM(csc_matrix(collocation.layout.selection))
-    points = ca.reshape(ca.densify(selection @ x), count, mesh.size)
-    table = row.map(mesh.size)(points, ca.DM(mesh.positions).T, x[: free.numel(), 0], outer)
+    x, inner = (collocation.nlp.problem[name] for name in "xp")
+    scaled = ca.densify(ca.DM(csc_matrix(path.selection)) @ x)
+    given = ca.Function("given", [x, inner], [values for _, values in path.bindings(scaled)[:2]])
+    outer = ca.MX.sym("p", p.numel())
+    table = row.map(path.points)(*given(x, expand(outer)), outer)
     return signals, ca.Function("trajectories", [x, outer], [table], ["x", "p"], ["values"])
 
 

@@ -15,36 +15,42 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
-from modelc.backends.nlp.pointwise import Group, nonzeros, over_points
-from modelc.ir.evaluate import Array
-
-
-class Site(NamedTuple):
-    """A cost and constraints in the model's units, to be evaluated for each column of `data`."""
-
-    variables: ca.SX
-    constants: ca.SX
-    parameters: ca.SX
-    cost: ca.SX
-    constraints: ca.SX
-    data: Array
-    """The values of `constants`."""
-
-    @property
-    def points(self) -> int:
-        return int(self.data.shape[1])
+from modelc.backends.nlp.pointwise import Binding, Group, nonzeros, over_points
+from modelc.backends.nlp.site import Site
+from modelc.backends.numerics.buffers import Buffered
 
 
 class Placement(NamedTuple):
-    """Where a site stands in the NLP, and its scales as expressions in the NLP's parameters."""
+    """Where a site stands in the NLP, and its numbers as expressions in the NLP's parameters."""
 
     site: Site
+    points: int
     selection: csr_array
     """Takes the decision vector to the scaled variables, one point after the other."""
     parameters: ca.MX
+    constants: ca.MX
     variable_scales: ca.MX
+    variable_offsets: ca.MX
     row_scales: ca.MX
+    """As the constants, these are for one point after the other."""
     cost_scale: ca.MX
+
+    def bindings(self, scaled: ca.MX) -> list[Binding]:
+        """Of the site's symbols, given the image of the decision vector."""
+        site, table = self.site, self.table
+        scales, offsets = (
+            ca.repmat(each, 1, self.points)
+            for each in (self.variable_scales, self.variable_offsets)
+        )
+        return [
+            (site.variables, scales * table(scaled) + offsets),
+            (site.constants, table(self.constants)),
+            (site.parameters, self.parameters),
+        ]
+
+    def table(self, vector: ca.MX) -> ca.MX:
+        """With a column for each point."""
+        return ca.reshape(vector, vector.numel() // self.points, self.points)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +67,28 @@ class Nlp:
     @property
     def hessian_nonzeros(self) -> int:
         return int(self.derivatives["hess_lag"].nnz_out(0))
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        return {
+            "variables": self.problem["x"].numel(),
+            "constraints": self.problem["g"].numel(),
+            "jacobian_nonzeros": self.jacobian_nonzeros,
+            "hessian_nonzeros": self.hessian_nonzeros,
+        }
+
+    @cached_property
+    def gradient(self) -> Buffered:
+        return Buffered(self.derivatives["grad_f"])
+
+    @cached_property
+    def jacobian(self) -> Buffered:
+        return Buffered(self.derivatives["jac_g"])
+
+    @cached_property
+    def jacobian_columns(self) -> NDArray[np.int64]:
+        starts = self.derivatives["jac_g"].sparsity_out(1).colind()
+        return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
     @cached_property
     def jacobian_rows(self) -> NDArray[np.int64]:
@@ -96,7 +124,7 @@ def assemble(placements: Sequence[Placement], p: ca.MX, linear: csr_array) -> Nl
     selection = transposed.T
     image = ca.densify(ca.mtimes(selection, w))
     *variables, linear_rows = split(image, [part.shape[0] for part in parts])
-    heights = [each.site.constraints.numel() * each.site.points for each in placements]
+    heights = [each.site.constraints.numel() * each.points for each in placements]
     lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", sum(heights) + linear.shape[0])
     *multipliers, _ = split(lam_g, [*heights, linear.shape[0]])
     terms = [_terms(*each, lam_f) for each in zip(placements, variables, multipliers, strict=True)]
@@ -125,42 +153,39 @@ def split(vector: ca.MX, sizes: Sequence[int]) -> list[ca.MX]:
 
 def _terms(placement: Placement, scaled: ca.MX, lam_g: ca.MX, lam_f: ca.MX) -> _Terms:
     """Scaling the finished derivatives takes fewer operations than differentiating with scales."""
-    site, _, parameters, scales, row_scales, cost_scale = placement
-    cost, constraints = ca.densify(site.cost), ca.densify(site.constraints)
-    weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", constraints.numel())
-    gradient, jacobian = (ca.jacobian(each, site.variables) for each in (cost, constraints))
-    lagrangian = weight * cost + ca.dot(multipliers, constraints)
-    hessian = ca.triu(ca.hessian(lagrangian, site.variables)[0])
+    site, scales, cost_scale = placement.site, placement.variable_scales, placement.cost_scale
+    cost, gradient, jacobian, hessian = site.cost, site.gradient, site.jacobian, site.hessian
+    row_scales, by_row = placement.table(placement.row_scales), ca.SX.sym("r", jacobian.size1())
+    constraints = by_row * site.constraints
 
-    def by_point(factors: ca.MX, vector: ca.MX) -> ca.MX:
-        table = ca.reshape(vector, factors.numel(), site.points)
-        return ca.repmat(factors, 1, site.points) * table if factors.numel() else table
-
-    def scaled_group(values: list[ca.SX], matrix: ca.SX, factors: ca.MX) -> Group:
-        symbols = ca.SX.sym("factor", matrix.nnz())
-        return Group([*values, symbols * nonzeros(matrix)], [(symbols, factors)])
+    def scaled_group(values: list[ca.SX], entries: ca.SX, factors: ca.MX) -> Group:
+        symbols = ca.SX.sym("factor", entries.nnz())
+        return Group([*values, symbols * nonzeros(entries)], [(symbols, factors)])
 
     halves = ca.DM(np.where(np.equal(*hessian.sparsity().get_triplet()), 0.5, 1))
     curvature = scaled_group([], hessian, halves * _factors(hessian, scales, scales))
-    weights = (weight, lam_f * cost_scale), (multipliers, by_point(row_scales, lam_g))
+    weights = (
+        (site.weight, lam_f * cost_scale),
+        (site.multipliers, row_scales * placement.table(lam_g)),
+    )
+    entries = (
+        by_row[jacobian.sparsity().row(), 0] * nonzeros(jacobian) if jacobian.nnz() else jacobian
+    )
     groups = [
         Group([cost]),
         Group([constraints]),
         scaled_group([cost], gradient, _factors(gradient, cost_scale, scales)),
-        scaled_group([constraints], jacobian, _factors(jacobian, row_scales, scales)),
+        scaled_group([constraints], entries, _factors(jacobian, ca.MX.ones(by_row.shape), scales)),
         curvature._replace(bindings=[*curvature.bindings, *weights]),
     ]
-    common = [
-        (site.variables, by_point(scales, scaled)),
-        (site.constants, ca.MX(ca.DM(site.data))),
-        (site.parameters, parameters),
-    ]
-    (f,), (g,), (f_too, slopes), (g_too, rows), (upper,) = over_points(groups, common, site.points)
+    common = [*placement.bindings(scaled), (by_row, row_scales)]
+    found = over_points(groups, common, placement.points)
+    (f,), (g,), (f_too, slopes), (g_too, rows), (upper,) = found
     return _Terms(
         cost=ca.densify(cost_scale * ca.sum2(f)),
-        constraints=_column(by_point(row_scales, g)),
+        constraints=_column(g),
         cost_with_gradient=ca.densify(cost_scale * ca.sum2(f_too)),
-        constraints_with_jacobian=_column(by_point(row_scales, g_too)),
+        constraints_with_jacobian=_column(g_too),
         gradient=_Blocks(gradient.sparsity(), slopes),
         jacobian=_Blocks(jacobian.sparsity(), rows),
         half_hessian=_Blocks(hessian.sparsity(), upper),

@@ -1,10 +1,11 @@
-"""Transcribes a reduced optimization problem into an NLP.
+"""Transcribes a reduced optimization problem into an NLP on one mesh.
 
-The NLP's parameters are the model's, followed by the scales of the variables, of the residuals
-and of the cost. So neither new parameter values nor a new guess need a rebuild.
+The NLP's parameters are the model's, the scales, and the times and data of each point. So new
+parameter values, a new guess, new data and a stretched mesh need no rebuild.
 """
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,255 +13,243 @@ import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
-from modelc.backends.nlp.assembly import Placement, Site, assemble, split
-from modelc.backends.nlp.layout import Layout
-from modelc.backends.nlp.mesh import Mesh
-from modelc.backends.numerics.recovery import Assigner
-from modelc.backends.numerics.symbolic import Translator
-from modelc.ir.build import TIME, ZERO, symbol
+from modelc.backends.meshes.curves import Curves
+from modelc.backends.meshes.mesh import Indices, Mesh
+from modelc.backends.meshes.phases import SHORTEST
+from modelc.backends.nlp.assembly import Placement, assemble, split
+from modelc.backends.nlp.layout import ABSENT, Layout
+from modelc.backends.nlp.placements import Sampling, constants, selections, slopes_in_time
+from modelc.backends.nlp.point_functions import PointFunctions
+from modelc.backends.numerics.measurements import Data
+from modelc.ir.build import TIME
 from modelc.ir.diagnostics import InputError
-from modelc.ir.evaluate import Array, Tape, Values, evaluate, is_array, stacked
+from modelc.ir.evaluate import Array, Values, stacked
 from modelc.ir.expr import Expr
-from modelc.ir.model import FINAL_TIME, START_TIME, Optimization
-from modelc.passes.elimination.schemes import Reduction
-from modelc.passes.formulation.roles import assign_roles
-from modelc.passes.intervals.bounds import Limits
 
 MOST_VARIABLES = 20_000_000
 _SHORTEST_HORIZON = 1e-9
+_FAR = 1e15
+"""A bound so many scales away only hampers IPOPT; `unpack` still keeps to it."""
 
 
 class Scaling(NamedTuple):
+    """A variable is its offset plus its scale times its entry in the decision vector."""
+
     variables: Array
-    """One for each of `Collocation.decided`. A derivative's is its state's."""
+    """One for each of `PointFunctions.decided`, and last one for the times of the ends.
+
+    A derivative's is its state's, and that of a free start or final time is the last.
+    """
+    offsets: Array
     rows: Array
+    """The factor of each row of g but the linear ones."""
     cost: float
 
 
 class Collocation:
-    def __init__(
-        self,
-        reduction: Reduction,
-        mesh: Mesh,
-        timed: Mapping[Expr, float],
-        holds: Mapping[Expr, int],
-        recorded: Container[Expr],
-    ) -> None:
-        """`timed` places each timed value in [0, 1]. `recorded` inputs are fixed to the guess."""
-        self.reduction, self.mesh, self.timed = reduction, mesh, timed
-        self.model = model = reduction.model
-        self._problem = model.optimization or Optimization()
-        inputs = [v.symbol for v in model.of_kind("input")]
-        derivatives = [symbol(s.name, 1) for s in model.states]
-        self.varying = [*derivatives, *model.states, *reduction.algebraic, *inputs]
-        self._derivatives = len(derivatives)
-        self.free = [v.symbol for v in model.of_kind("parameter") if v.solved_for]
-        self.decided = [*self.varying, *self.free]
-        self.states_without_nominal = [
-            s for s in model.states if not model.variables[s.name].nominal
-        ]
-        self._recorded = [s for s in inputs if s in recorded]
-        if len(self.varying) * mesh.size > MOST_VARIABLES:
+    def __init__(self, functions: PointFunctions, mesh: Mesh, values: Values, data: Data) -> None:
+        """The mesh must be one for these parameter values."""
+        self.functions, self.mesh, self.data = functions, mesh, data
+        if len(functions.varying) * mesh.size > MOST_VARIABLES:
             message = f"the NLP would have more than {MOST_VARIABLES:,} variables"
             raise InputError.at(None, "limit", message)
-        self.roles = assign_roles(reduction, self.decided, recorded)
-        self.along, self.once, self.pinned = self.roles.along, self.roles.once, self.roles.pinned
-        self.assign = Assigner({p.variable: p.assignment.value for p in reduction.assignments})
-        self.limits = Limits([None if s.order else model.variables[s.name] for s in self.decided])
-        self._starts = Tape(condition.rhs for condition in self.pinned.values())
-        extrapolated = [s for s in inputs if s not in holds and s not in recorded]
-        self._build(holds, extrapolated)
-        self._repeated_rows = self._rows_repeated_by(holds)
-
-    def _rows_repeated_by(self, holds: Container[Expr]) -> list[int]:
-        """Where a path constraint on held inputs alone says again what it said a point earlier."""
-        varying = {TIME, *self.varying, *(p.variable for p in self.reduction.assignments)}
-        found = []
-        for k, relation in enumerate(self.along):
-            symbols = [s for s in relation.residual.symbols if s in varying]
-            if symbols and all(s in holds for s in symbols):
-                columns = self.layout.columns[:, [self.layout.slot[s] for s in symbols]]
-                same = 1 + np.flatnonzero((columns[1:] == columns[:-1]).all(axis=1))
-                found += (same * len(self.along) + k).tolist()
-        return found
-
-    def _build(self, holds: Mapping[Expr, int], extrapolated: Sequence[Expr]) -> None:
-        mesh, problem = self.mesh, self._problem
-        used = [r.residual for r in (*self.along, *self.once)]
-        used += [problem.objective, problem.integrand]
-        used += [p.assignment.value for p in self.reduction.assignments] + [START_TIME, FINAL_TIME]
-        known = {v.symbol for v in self.model.of_kind("parameter") if not v.solved_for}
-        self.parameters = [s for s in Tape(used).inputs if s in known]
-        point, boundary = self._functions(along=True), self._functions(along=False)
-        substituted = self._cheap_to_substitute(point)
+        self.sampling = Sampling.of(functions, mesh, values, data)
+        self._gaps = self._gaps_of(mesh, values)
         self.layout = layout = Layout(
-            mesh, self.varying, self.free, substituted, holds, extrapolated
+            mesh, functions.varying, functions.free, functions.substituted, functions.roles.extended
         )
-        timed = (layout.value_at(node.args[0], place) for node, place in self.timed.items())
-        rows = csr_array(vstack([layout.selection, eye_array(len(self.free), layout.size), *timed]))
-        sizes = len(self.parameters), len(self.decided), len(self.along), len(self.once), 1
+        self.selections = selections(functions, layout, self.sampling, self._gaps)
+        moving = layout.end_columns != ABSENT
+        self._pairs = np.flatnonzero(moving[:-1] & moving[1:] & (len(moving) > 2))
+        each = csr_array(eye_array(len(moving)))
+        order = layout.of_ends(each[self._pairs + 1] - each[self._pairs])
+        self._assemble(csr_array(vstack([layout.linear, order])))
+        along, once = len(functions.along), len(functions.once)
+        self.row_relations = np.append(
+            np.tile(np.arange(along), mesh.size), along + np.arange(once)
+        )
+        """For the first rows of g, their places in `along + once`."""
+        self.site_rows = len(self.row_relations) + len(self._gaps)
+        """The number of rows of g before the linear ones."""
+
+    def _gaps_of(self, mesh: Mesh, values: Values) -> list[Expr]:
+        return [self.functions.timeline.gap(end, values) for end in mesh.ends[1:-1] if end.moves]
+
+    def _assemble(self, linear: csr_array) -> None:
+        count = len(self.functions.decided) + 1
+        tables = [each.site.constants.numel() * each.points for each in self.selections]
+        heights = [each.site.constraints.numel() * each.points for each in self.selections]
+        sizes = len(self.functions.parameters), count, count, 1, *heights, *tables
         p = ca.MX.sym("p", sum(sizes))
-        parameters, scales, *row_scales, cost_scale = split(p, sizes)
-        place = {s: k for k, s in enumerate(self.decided)}
-        scaled_as = [place[s] for s in (*self.free, *(node.args[0] for node in self.timed))]
-        placements = []
-        for (site, extras), own_scales in zip((point, boundary), row_scales, strict=True):
-            own = np.arange(site.points * len(self.varying)).reshape(site.points, -1)
-            shared = np.tile(layout.columns.size + np.array(extras, dtype=int), (len(own), 1))
-            selection = rows[np.hstack([own, shared]).ravel()]
-            slots = [*range(len(self.varying)), *(scaled_as[k] for k in extras)]
-            placements.append(
-                Placement(site, selection, parameters, scales[slots, 0], own_scales, cost_scale)
+        parameters, scales, offsets, cost_scale, *rest = split(p, sizes)
+        self.placements = []
+        for k, (site, points, rows, scaled_as, shifted) in enumerate(self.selections):
+            slots = scaled_as.tolist()
+            own = scales[slots, 0], offsets[slots, 0] * ca.DM(shifted.tolist())
+            table = rest[len(heights) + k]
+            self.placements.append(
+                Placement(site, points, rows, parameters, table, *own, rest[k], cost_scale)
             )
-        self.nlp = assemble(placements, p, layout.linear)
-        self.row_relations = np.concatenate(
-            [
-                np.tile(np.arange(len(self.along)), mesh.size),
-                len(self.along) + np.arange(len(self.once)),
-            ]
+        self.nlp = assemble(self.placements, p, linear)
+
+    def on(self, mesh: Mesh, values: Values, data: Data) -> "Collocation | None":
+        """The same NLP for another mesh and other data, if they differ only in its parameters."""
+        if mesh is not self.mesh:
+            if not mesh.same_pattern(self.mesh):
+                return None
+            if self.functions.moving and not (
+                np.array_equal(mesh.anchors, self.mesh.anchors)
+                and np.allclose(mesh.end_shares.data, self.mesh.end_shares.data, 0, 1e-7)
+                and [end.moves for end in mesh.ends] == [end.moves for end in self.mesh.ends]
+                and self._gaps_of(mesh, values) == self._gaps
+            ):
+                return None
+        elif data is self.data and not self.functions.timed:
+            return self
+        if not Sampling.of(self.functions, mesh, values, data).same_as(self.sampling):
+            return None
+        if mesh is self.mesh and data is self.data:
+            return self
+        twin = copy(self)
+        twin.mesh, twin.data = mesh, data
+        return twin
+
+    def constants(self, values: Values, scaling: Scaling) -> list[Array]:
+        """For each site, a row for each of its points."""
+        origin = float(scaling.offsets[-1])
+        return constants(
+            self.functions, self.layout, self.mesh, self.sampling, values, self.data, origin
         )
-        """For each row of g but the linear ones, its place in `along + once`."""
-
-    def _functions(self, along: bool) -> tuple[Site, list[int]]:
-        """One point's cost and constraints, and which free parameters and timed values it takes."""
-        relations = self.along if along else self.once
-        term = self._problem.integrand if along else self._problem.objective
-        wanted = set(Tape([term, *(r.residual for r in relations)]).inputs)
-        timed = [(k, node) for k, node in enumerate(self.timed) if node in wanted]
-        slots = [*self.decided, *(node.args[0] for _, node in timed)]
-        variables, constants = ca.SX.sym("v", len(slots)), ca.SX.sym("point", 2)
-        position, weight = ca.vertsplit(constants)
-        physical = ca.SX(variables)
-
-        translate = Translator()
-        parameters = translate.declare("p", self.parameters)
-        translate.bind(self.free, physical[len(self.varying) : len(self.decided), 0])
-        horizon = translate(FINAL_TIME) - translate(START_TIME)
-        if rates := [k for k, s in enumerate(slots) if s.order]:
-            physical[rates, 0] *= self.mesh.elements / horizon
-        translate.bind([*self.decided, *(node for _, node in timed)], physical)
-        translate.bind([TIME], translate(START_TIME) + position * horizon)
-        needed = []
-        for pivot in reversed(self.reduction.assignments):
-            if pivot.variable in wanted:
-                wanted.update(pivot.assignment.value.symbols)
-                needed.append(pivot)
-        for pivot in reversed(needed):
-            translate.define(pivot.variable, pivot.assignment.value)
-
-        cost = translate(term)
-        if along:  # the start has no weight, and the integrand need not have a value there
-            cost = ca.if_else(weight > 0, weight * horizon * cost, 0) if term is not ZERO else cost
-        constraints = translate.vector(r.residual for r in relations)
-        data = np.vstack([self.mesh.instants, self.mesh.weights])[:, : None if along else 1]
-        extras = [*range(len(self.free)), *(len(self.free) + k for k, _ in timed)]
-        return Site(variables, constants, parameters, cost, constraints, data), extras
-
-    def _cheap_to_substitute(self, point: tuple[Site, list[int]]) -> set[Expr]:
-        """The derivatives that occur in one or two equations, and linearly.
-
-        Writing the collocation polynomial's slope for any other would couple the points of an
-        element in the Hessian, or copy a long row into many equations.
-        """
-        site, derivatives = point[0], [s for s in self.varying if s.order]
-        if not derivatives:
-            return set()
-        slopes = ca.jacobian(
-            ca.vertcat(site.constraints, site.cost), site.variables[: len(derivatives)]
-        )
-        starts = slopes.sparsity().colind()
-        varying = site.variables[: len(self.varying)]
-        nonlinear = ca.which_depends(slopes.nz[:], varying, 1, True) if slopes.nnz() else []
-        return {
-            s
-            for k, s in enumerate(derivatives)
-            if starts[k + 1] - starts[k] <= 2 and not any(nonlinear[starts[k] : starts[k + 1]])
-        }
 
     def p(self, values: Values, scaling: Scaling) -> Array:
-        parameters = [values[s] for s in self.parameters]
-        return np.concatenate([parameters, scaling.variables, scaling.rows, [scaling.cost]])
+        parameters = [values[s] for s in self.functions.parameters]
+        scales = scaling.variables, scaling.offsets, [scaling.cost], scaling.rows
+        tables = (table.ravel() for table in self.constants(values, scaling))
+        return np.concatenate([parameters, *scales, *tables])
 
-    def _units(self, values: Values, scales: Array) -> Array:
-        """What one unit of each decision variable is in the model's terms."""
-        rate = self.mesh.elements / (values[FINAL_TIME] - values[START_TIME])
-        units = scales.copy()
-        units[: self._derivatives] *= rate
-        return units
+    def pack(self, values: Values, scaling: Scaling) -> Array:
+        functions, layout, mesh = self.functions, self.layout, self.mesh
+        matrix = stacked((values[s] for s in functions.varying), mesh.size)
+        matrix[: len(functions.derivatives)] *= mesh.point_lengths
+        vector, present = np.empty(layout.size), layout.columns != ABSENT
+        vector[layout.columns[present]] = matrix.T[present]
+        for s in mesh.flat:  # the mean keeps what the input does to the states
+            own, weights = layout.columns[:, layout.slot[s]], mesh.weights + 1e-300
+            sums = (
+                np.bincount(own, each)[own] for each in (weights * matrix[layout.slot[s]], weights)
+            )
+            vector[own] = np.divide(*sums)
+        moving = layout.end_columns != ABSENT
+        vector[layout.end_columns[moving]] = mesh.edges[mesh.anchors[moving]]
+        vector[: len(functions.free)] = [values[s] for s in functions.free]
+        return self._scaled(vector, scaling)
 
-    def pack(self, values: Values, scales: Array) -> Array:
-        matrix = stacked((values[s] for s in self.decided), self.mesh.size)
-        matrix /= self._units(values, scales)[:, None]
-        vector, count = np.empty(self.layout.size), len(self.varying)
-        vector[: len(self.free)] = matrix[count:, 0]
-        present = self.layout.columns >= 0
-        vector[self.layout.columns[present]] = matrix[:count].T[present]
-        return vector
+    def _scaled(self, vector: Array, scaling: Scaling) -> Array:
+        owners = self.layout.owners
+        return np.asarray((vector - scaling.offsets[owners]) / scaling.variables[owners])
 
-    def unpack(self, vector: Array, parameters: Values, scales: Array) -> Values:
-        """The decided and the eliminated variables at the mesh points, with time and parameters."""
-        count = len(self.varying)
-        free = vector[: len(self.free)] * scales[count:]
-        values = parameters | dict(zip(self.free, free.tolist(), strict=True))
-        matrix = (self.layout.selection @ vector).reshape(self.mesh.size, count).T
-        values.update(
-            zip(self.varying, matrix * self._units(values, scales)[:count, None], strict=True)
+    def unpack(self, vector: Array, start: Values, scaling: Scaling) -> Curves:
+        """The parameters, and the decided variables at the points of the mesh as it has moved."""
+        functions, layout, mesh = self.functions, self.layout, self.mesh
+        count, owners = len(functions.varying), layout.owners[: layout.shared]
+        shared = vector[: layout.shared] * scaling.variables[owners] + scaling.offsets[owners]
+        low, high = functions.limits(start)  # IPOPT relaxes them a little
+        shared[: len(functions.free)] = np.clip(
+            shared[: len(functions.free)], low[count:], high[count:]
         )
-        start, end = values[START_TIME], values[FINAL_TIME]
-        values[TIME] = start + self.mesh.instants * (end - start)
-        self.assign(values)
-        return values
-
-    def add_timed_values(self, nodes: Iterable[Expr], values: Values) -> None:
-        """Interpolate timed values of expressions in the DAE's symbols."""
-        start, length = values[START_TIME], values[FINAL_TIME] - values[START_TIME]
-        for node in nodes:
-            inner, time = node.args[0], evaluate(node.args[1], values)
-            position = np.array([(time - start) / length])
-            point = {s: values[s] for s in inner.symbols} | {TIME: time}
-            for s in (s for s in inner.symbols if s is not TIME and is_array(values[s])):
-                state = self.layout.is_state(s)
-                point[s] = self.mesh.interpolate(values[s], position, state)[0]
-            values[node] = evaluate(inner, point)
-
-    def start_values(self, values: Values, pins: Mapping[Expr, float]) -> dict[Expr, float]:
-        """Of the pinned variables, with `pins` in place of their own."""
-        return {**dict(zip(self.pinned, map(float, self._starts(values)), strict=True)), **pins}
+        values = start | dict(zip(functions.free, shared.tolist(), strict=False))
+        if functions.moving:
+            pairs = zip(mesh.ends, layout.end_columns.tolist(), strict=True)
+            ends = [end if k == ABSENT else end._replace(time=float(shared[k])) for end, k in pairs]
+            if (np.diff([end.time for end in ends]) > 0).all():
+                mesh = mesh.with_ends(ends)
+        matrix = (layout.selection @ vector).reshape(mesh.size, count).T
+        matrix = matrix * scaling.variables[:count, None] + scaling.offsets[:count, None]
+        matrix[: len(functions.derivatives)] /= mesh.point_lengths
+        np.clip(matrix, low[:count, None], high[:count, None], out=matrix)
+        values.update(zip(functions.varying, matrix, strict=True))
+        values.update((s, start[s]) for s in functions.recorded)
+        if functions.moving:
+            for s in functions.recorded:
+                slopes = slopes_in_time(self.mesh, self.mesh.places, start[s])
+                values[s] = start[s] + slopes * (mesh.times - self.mesh.times)
+        return Curves(mesh, values, functions.states)
 
     def bounds(
-        self, values: Values, scales: Array, pins: Mapping[Expr, float] = {}
+        self, values: Values, scaling: Scaling, pins: Mapping[Expr, float] = {}
     ) -> dict[str, Array]:
         """lbx, ubx, lbg and ubg. `values` holds the parameters and the recorded inputs."""
-        low, high = (each.copy() for each in self.limits(values))
-        if FINAL_TIME in self.free and START_TIME not in self.free:
-            k = self.decided.index(FINAL_TIME)
-            low[k] = max(low[k], values[START_TIME] + _SHORTEST_HORIZON * scales[k])
-        if START_TIME in self.free and FINAL_TIME not in self.free:
-            k = self.decided.index(START_TIME)
-            high[k] = min(high[k], values[FINAL_TIME] - _SHORTEST_HORIZON * scales[k])
-        columns, slot = self.layout.columns, self.layout.slot
-        lower, upper = (low / scales)[self.layout.owners], (high / scales)[self.layout.owners]
-        for s in self._recorded:
-            lower[columns[:, slot[s]]] = upper[columns[:, slot[s]]] = values[s] / scales[slot[s]]
-        for s, value in self.start_values(values, pins).items():
-            lower[columns[0, slot[s]]] = upper[columns[0, slot[s]]] = value / scales[slot[s]]
+        functions, columns, slot = self.functions, self.layout.columns, self.layout.slot
+        low, high = functions.limits(values)
+        lower, upper = np.append(low, -np.inf), np.append(high, np.inf)
+        lower, upper = lower[self.layout.owners], upper[self.layout.owners]
         lbg, ubg = (each.copy() for each in self._row_bounds)
-        return {"lbx": lower, "ubx": upper, "lbg": lbg, "ubg": ubg}
+        if functions.moving:
+            self._keep_order(lower, upper)
+            lbg[len(lbg) - len(self._pairs) :] = self._shortest / scaling.variables[-1]
+        for s in functions.recorded:
+            lower[columns[:, slot[s]]] = upper[columns[:, slot[s]]] = values[s]
+        for s, value in functions.start_values(values, pins).items():
+            lower[columns[0, slot[s]]] = upper[columns[0, slot[s]]] = value
+        lbx, ubx = self._scaled(lower, scaling), self._scaled(upper, scaling)
+        lbx[lbx < -_FAR] = -np.inf
+        ubx[ubx > _FAR] = np.inf
+        return {"lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
+
+    @property
+    def _shortest(self) -> float:
+        return self.mesh.horizon * (SHORTEST if len(self.mesh.ends) > 2 else _SHORTEST_HORIZON)
+
+    def order_limits(self) -> list[tuple[int, int, int]]:
+        """For each end that moves, its entry and the fixed ends before and after it, or ABSENT."""
+        columns = self.layout.end_columns
+        fixed = np.concatenate([[ABSENT], np.flatnonzero(columns == ABSENT), [ABSENT]])
+        moving = np.flatnonzero(columns != ABSENT)
+        before = np.searchsorted(fixed[1:-1], moving)
+        return list(zip(columns[moving], fixed[before], fixed[before + 1], strict=True))
+
+    def _keep_order(self, lower: Array, upper: Array) -> None:
+        ends = self.mesh.ends
+        for column, before, after in self.order_limits():
+            if before != ABSENT:
+                lower[column] = max(lower[column], ends[before].time + self._shortest)
+            if after != ABSENT:
+                upper[column] = min(upper[column], ends[after].time - self._shortest)
+            if lower[column] > upper[column]:  # fixed ends so close together leave no more room
+                lower[column] = upper[column] = (lower[column] + upper[column]) / 2
 
     @cached_property
     def _row_bounds(self) -> tuple[Array, Array]:
-        relations = (*self.along, *self.once)
+        relations = (*self.functions.along, *self.functions.once)
         least = np.array([0 if getattr(r, "relation", "=") == "=" else -np.inf for r in relations])
-        lower = np.append(least[self.row_relations], np.zeros(self.layout.linear.shape[0]))
-        upper = np.zeros(len(lower))
-        lower[self._repeated_rows], upper[self._repeated_rows] = -np.inf, np.inf
+        lower, upper = np.zeros((2, self.nlp.problem["g"].numel()))
+        lower[: len(self.row_relations)] = least[self.row_relations]
+        upper[len(upper) - len(self._pairs) :] = np.inf
+        repeated = self._repeated_rows()
+        lower[repeated], upper[repeated] = -np.inf, np.inf
         return lower, upper
+
+    def _repeated_rows(self) -> Indices:
+        """Where a path constraint says again what it said a point earlier."""
+        functions, layout = self.functions, self.layout
+        eliminated = {TIME, *(p.variable for p in functions.reduction.assignments)}
+        found = [np.empty(0, np.int64)]
+        for k, relation in enumerate(functions.along):
+            symbols = relation.residual.symbols
+            if k >= len(functions.reduction.residuals) and eliminated.isdisjoint(symbols):
+                columns = layout.columns[:, [layout.slot[s] for s in symbols if s in layout.slot]]
+                same = ((columns[1:] == columns[:-1]) & (columns[1:] != ABSENT)).all(axis=1)
+                found.append((1 + np.flatnonzero(same)) * len(functions.along) + k)
+        return np.concatenate(found)
 
     def names(self) -> list[str]:
         """`name@point` for each entry of the decision vector; a free parameter by its name."""
-        names = [s.label for s in self.free] + [""] * (self.layout.size - len(self.free))
+        functions, layout = self.functions, self.layout
+        names = [s.label for s in functions.free]
+        names += [f"$end[{k + 1}]" for k in range(layout.shared - len(names))]
+        names += [""] * (layout.size - layout.shared)
         for point in reversed(range(self.mesh.size)):
-            for s, column in zip(self.varying, self.layout.columns[point], strict=True):
-                if column >= 0:
+            for s, column in zip(functions.varying, layout.columns[point], strict=True):
+                if column != ABSENT:
                     names[column] = f"{s.label}@{point}"
         return names

@@ -1,14 +1,16 @@
 """Compares initial guesses before any is tried."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from modelc.backends.nlp.mesh import Mesh
+from modelc.backends.meshes.curves import Curves
+from modelc.backends.numerics.measurements import Data
 from modelc.backends.verification.residuals import TOLERANCE, Bounds, Residuals, bounded
-from modelc.ir.build import TIME
-from modelc.ir.evaluate import Tape, Values, evaluate
+from modelc.ir.evaluate import Tape, evaluate
 from modelc.ir.model import Model
+from modelc.passes.formulation.fitting import Target
 from modelc.passes.formulation.timed import timed_values, varies_along_path
 
 _RUNAWAY = 1e4
@@ -26,25 +28,31 @@ class GuessQuality(NamedTuple):
     """Of the largest state."""
 
 
-def total_cost(terms: Tape, values: Values, mesh: Mesh) -> float:
-    """`terms` gives the objective and the integrand, which needs no value at the start."""
-    (objective, integrand), times = terms.table(values, mesh.size), values[TIME]
-    return float(objective[0] + (times[-1] - times[0]) * (mesh.weights[1:] @ integrand[1:]))
+def total_cost(terms: Tape, targets: Sequence[Target], curves: Curves, data: Data) -> float:
+    """`terms` gives the objective and the integrand, which needs no value at an opening."""
+    mesh, values = curves.mesh, curves.values
+    objective, integrand = terms.table(values, mesh.size)
+    cost = objective[0] + mesh.weights[mesh.is_node] @ integrand[mesh.is_node]
+    for target, measured in zip(targets, data.measured, strict=True):
+        misses = np.where(
+            measured.taken, curves.measure(target.value, measured) - measured.values, 0
+        )
+        cost += misses @ misses / evaluate(target.unit, values) ** 2
+    return float(cost)
 
 
-def quality_of(guess: Values, model: Model, mesh: Mesh) -> GuessQuality:
-    problem, values, times = model.optimization, dict(guess), guess[TIME]
+def quality_of(guess: Curves, model: Model, targets: Sequence[Target], data: Data) -> GuessQuality:
+    problem, mesh, values = model.optimization, guess.mesh, dict(guess.values)
     assert problem is not None
-    for node in timed_values(model):
-        signal = np.broadcast_to(values[node.args[0]], times.shape)
-        values[node] = np.interp(evaluate(node.args[1], values), times, signal)
+    guess = guess._replace(values=values)
+    guess.add_timed_values(timed_values(model))
     bounds = Bounds(bounded(model))(values, mesh.size)
     sizes = np.vstack([bounds, Residuals(problem.constraints, model)(values, mesh.size)])
     means = np.where(sizes > TOLERANCE, np.minimum(sizes, 1), 0).mean(axis=1)
     path = [True] * len(bounds)
     path += [varies_along_path(c.residual, model) for c in problem.constraints]
     return GuessQuality(
-        cost=total_cost(Tape([problem.objective, problem.integrand]), values, mesh),
+        cost=total_cost(Tape([problem.objective, problem.integrand]), targets, guess, data),
         violation=means.max(initial=0),
         path_violation=means[path].max(initial=0),
         size=max((np.abs(values[s]).max() for s in model.states), default=0),

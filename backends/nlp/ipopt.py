@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from modelc.backends.nlp.assembly import Nlp
+from modelc.backends.nlp.patience import Patience
 from modelc.backends.numerics.buffers import Buffered
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array
@@ -25,7 +26,8 @@ DEFAULTS: dict[str, Any] = {
     "nlp_scaling_method": "none",  # the NLP is scaled already
     "max_iter": 1000,
     "diverging_iterates_tol": 1e13,
-    "honor_original_bounds": "yes",
+    "honor_original_bounds": "no",
+    "option_file_name": "",
     "bound_relax_factor": 1e-10,  # moving back inside the bounds must not spoil the equations
     # MUMPS's column permutation and automatic ordering do not pay on these matrices.
     # 6 is QAMD, which copes with the dense row of a free parameter.
@@ -39,6 +41,7 @@ _MOST_NONZEROS_FOR_SMALL_WORKSPACE = 500_000
 # From a guess near the optimum the adaptive barrier saves iterations; from afar it is less robust.
 # There, too, estimated multipliers are good however large, and may carry all of the curvature.
 _NEAR: dict[str, Any] = {"mu_strategy": "adaptive", "constr_mult_init_max": 1e10}
+_WARY: dict[str, Any] = {"mu_strategy": "adaptive", "expect_infeasible_problem": "yes"}
 _WARM: dict[str, Any] = _NEAR | {
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-6,
@@ -53,12 +56,15 @@ class Origin(Enum):
     """What is known of where a run begins."""
 
     FAR = auto()
+    WARY = auto()
+    """Far, and other runs have failed, so there may be no feasible point."""
     NEAR = auto()
     WARM = auto()
     """The optimum of a similar problem, with its multipliers."""
 
 
-_STRATEGIES = {Origin.FAR: {}, Origin.NEAR: _NEAR, Origin.WARM: _WARM}
+_STRATEGIES = {Origin.FAR: {}, Origin.WARY: _WARY, Origin.NEAR: _NEAR, Origin.WARM: _WARM}
+GIVEN_UP, PLUNGED = "Given_Up", "Cost_Plunged"
 _CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 
 Progress = Callable[[int, float], None]
@@ -70,6 +76,7 @@ class Run:
     """Where IPOPT ended, and why."""
 
     x: Array
+    g: Array
     multipliers: dict[str, Array]
     cost: float
     status: str
@@ -86,25 +93,49 @@ class Run:
 
 
 class _Watcher(ca.Callback):  # type: ignore[misc]
-    """Reports progress, and asks IPOPT to stop after Ctrl-C so that the iterate is kept."""
+    """Reports progress, and asks IPOPT to stop, with its iterate kept, when a run should end."""
 
-    def __init__(self) -> None:
+    def __init__(self, rows: int) -> None:
         super().__init__()
-        self.progress: Progress | None = None
-        self.interrupted, self.iteration = False, 0
+        self._sizes = {"f": 1, "g": rows}
+        self._cost, self._rows = (ca.nlpsol_out().index(name) for name in self._sizes)
+        self.begin({}, None, None)
         self.construct("watcher", {})
+
+    def begin(
+        self, arguments: Mapping[str, Array], progress: Progress | None, patience: Patience | None
+    ) -> None:
+        self._arguments, self._progress, self._patience = arguments, progress, patience
+        self.interrupted, self.gave_up, self._iteration = False, False, 0
+        self.failure: BaseException | None = None
 
     def get_n_in(self) -> int:
         return int(ca.nlpsol_n_out())
 
     def get_sparsity_in(self, k: int) -> ca.Sparsity:
-        return ca.Sparsity.dense(1) if ca.nlpsol_out(k) == "f" else ca.Sparsity(0, 0)
+        size = self._sizes.get(ca.nlpsol_out(k))
+        return ca.Sparsity.dense(size) if size else ca.Sparsity(0, 0)
 
-    def eval(self, arguments: list[ca.DM]) -> list[int]:
-        if self.progress:
-            self.progress(self.iteration, float(arguments[ca.nlpsol_out().index("f")]))
-        self.iteration += 1
-        return [int(self.interrupted)]
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: list[memoryview], results: list[memoryview]) -> int:
+        try:
+            self._look(arguments)
+        except BaseException as failure:  # it must not unwind through IPOPT
+            self.failure = failure
+        self._iteration += 1
+        np.frombuffer(results[0])[0] = self.interrupted or self.gave_up or bool(self.failure)
+        return 0
+
+    def _look(self, arguments: list[memoryview]) -> None:
+        cost = float(np.frombuffer(arguments[self._cost])[0])
+        if self._progress:
+            self._progress(self._iteration, cost)
+        if self._patience and self._sizes["g"]:
+            rows, bounds = np.frombuffer(arguments[self._rows]), self._arguments
+            violation = np.abs(rows - np.clip(rows, bounds["lbg"], bounds["ubg"])).sum()
+            self.gave_up = self._patience.is_spent(float(violation), cost)
 
 
 class Ipopt:
@@ -112,7 +143,7 @@ class Ipopt:
         self._nlp, self._options = nlp, dict(options)
         small = nlp.jacobian_nonzeros + nlp.hessian_nonzeros <= _MOST_NONZEROS_FOR_SMALL_WORKSPACE
         self._defaults = DEFAULTS | _SMALL_WORKSPACE if small else DEFAULTS
-        self._watcher = _Watcher()
+        self._watcher = _Watcher(nlp.counts["constraints"])
         self._running = threading.Lock()  # two runs at once would share their buffers
         self._solvers: dict[Origin, Buffered] = {}
         if options:  # so that a bad one is refused now
@@ -127,7 +158,7 @@ class Ipopt:
         options = {
             **nlp.derivatives,
             "ipopt": self._defaults | _STRATEGIES[origin] | self._options,
-            "iteration_callback": self._watcher,
+            **({"iteration_callback": self._watcher} if nlp is self._nlp else {}),
             "print_time": False,
             "show_eval_warnings": False,
             "no_nlp_grad": True,
@@ -150,23 +181,32 @@ class Ipopt:
         return InputError.at(None, "usage", message)
 
     def run(
-        self, arguments: Mapping[str, Array], origin: Origin, progress: Progress | None = None
+        self,
+        arguments: Mapping[str, Array],
+        origin: Origin,
+        progress: Progress | None = None,
+        patience: Patience | None = None,
     ) -> Run:
         self.prepare(origin)
         solver, watcher = self._solvers[origin], self._watcher
-        watcher.progress, watcher.interrupted, watcher.iteration = progress, False, 0
         with self._running, self._catching_interrupt():
+            watcher.begin(arguments, progress, None if "max_iter" in self._options else patience)
             started = time.perf_counter()
             found = solver(arguments)
             seconds, stats = time.perf_counter() - started, solver.stats()
+        if watcher.failure:
+            raise watcher.failure
         if stats["return_status"] == "Invalid_Option":
             raise self._bad_options("")
         x, lam_x, lam_g = (found[name] for name in ("x", "lam_x", "lam_g"))
         ending = stats["return_status"]
+        if patience and watcher.gave_up and not watcher.interrupted:
+            ending = PLUNGED if patience.plunged else GIVEN_UP
         our_limit = ending == "Maximum_Iterations_Exceeded" and "max_iter" not in self._options
         history = stats.get("iterations", {})
         return Run(
             x if np.isfinite(x).all() and history else arguments["x0"],
+            found["g"],
             {"lam_x0": lam_x, "lam_g0": lam_g},
             float(found["f"][0]),
             ending,

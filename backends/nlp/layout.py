@@ -1,21 +1,23 @@
 """Where each variable at each mesh point lies in the decision vector."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array, vstack
 
-from modelc.backends.nlp.mesh import Mesh
+from modelc.backends.meshes.mesh import Indices, Mesh, Places
+from modelc.ir.build import symbol
 from modelc.ir.expr import Expr
+from modelc.ir.model import FINAL_TIME, START_TIME
 
-_ABSENT = -1
+ABSENT = -1
 
 
 class Layout:
-    """The free parameters come first, then the variables of one point after those of another.
+    """The free parameters and moving ends come first, then one point's variables after another's.
 
     A derivative's entry is its state's change over one element. One that is `substituted` has
-    no entries after the start: the slope of its state's polynomial stands in for it.
+    entries at openings only: elsewhere the slope of its state's polynomial stands in for it.
     """
 
     def __init__(
@@ -24,63 +26,84 @@ class Layout:
         varying: Sequence[Expr],
         parameters: Sequence[Expr],
         substituted: Container[Expr],
-        holds: Mapping[Expr, int],
         extrapolated: Sequence[Expr],
     ) -> None:
         self.mesh = mesh
         self.slot = {s: k for k, s in enumerate(varying)}
-        self._states = {s.name for s in varying if s.order}
-        point = np.arange(mesh.size)
+        self.states = set(_integrals(varying))
+        inner = np.flatnonzero([end.moves for end in mesh.ends[1:-1]]) + 1
+        self.end_columns = np.full(len(mesh.ends), ABSENT)
+        """For each end that the NLP decides, its entry."""
+        self.end_columns[inner] = len(parameters) + np.arange(len(inner))
+        for k, s in ((0, START_TIME), (-1, FINAL_TIME)):
+            self.end_columns[k] = parameters.index(s) if s in parameters else ABSENT
+        self.shared = len(parameters) + len(inner)
+
+        point, openings = np.arange(mesh.size), np.flatnonzero(~mesh.is_node)
         owner = np.repeat(point[:, None], len(varying), axis=1)
-        for s, elements in holds.items():
-            stretch = elements * mesh.points
-            first = (np.maximum(point, 1) - 1) // stretch * stretch
-            owner[:, self.slot[s]] = np.where(first, first + 1, 0)
+        owner[openings[1:, None], [self.slot[s] for s in self.states]] -= 1
+        for s in (*mesh.holds, *mesh.flat):
+            owner[:, self.slot[s]] = mesh.constant_from(s)
         owns = owner == point[:, None]
         absent = [k for k, s in enumerate(varying) if s in substituted]
-        owns[1:, absent] = False
-        numbers = np.where(owns, len(parameters) + np.cumsum(owns).reshape(owns.shape) - 1, _ABSENT)
+        owns[point[mesh.is_node, None], absent] = False
+        numbers = np.where(owns, self.shared + np.cumsum(owns).reshape(owns.shape) - 1, ABSENT)
         self.columns = np.take_along_axis(numbers, owner, axis=0)
         """A row for each point and a column for each of `varying`."""
-        self.size = len(parameters) + int(owns.sum())
-        free = len(varying) + np.arange(len(parameters))
-        self.owners = np.append(free, np.nonzero(owns)[1])
-        """For each entry, its place in `varying` followed by the free parameters."""
+        self.size = self.shared + int(owns.sum())
+        first = len(varying) + np.minimum(np.arange(self.shared), len(parameters))
+        self.owners = np.append(first, np.nonzero(owns)[1])
+        """For each entry, its place in `varying` followed by the free parameters and time."""
 
-        present = np.flatnonzero(self.columns != _ABSENT)
+        present = np.flatnonzero(self.columns != ABSENT)
         shape = self.columns.size, self.size
         direct = csr_array((np.ones(len(present)), (present, self.columns.flat[present])), shape)
         self.selection = direct + self._state_slopes([varying[k] for k in absent])
         """Takes the decision vector to every variable at every point."""
-        retained = [s for s in varying if s.order and s not in substituted]
-        slots = np.array([self.slot[s] for s in retained], dtype=int)
-        rows = (point[1:, None] * len(varying) + slots).ravel()
-        collocation = (self._state_slopes(retained) - direct)[rows]
-        starts = [self.value_at(s, 0, after=True) - self.value_at(s, 0) for s in extrapolated]
+        self.retained = [s for s in varying if s.order and s not in substituted]
+        slots = np.array([self.slot[s] for s in self.retained], dtype=int)
+        rows = (point[mesh.is_node, None] * len(varying) + slots).ravel()
+        collocation = (self._state_slopes(self.retained) - direct)[rows]
+        starts = [self._extrapolation(s, openings) for s in extrapolated]
         self.linear = csr_array(vstack([collocation, *starts]))
-        """The collocation equations, and each input's extrapolation to the start: all zero."""
+        """The collocation equations, and each input's extrapolation to the openings: all zero."""
 
     def _state_slopes(self, derivatives: Sequence[Expr]) -> csr_array:
         """In the rows of these derivatives, the slopes of their states' polynomials."""
-        mesh, width = self.mesh, len(self.slot)
-        state_of = {s.name: k for s, k in self.slot.items() if not s.order}
+        slopes, width = self.mesh.slopes.tocoo(), len(self.slot)
         own = np.array([self.slot[s] for s in derivatives], dtype=int)
-        states = np.array([state_of[s.name] for s in derivatives], dtype=int)
-        start = mesh.points * np.arange(mesh.elements)[:, None, None, None]
-        node, other = np.arange(mesh.points)[:, None, None], np.arange(mesh.points + 1)[:, None]
-        rows, columns, factors = np.broadcast_arrays(
-            (start + 1 + node) * width + own,
-            self.columns[start + other, states],
-            mesh.slopes[:, :, None],
+        states = np.array([self.slot[s] for s in _integrals(derivatives)], dtype=int)
+        rows = slopes.row[:, None].astype(np.int64) * width + own
+        columns = self.columns[slopes.col[:, None], states]
+        entries = np.repeat(slopes.data, len(own)), (rows.ravel(), columns.ravel())
+        return csr_array(coo_array(entries, (self.columns.size, self.size)))
+
+    def _extrapolation(self, s: Expr, openings: Indices) -> csr_array:
+        mesh, columns = self.mesh, self.columns[:, self.slot[s]]
+        elements, shares = mesh.places
+        own = openings[columns[openings] != columns[mesh.first[elements[openings]]]]
+        polynomial = mesh.basis(Places(elements[own], shares[own]), False)
+        return self.of(s, polynomial) - self.selection[own * len(self.slot) + self.slot[s]]
+
+    def of(self, s: Expr, weights: csr_array) -> csr_array:
+        """Rows on the decision vector, from rows on one variable's values at the points."""
+        points = np.arange(self.mesh.size)
+        return csr_array(weights @ self.selection[points * len(self.slot) + self.slot[s]])
+
+    def of_ends(self, weights: csr_array) -> csr_array:
+        """The same from rows on the times of the ends. Those that are fixed drop out."""
+        moving = np.flatnonzero(self.end_columns != ABSENT)
+        entries = np.ones(len(moving)), (moving, self.end_columns[moving])
+        found = csr_array(weights @ csr_array(entries, (len(self.end_columns), self.size)))
+        found.eliminate_zeros()
+        return found
+
+    def entries(self, columns: Indices) -> csr_array:
+        """Rows that pick these entries."""
+        return csr_array(
+            (np.ones(len(columns)), columns, np.arange(len(columns) + 1)), (len(columns), self.size)
         )
-        places = rows.ravel(), columns.ravel()
-        return csr_array(coo_array((factors.ravel(), places), (self.columns.size, self.size)))
 
-    def is_state(self, s: Expr) -> bool:
-        return not s.order and s.name in self._states
 
-    def value_at(self, s: Expr, position: float, after: bool = False) -> csr_array:
-        """The row that interpolates a variable."""
-        points, weights = self.mesh.interpolation(position, self.is_state(s), after)
-        rows = np.arange(points.start, points.stop) * len(self.slot) + self.slot[s]
-        return csr_array(csr_array(weights[None, :]) @ self.selection[rows])
+def _integrals(symbols: Sequence[Expr]) -> list[Expr]:
+    return [symbol(s.name) for s in symbols if s.order]

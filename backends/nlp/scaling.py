@@ -1,115 +1,164 @@
-"""Scales for an NLP's variables, residuals and cost, taken from `nominal` and from the guess."""
-
-from collections.abc import Mapping
+"""Scales for an NLP's variables, residuals and cost."""
 
 import numpy as np
 
+from modelc.backends.meshes.curves import Curves
+from modelc.backends.meshes.mesh import Mask
 from modelc.backends.nlp.collocation import Collocation, Scaling
-from modelc.backends.numerics.buffers import Buffered
-from modelc.ir.build import TIME, substitute, symbol
-from modelc.ir.calculus import gradient
-from modelc.ir.evaluate import Array, Tape, Values, evaluate
-from modelc.ir.expr import Expr
-from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Model, Variable
-from modelc.passes.intervals.bounds import limits, nominal
+from modelc.backends.nlp.layout import ABSENT
+from modelc.backends.nlp.point_functions import PointFunctions
+from modelc.backends.nlp.variation import NEARLY_CONSTANT
+from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.model import FINAL_TIME, START_TIME
 
-_NOISE = 1e-8
-_FAR_BELOW = 1e-4
-_MOST_SWEEPS = 10
+COST = 100.0
+"""The size of the scaled cost."""
+_UNRESOLVED = 1e-6
+"""Of its scale: less than this of a solution may be the solver's noise."""
+_LEAST_VARIATION = 1e-2
+_LEAST_COST = 1e-3
 _NUDGE = 1e-2
-_COST_SLOPE = 100.0
 
 
-def variable_scale(variable: Variable, guess: Values, trust_small: bool = True) -> float:
-    size = float(np.max(np.abs(guess[variable.symbol])))
-    if variable.nominal:
-        return max(nominal(variable, guess), size)
-    if size > (_NOISE if trust_small else 1):
-        return size
-    low, high = limits(variable, guess)
-    widest = max((room for room in (-low, high) if room < np.inf), default=0)
-    return widest if 0 < widest < 1 else 1.0
-
-
-def is_too_coarse(
-    collocation: Collocation, scaling: Scaling, solution: Values, cost: float
-) -> bool:
-    """Whether a state or the cost has turned out so far below its scale that IPOPT's absolute
-    tolerances say little about it."""
-    if states := collocation.states_without_nominal:
-        sizes = np.abs([solution[s] for s in states]).max(axis=1).tolist()
-        scales = (scaling.variables[collocation.layout.slot[s]] for s in states)
-        if any(
-            _NOISE < size < _FAR_BELOW * scale for size, scale in zip(sizes, scales, strict=True)
-        ):
-            return True
-    return abs(cost) > _NOISE**0.5 and abs(cost) * scaling.cost < 10 * _FAR_BELOW
-
-
-def balanced_sizes(model: Model, guess: Values) -> dict[Expr, float]:
-    """Sizes for variables that the guess leaves at zero, from the linear terms that they must
-    balance: `4e6*der(x) = u` with `x(finalTime) = 1` says that u is large."""
-    assert model.optimization is not None
-    horizon = guess[FINAL_TIME] - guess[START_TIME]
-    varying = {v.name: v for v in model.variables.values() if v.varies}
-    sizes = {
-        n: variable_scale(v, guess)
-        for n, v in varying.items()
-        if v.nominal or np.max(np.abs(guess[v.symbol])) > _NOISE
-    }
-    rows = []
-    relations: list[Constraint | Equation] = [*model.optimization.constraints, *model.equations]
-    for relation in relations:
-        untimed = {t: t.args[0] for t in Tape([relation.residual]).inputs if t.args}
-        residual = substitute(relation.residual, untimed)
-        slopes = gradient(residual, {s for s in residual.symbols if s.name in varying})
-        in_slopes = (s for slope in slopes.values() for s in slope.symbols)
-        if not any(s.name in varying or s is TIME for s in in_slopes):
-            row = [(s.name, abs(evaluate(g, guess)) / horizon**s.order) for s, g in slopes.items()]
-            rows.append((float(np.max(np.abs(evaluate(residual, guess)))), row))
-    found: dict[Expr, float] = {}
-    for _ in range(_MOST_SWEEPS):
-        for offset, row in rows:
-            missing = {name for name, slope in row if slope and name not in sizes}
-            level = max([offset, *(slope * sizes.get(name, 0) for name, slope in row)])
-            if len(missing) == 1 and 0 < level < np.inf:
-                name = missing.pop()
-                sizes[name] = found[symbol(name)] = level / max(g for n, g in row if n == name)
-    return {s: size for s, size in found.items() if not _FAR_BELOW < size < 1 / _FAR_BELOW}
-
-
-def choose_scaling(
-    collocation: Collocation,
-    guess: Values,
-    trust_small: bool = True,
-    sizes: Mapping[Expr, float] = {},
+def inferred_scaling(
+    collocation: Collocation, guess: Curves, peaks: Array, spans: Array
 ) -> Scaling:
-    """Variables near one, and each residual with a largest slope of one.
+    """From the peaks of the guess, and the variations that the problem calls for."""
+    nominals = _nominals(collocation.functions, guess.values)
+    scales = np.maximum(peaks, np.where(nominals > 0, nominals, spans))
+    scales[scales == 0] = 1
+    narrow = (spans > 0) & (spans < NEARLY_CONSTANT * peaks)
+    return _completed(collocation, guess, np.where(narrow, spans, scales), narrow, spans)
 
-    Without `trust_small`, a guess below one is not taken to show that a variable is small.
-    """
-    variables = collocation.model.variables
-    scales = np.array(
-        [
-            sizes.get(symbol(s.name)) or variable_scale(variables[s.name], guess, trust_small)
-            for s in collocation.decided
-        ]
+
+def plain_scaling(collocation: Collocation, guess: Curves) -> Scaling:
+    """By `nominal`, else by a guess above 1: for when the inferred scales have misled."""
+    peaks = np.abs(_table(collocation.functions, guess)).max(axis=1)
+    nominals = _nominals(collocation.functions, guess.values)
+    scales = np.maximum(np.where(nominals > 0, nominals, 1), peaks)
+    return _completed(collocation, guess, scales, np.zeros(len(scales), bool), scales)
+
+
+def solution_sizes(
+    functions: PointFunctions, solution: Curves, before: Scaling
+) -> tuple[Array, Mask, Array]:
+    """The scales that a solution asks for, which of them need offsets, and its variations."""
+    table, old = _table(functions, solution), before.variables[:-1]
+    peaks, spans = np.abs(table).max(axis=1), np.ptp(table, axis=1)
+    nominals = _nominals(functions, solution.values)
+    varies = spans > _UNRESOLVED * old
+    narrow = np.where(varies, spans, old) < NEARLY_CONSTANT * peaks
+    scales = np.where(peaks > _UNRESOLVED * old, np.maximum(peaks, nominals), old)
+    scales = np.where(narrow, np.where(varies, spans, old), scales)
+    return scales, narrow, np.where(varies, spans, scales)
+
+
+def solution_scaling(
+    collocation: Collocation, solution: Curves, sizes: tuple[Array, Mask, Array]
+) -> Scaling:
+    return _completed(collocation, solution, *sizes, optimal=True)
+
+
+def _table(functions: PointFunctions, curves: Curves) -> Array:
+    """A derivative takes after its state."""
+    symbols = [*functions.states, *functions.decided[len(functions.states) :]]
+    return stacked((curves.values[s] for s in symbols), curves.mesh.size)
+
+
+def _nominals(functions: PointFunctions, values: Values) -> Array:
+    return np.asarray(np.abs(functions.nominals(values)), float)
+
+
+def _completed(
+    collocation: Collocation,
+    guess: Curves,
+    scales: Array,
+    narrow: Mask,
+    spans: Array,
+    optimal: bool = False,
+) -> Scaling:
+    functions, mesh = collocation.functions, collocation.mesh
+    offsets = np.where(narrow, _table(functions, guess)[:, 0], 0)
+    offsets[: len(functions.states)] = 0
+    origin = mesh.edges[0] if mesh.horizon < NEARLY_CONSTANT * abs(mesh.edges[0]) else 0.0
+    span = np.abs(mesh.edges[[0, -1]] - origin).max()
+    scales, offsets, spans = (
+        np.append(scales, span),
+        np.append(offsets, origin),
+        np.append(spans, span),
     )
-    rows = len(collocation.along) + len(collocation.once)
-    p = collocation.p(guess, Scaling(scales, np.ones(rows), 1.0))
-    x = collocation.pack(guess, scales)
+    times = [functions.slot[s] for s in (START_TIME, FINAL_TIME) if s in functions.slot]
+    scales[times], offsets[times], spans[times] = span, origin, span
+    scaling = with_row_scales(collocation, guess.values, scales, offsets)
+    reach = np.clip(spans / scales, _LEAST_VARIATION, 1)
+    point = collocation.pack(guess.values, scaling), collocation.p(guess.values, scaling)
+    size = cost_size(collocation, *point, reach, optimal)
+    return scaling._replace(cost=COST / size if size else 1.0)
+
+
+def cost_size(collocation: Collocation, x: Array, p: Array, reach: Array, optimal: bool) -> float:
+    """How much the scaled cost changes as each variable moves by `reach` times its scale.
+
+    An `optimal` cost that is smaller than that counts instead, as it is what the user reads.
+    """
+    layout, mesh = collocation.layout, collocation.mesh
+    ramp = np.ones(layout.size)
+    present = layout.columns != ABSENT
+    shares = 0.5 + (mesh.times - mesh.edges[0]) / mesh.horizon / 2
+    shares = np.repeat(shares[:, None], present.shape[1], axis=1)
+    shares[:, : len(layout.states)] = (mesh.point_lengths / mesh.horizon / 2)[:, None]
+    ramp[layout.columns[present]] = shares[present]
+    ramp *= (reach * np.random.default_rng(0).uniform(0.5, 1, len(reach)))[layout.owners]
+    ramp[layout.end_columns[layout.end_columns != ABSENT]] = 0
+    here, there = (collocation.nlp.gradient({"x": x + step * ramp, "p": p}) for step in (0, _NUDGE))
+    weights, cost = reach[layout.owners], abs(float(here["f"][0]))
+    linear = float(_sizes(here["slopes"]) @ weights)
+    curved = float(_sizes(there["slopes"] - here["slopes"]) @ weights) / _NUDGE / 2
+    change = linear + curved
+    if optimal and cost < np.inf:
+        return float(np.clip(cost, _LEAST_COST * change, change))
+    # A guess that tracks its aim closely shows that the variables will not move so far.
+    tracking = curved > linear and _LEAST_COST**2 * change < cost < change
+    return float(np.sqrt(cost * change)) if tracking else change
+
+
+def with_row_scales(
+    collocation: Collocation, guess: Values, scales: Array, offsets: Array
+) -> Scaling:
+    """Each residual gets a largest slope of one, and the cost stays as it is."""
+    scaling = Scaling(scales, offsets, np.ones(collocation.site_rows), 1.0)
+    p, x = collocation.p(guess, scaling), collocation.pack(guess, scaling)
     # A second point nearby keeps a slope that happens to vanish at the guess from counting.
-    nudged = x + _NUDGE * np.random.default_rng(0).uniform(-1, 1, len(x))
-    nlp, relations = collocation.nlp, collocation.row_relations
-    nonlinear = nlp.jacobian_rows < len(relations)
-    largest, cost = np.zeros(rows), 0.0
-    jacobian, cost_gradient = (Buffered(nlp.derivatives[name]) for name in ("jac_g", "grad_f"))
-    for arguments in ({"x": x, "p": p}, {"x": nudged, "p": p}):
-        slopes = _sizes(jacobian(arguments)["slopes"])
-        np.maximum.at(largest, relations[nlp.jacobian_rows[nonlinear]], slopes[nonlinear])
-        cost = max(cost, _sizes(cost_gradient(arguments)["slopes"]).max(initial=0))
-    factor = _COST_SLOPE / cost if cost else 1.0
-    return Scaling(scales, 1 / np.where(largest > 0, largest, 1), factor)
+    nudge, ends = (
+        _NUDGE * np.random.default_rng(0).uniform(-1, 1, len(x)),
+        collocation.layout.end_columns,
+    )
+    nudge[ends[ends != ABSENT]] = 0
+    nlp, mesh, functions = collocation.nlp, collocation.mesh, collocation.functions
+    largest = np.zeros(nlp.counts["constraints"])
+    for point in (x, x + nudge):
+        np.maximum.at(
+            largest, nlp.jacobian_rows, _sizes(nlp.jacobian({"x": point, "p": p})["slopes"])
+        )
+    largest = largest[: collocation.site_rows]
+    path = largest[: mesh.size * len(functions.along)].reshape(mesh.size, -1)
+    lengths = mesh.point_lengths[:, None]
+    path[:, functions.stretched] /= lengths
+    path[:] = _over_the_horizon(path, mesh.point_lengths)
+    path[:, functions.stretched] *= lengths
+    return scaling._replace(rows=1 / np.where(largest > 0, largest, 1))
+
+
+def _over_the_horizon(slopes: Array, lengths: Array) -> Array:
+    """The largest slope that each row has at any point, as it would be in this point's element.
+
+    A slope by a derivative grows as the element shrinks.
+    """
+    order = np.argsort(lengths, kind="stable")
+    slopes, lengths = slopes[order], lengths[order, None]
+    from_shorter = np.maximum.accumulate(slopes * lengths) / lengths
+    from_longer = np.maximum.accumulate(slopes[::-1])[::-1]
+    return np.asarray(np.maximum(from_shorter, from_longer)[np.argsort(order)])
 
 
 def _sizes(values: Array) -> Array:

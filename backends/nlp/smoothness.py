@@ -1,52 +1,58 @@
-"""Warns where collocation and IPOPT, which assume smooth functions, can mislead."""
+"""The jumps and kinks that the decisions move, where IPOPT and collocation can go astray."""
+
+from collections.abc import Container
 
 import numpy as np
 
-from modelc.backends.nlp.collocation import Collocation
-from modelc.backends.numerics.switches import switch_times, time_switches
+from modelc.backends.meshes.curves import Curves
 from modelc.ir.calculus import ROUGH
-from modelc.ir.diagnostics import Diagnostic, Span, warning
-from modelc.ir.evaluate import Values
+from modelc.ir.diagnostics import Span, warning
+from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.model import FINAL_TIME, START_TIME
-from modelc.ir.printing import show
+from modelc.ir.model import Equation, Optimization
+from modelc.ir.printing import brief
+from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.formulation.roles import Roles
+from modelc.passes.formulation.rounding import corners_of
 
 
 class Smoothness:
-    def __init__(self, collocation: Collocation) -> None:
-        model, self._mesh = collocation.model, collocation.mesh
-        parts = [(p.assignment.value, p.equation.span) for p in collocation.reduction.assignments]
-        parts += [(r.residual, r.span) for r in (*collocation.along, *collocation.once)]
-        if problem := model.optimization:
-            parts += [(problem.objective, problem.span), (problem.integrand, problem.span)]
-        self._rough: dict[Expr, Span | None] = {}
+    def __init__(
+        self,
+        reduction: Reduction,
+        roles: Roles,
+        switches: Container[Expr],
+        bisected: Container[Equation],
+    ) -> None:
+        """The mesh takes care of the `switches` in time, and `bisected` roots are smooth."""
+        problem = reduction.model.optimization or Optimization()
+        pivots = (p for p in reduction.assignments if p.equation not in bisected)
+        parts = [(p.assignment.value, p.equation.span) for p in pivots]
+        rows = (r for r in roles.along if r not in bisected)
+        parts += [(r.residual, r.span) for r in (*rows, *roles.once)]
+        parts += [(problem.objective, problem.span), (problem.integrand, problem.span)]
+        self.rough: dict[Expr, Span | None] = {}
         seen: set[Expr] = set()
         for expression, span in parts:
             nodes = postorder([expression], seen)
             seen.update(nodes)
-            self._rough.update((node, span) for node in nodes if node.op in ROUGH)
-        parameters = {v.symbol for v in model.of_kind("parameter")}
-        self._switches = time_switches(self._rough, parameters)
-        self._moved = [
-            n for n in self._rough if not collocation.roles.movable.isdisjoint(n.symbols)
-        ]
-
-    def warnings(self, values: Values) -> list[Diagnostic]:
-        found = []
-        for node in self._moved[:1]:
+            for node in (n for n in nodes if n.op in ROUGH and n not in switches):
+                if not roles.movable.isdisjoint(node.symbols):
+                    self.rough[node] = span
+        self.corners = corners_of(self.rough)
+        self.warnings = []
+        for node, span in list(self.rough.items())[:1]:
             message = (
-                f"{show(node)} can make the problem non-smooth; IPOPT does not see past a jump "
+                f"{brief(node)} can make the problem non-smooth; IPOPT does not see past a jump "
                 "or a kink, so it may stop short of the optimum"
             )
-            found.append(warning("non-smooth", message, self._rough[node]))
-        start, end = values[START_TIME], values[FINAL_TIME]
-        for switch in self._switches if start < end else ():
-            times = switch_times([switch], values, start, end)
-            places = (times - start) / (end - start) * self._mesh.elements
-            if len(inside := times[np.abs(places - np.rint(places)) > 1e-9]):
-                message = (
-                    f"{show(switch)} switches at time {inside[0]:.6g}, inside an element, where "
-                    "collocation blurs or misses it; choose --elements so that one ends there"
-                )
-                return [*found, warning("switch-in-element", message, self._rough.get(switch))]
-        return found
+            self.warnings.append(warning("non-smooth", message, span))
+
+    def widths(self, share: float, guess: Curves) -> Values:
+        """For each corner, this share of how far the guess strays from it."""
+        gaps = Tape(corner.gap for corner in self.corners.values())
+        curves = guess._replace(values=dict(guess.values))
+        curves.add_timed_values(node for node in gaps.inputs if node.op == "at")
+        sizes = np.abs(np.nan_to_num(gaps.table(curves.values, guess.mesh.size))).max(axis=1)
+        pairs = zip(self.corners.values(), sizes.tolist(), strict=True)
+        return {corner.width: share * (size if size > 1e-12 else 1) for corner, size in pairs}

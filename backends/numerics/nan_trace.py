@@ -9,8 +9,9 @@ from modelc.ir.calculus import STEPS, chain_rule
 from modelc.ir.diagnostics import Diagnostic, Span, error, listing
 from modelc.ir.evaluate import Tape, Values, is_array
 from modelc.ir.expr import Expr
-from modelc.ir.printing import show
+from modelc.ir.printing import brief, show
 
+_MOST_SHOWN = 5
 _WORDS = {"div": "the division", "pow": "the power", "mul": "the product", "add": "the sum"}
 
 
@@ -76,5 +77,16 @@ def _message(node: Expr, values: Values, point: int, order: int) -> str:
 
     what = ("value", "derivative", "second derivative")[order]
     inputs = [s for s in Tape([node]).inputs if s is not TIME]
-    where = listing(map(value, [*inputs, *([TIME] if TIME in values else [])]))
-    return f"{_WORDS.get(node.op, node.op)} has no finite {what} in {show(node)}, where {where}"
+    where = listing(map(value, [*inputs[:_MOST_SHOWN], *([TIME] if TIME in values else [])]))
+    cause = "" if order else _cause(node, values, point)
+    subject = _WORDS.get(node.op, node.op)
+    return f"{subject} has no finite {what} in {brief(node)}, where {where}{cause}"
+
+
+def _cause(node: Expr, values: Values, point: int) -> str:
+    first, *others = (np.ravel(x)[point if is_array(x) else 0] for x in Tape(node.args)(values))
+    if node.op in ("sqrt", "log", "log10", "pow") and first < 0:
+        return f": its {'base' if others else 'argument'} is {first:.3g}, which is negative"
+    if node.op in ("asin", "acos"):
+        return f": its argument is {first:.3g}, outside [-1, 1]"
+    return ": it divides by zero" if node.op == "div" and not others[0] else ""

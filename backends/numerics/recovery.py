@@ -7,7 +7,7 @@ import numpy as np
 
 from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.build import TIME, Substitution, symbol
-from modelc.ir.evaluate import Tape, Values, evaluate
+from modelc.ir.evaluate import Array, Tape, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 
@@ -64,7 +64,7 @@ class Naming:
         }
         self._named = {e for e in self._parameters.values() if e.number is None}
 
-    def __call__(self, values: Values) -> Trajectories:
+    def __call__(self, values: Values, times: Array | None = None) -> Trajectories:
         """Variables in the order of their declarations, then the derivatives that are used."""
         signals = self._signals
         if absent := self._rates.difference(values):  # they had the factor zero in every equation
@@ -76,7 +76,7 @@ class Naming:
                 n: e for n, e in parameters.items() if e in values or e.number is not None
             }
         return Trajectories(
-            values[TIME],
+            values[TIME] if times is None else times,
             _Lazy(signals, values, lambda value: np.full(points, value, float)),
             _Lazy(parameters, values, float),
         )

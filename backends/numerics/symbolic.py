@@ -112,12 +112,33 @@ def _is_polynomial(node: Expr) -> bool:
     return exponent is not None and exponent >= 0 and exponent.is_integer()
 
 
+def _is_whole(exponent: Expr) -> bool:
+    return exponent.number is not None and exponent.number.is_integer()
+
+
+def _root(base: ca.SX, exponent: ca.SX | None) -> ca.SX:
+    """A fractional power, with derivatives of zero in place of infinite ones at exactly zero.
+
+    Above the first power it goes on smoothly below zero, so that a step across does no harm. An
+    answer is verified on the model as it was written, which has no value there.
+    """
+    if exponent is None:
+        zero = base == 0
+        return ca.sqrt(base + zero) * ca.logic_not(zero)
+    fractional = exponent != ca.floor(exponent)
+    zero = (base == 0) * (fractional * (exponent > 0))
+    sign = 1 - 2 * (base < 0) * (fractional * (exponent > 1))
+    return (sign * base + zero) ** exponent * (sign - zero)
+
+
 def _apply(node: Expr, args: list[ca.SX]) -> ca.SX:
     op = node.op
     if node.number is not None:
         return ca.SX(node.number)
     if op == "if":
         return ca.if_else(*args)
+    if op == "sqrt" or (op == "pow" and not _is_whole(node.args[1])):
+        return _root(args[0], args[1] if op == "pow" else None)
     if op == "log10":
         return ca.log10(args[0])
     if op not in _CODES:

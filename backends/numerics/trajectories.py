@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from modelc.ir.evaluate import Array
 
@@ -25,3 +26,23 @@ class Trajectories:
         width = self.time[right] - self.time[left]
         share = np.divide(times - self.time[left], width, np.zeros(len(times)), where=width > 0)
         return values[left] + share * (values[right] - values[left])
+
+
+class Recording(NamedTuple):
+    """A column of a table, and the sign to take it with."""
+
+    table: Trajectories
+    name: str
+    sign: float = 1.0
+
+    def at(self, times: Array, after: bool | NDArray[np.bool_]) -> Array:
+        """`after` decides at a jump."""
+        left, right = (self.table.sample(self.name, times, side) for side in ("left", "right"))
+        return self.sign * np.where(after, right, left)
+
+    def rows(self, start: float, stop: float) -> tuple[Array, Array]:
+        """The times and values in between, with one more row on each side."""
+        time = self.table.time
+        first, last = np.searchsorted(time, start), np.searchsorted(time, stop, "right")
+        kept = slice(max(int(first) - 1, 0), int(last) + 1)
+        return time[kept], self.sign * self.table.signals[self.name][kept]

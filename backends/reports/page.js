@@ -123,6 +123,14 @@ function showTrajectories() {
   });
 }
 
+function showMesh() {
+  const [xs, errors] = data.mesh, lengths = xs.map((_, k) => xs[k | 1] - xs[k & ~1]);
+  for (const [title, name, values] of [["Estimated error", "error", errors], ["Element length", "length", lengths]]) {
+    const remark = `at most ${short(values.reduce((a, b) => Math.max(a, b)), 2)}`;
+    chart(byId("mesh-charts"), { title, remark, across: "time", xs, curves: [{ name, values }], log: true });
+  }
+}
+
 function showConvergence() {
   const titles = { obj: "Cost", inf_pr: "Primal infeasibility", inf_du: "Dual infeasibility" };
   for (const [name, title] of Object.entries(titles)) {
@@ -304,5 +312,6 @@ function showStructure() {
 }
 
 if (byId("panels")) showTrajectories();
+if (byId("mesh-charts")) showMesh();
 if (byId("history")) showConvergence();
 if (byId("matrix")) showStructure();

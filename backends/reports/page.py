@@ -24,6 +24,7 @@ _MOST_NUMBERS = 600_000
 """In the trajectories that are not drawn at first, but can be asked for."""
 _MOST_TIMES = 5001
 _MOST_LISTED = 3000
+_LEAST_ERROR = 1e-12
 _GOOD = ("optimal", "ok")
 
 
@@ -49,6 +50,7 @@ class Page:
     panels: Sequence[Panel] = ()
     history: Mapping[str, Sequence[float]] = field(default_factory=dict)
     runs: Sequence[Mapping[str, Any]] = ()
+    element_errors: tuple[Array, Array] | None = None
 
 
 def page_text(page: Page) -> str:
@@ -59,9 +61,14 @@ def page_text(page: Page) -> str:
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     data = {"incidence": _incidence_data(page), **_trajectory_data(page)}
     data["history"] = {name: _rounded(values) for name, values in page.history.items()}
+    if page.element_errors:
+        edges, errors = page.element_errors
+        steps = _rounded(np.maximum(errors, _LEAST_ERROR).repeat(2).tolist())
+        data["mesh"] = [edges.repeat(2)[1:-1].tolist(), steps]
     packed = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
     sections = {
         "Trajectories": _TRAJECTORIES if page.signals else "",
+        "Mesh": _MESH if page.element_errors else "",
         "Convergence": _CONVERGENCE if any(page.history.values()) else "",
         "Runs": _runs(page.runs) if page.runs else "",
         "Passes": _passes(page.passes),
@@ -95,6 +102,8 @@ def page_text(page: Page) -> str:
 _TRAJECTORIES = """<p class="tools"><input id="add" list="signal-names" placeholder="Add a variable"
 aria-label="Add a variable"><datalist id="signal-names"></datalist>
 <span id="trajectory-note" class="muted"></span></p><div id="panels" class="charts"></div>"""
+_MESH = """<p class="muted">The estimated relative error of each element, and the elements'
+lengths.</p><div id="mesh-charts" class="charts"></div>"""
 _CONVERGENCE = """<p class="muted">The iterations of the IPOPT run that gave this point, in its
 scaled terms.</p><div id="history" class="charts"></div>"""
 

@@ -21,6 +21,7 @@ from modelc.ir.evaluate import Array, Tape, Values, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 from modelc.ir.parameters import attribute
+from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
 from modelc.passes.elimination.schemes import EliminationOptions, eliminate
 from modelc.passes.index_reduction.dummy_derivatives import StateChooser
@@ -64,6 +65,7 @@ class Integrator:
         count = inputs.degree + 1
         self._nodes = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2  # Chebyshev's
         blocks = orient_rotations(sort_blocks(model.equations, model.unknowns, model))
+        blocks = join_logarithms(blocks, model)
         self.solver = BlockSolver(model, blocks)
         self.recover = removed_variables(model, since)
         resolved = resolve(model)

@@ -1,10 +1,10 @@
 """Scaled violations of equations, constraints and bounds, evaluated with NumPy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from modelc.ir.build import ONE, TIME, ZERO
+from modelc.ir.build import ONE, TIME, ZERO, const
 from modelc.ir.evaluate import Array, Tape, Values, is_array, spread_over
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint, Equation, Model, Variable
@@ -34,11 +34,14 @@ class Residuals:
         owners = ((s, _variable_of(s, model)) for s in self._tape.inputs)
         moving = {s: v for s, v in owners if v and (v.varies or v.solved_for)}
         self._moving, self._still = list(moving), [s for s in self._tape.inputs if s not in moving]
-        self._nominals = Tape(v.nominal or ONE for v in moving.values())
+        self._nominals = Tape(map(_least_size, moving.values()))
         self._directions = np.random.default_rng(0).standard_normal((len(moving), _PROBES))
 
-    def __call__(self, values: Values, points: int) -> Array:
-        """A row for each relation and a column for each point; infinite where there is no value."""
+    def __call__(self, values: Values, points: int, sizes: Mapping[Expr, float] = {}) -> Array:
+        """A row for each relation and a column for each point; infinite where there is no value.
+
+        A variable counts as no larger than its entry in `sizes`, if it has one.
+        """
         if not (count := len(self.relations)):
             return np.empty((0, points))
         probes = spread_over(points, _PROBES)
@@ -49,6 +52,10 @@ class Residuals:
             moving[k] = values.get(s, 0.0)
         peaks = np.maximum(moving.max(axis=1), -moving.min(axis=1))
         size = np.fmax(peaks, np.abs(self._nominals(values)))
+        if sizes:
+            size = np.fmin(
+                size, [sizes.get(s.args[0] if s.args else s, np.inf) for s in self._moving]
+            )
         table[:, points:] = moving[:, probes] + _PROBE_STEP * size[:, None] * self._directions
         extended = {s: values[s] for s in self._still}
         extended.update(zip(self._moving, table, strict=True))
@@ -81,6 +88,12 @@ class Residuals:
         return self(first, 1)
 
 
+def _least_size(variable: Variable) -> Expr:
+    """A fixed start below one shows that a variable is small."""
+    start = abs(variable.start.number or 0) if variable.fixed and variable.start else 0
+    return variable.nominal or (const(start) if 0 < start < 1 else ONE)
+
+
 def _variable_of(node: Expr, model: Model) -> Variable | None:
     symbols = node.args[0].symbols if node.op == "at" else (node,)
     return model.variables.get(symbols[0].name) if symbols else None
@@ -99,8 +112,11 @@ class Bounds:
         self.signals = Tape(signals or [v.symbol for v in variables])
         self._limits, self._nominals = Limits(variables), Tape(v.nominal or ZERO for v in variables)
 
-    def __call__(self, values: Values, points: int) -> Array:
-        """How far each variable is outside, relative to its size, at each point."""
+    def __call__(self, values: Values, points: int, ranges: float = np.inf) -> Array:
+        """How far each variable is outside at each point, relative to its size.
+
+        That size is at most so many times its range.
+        """
         if not self.variables:
             return np.empty((0, points))
         matrix = self.signals.table(values, points)
@@ -113,5 +129,6 @@ class Bounds:
             outside = np.maximum(np.maximum(below, np.where(high < np.inf, matrix - high, 0)), 0)
             # Without a nominal value, a variable that is small throughout is judged as such.
             own = np.clip(np.abs(matrix).max(axis=1, keepdims=True), _SMALLEST_SIZE, 1)
-            scaled = outside / np.maximum(np.abs(matrix), np.where(floor, np.abs(floor), own))
+            size = np.maximum(np.abs(matrix), np.where(floor, np.abs(floor), own))
+            scaled = outside / np.fmin(size, ranges * np.ptp(matrix, axis=1)[:, None] + 1e-5 * size)
         return np.where(np.isfinite(scaled), scaled, np.inf)

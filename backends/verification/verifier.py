@@ -3,13 +3,15 @@
 It evaluates the IR with NumPy, and so shares nothing with the solver's CasADi functions.
 """
 
-from collections.abc import Callable, Container, Hashable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping
 from dataclasses import replace
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from modelc.backends.numerics.nan_trace import trace_nan
 from modelc.backends.verification.residuals import TOLERANCE, Bounds, Residuals, bounded
 from modelc.ir.build import TIME, Substitution
 from modelc.ir.diagnostics import Diagnostic, Span, error, warning
@@ -67,15 +69,21 @@ class Verifier:
         self._bounds = Bounds(variables, [reported(v.symbol) for v in variables])
         self._assertions = [(a, _computable(reported(a.condition))) for a in flat.assertions]
 
-    def relations(self, values: Values, points: int, replaced: Container[Expr] = ()) -> Findings:
+    def relations(
+        self,
+        values: Values,
+        points: int,
+        replaced: Container[Expr] = (),
+        sizes: Mapping[Expr, float] = {},
+    ) -> Findings:
         """Equations, constraints and initial conditions, but not those on `replaced` variables."""
         first = self._initial.at_start(values)
         for row, condition in enumerate(self._initial.relations if replaced else ()):
             if len(symbols := condition.lhs.symbols) == 1 and symbols[0] in replaced:
                 first[row] = 0
-        along, found = self._along(values, points), []
-        for residuals, sizes in ((self._along, along), (self._initial, first)):
-            for row, size, time in _worst(sizes, values):
+        along, found = self._along(values, points, sizes), []
+        for residuals, table in ((self._along, along), (self._initial, first)):
+            for row, size, time in _worst(table, values):
                 relation = residuals.relations[row]
                 kind = "constraint" if isinstance(relation, Constraint) else "equation"
                 kind = "initial condition" if residuals is self._initial else kind
@@ -83,6 +91,11 @@ class Verifier:
         found.sort(key=lambda violation: -violation.size)
         largest = float(max(along.max(initial=0), first.max(initial=0)))
         return Findings(largest, found[:_MOST_REPORTED])
+
+    def undefined(self, values: Values) -> list[Diagnostic]:
+        """The first operation in the equations that has no value, if there is one."""
+        sides = ((side, r.span) for r in self._along.relations for side in (r.lhs, r.rhs))
+        return trace_nan(sides, defaultdict(float, values))
 
     def bounds(self, values: Values, points: int) -> Findings:
         sizes, found = self._bounds(values, points), []

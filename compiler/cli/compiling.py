@@ -76,9 +76,14 @@ def add_transcription_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--elements",
         type=positive_integer,
-        default=50,
         metavar="N",
-        help="collocation elements (default 50)",
+        help="collocation elements; kept, unless --tolerance is given too (default: start from 50)",
+    )
+    add(
+        "--tolerance",
+        type=positive_number,
+        metavar="X",
+        help="refine the mesh until its estimated relative error is below this (solve: 1e-4)",
     )
     add(
         "--points",
@@ -102,6 +107,7 @@ def transcription_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return {
         "elements": arguments.elements,
         "points": arguments.points,
+        "tolerance": arguments.tolerance,
         "guess": arguments.guess,
         "inputs": arguments.input,
         "hold": {name: _typed(count) for name, count in arguments.hold},

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from modelc.backends.tables.files import WRITABLE
 from modelc.cli import compiling, showing
-from modelc.cli.common import Outcome, add_model_arguments
-from modelc.ir.diagnostics import Diagnostic, ModelcError, SolveError, warning
+from modelc.cli.common import Outcome, add_model_arguments, positive_integer
+from modelc.ir.diagnostics import Diagnostic, ModelcError, SolveError, note, warning
 from modelc.problem import compile
 from modelc.result import Result
 from modelc.summaries import result_facts
@@ -31,6 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     compiling.add_transcription_arguments(parser)
     compiling.add_start_argument(parser)
     parser.add_argument("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
+    purpose = "write the solution on N equally spaced rows (default: the collocation points)"
+    parser.add_argument("--samples", type=positive_integer, metavar="N", help=purpose)
+    purpose = "report the derivative of the optimal cost by each parameter"
+    parser.add_argument("--sensitivity", action="store_true", help=purpose)
+    purpose = "do not estimate the mesh's error, and so do not refine it"
+    parser.add_argument("--no-estimate", action="store_true", help=purpose)
     purpose = "simulate with the optimal inputs, and report the discretization error"
     parser.add_argument("--verify", action="store_true", help=purpose)
     showing.add_arguments(parser)
@@ -57,11 +63,15 @@ def run(arguments: argparse.Namespace) -> Outcome:
         flat = problem.structure.flat
         showing.check_names(arguments, flat)
         say("guessing, eliminating and building")
-        solver = problem.transcribe(**compiling.transcription_keywords(arguments))
+        solver = problem.transcribe(
+            **compiling.transcription_keywords(arguments), estimate=not arguments.no_estimate
+        )
         say("solving")
         try:
             result = solver.solve(
-                progress=lambda k, cost: say(f"solving: iteration {k}, scaled cost {cost:.6g}")
+                progress=lambda k, cost: say(f"solving: iteration {k}, scaled cost {cost:.6g}"),
+                samples=arguments.samples,
+                sensitivity=arguments.sensitivity,
             )
         except SolveError as failure:
             if failure.result is None:
@@ -88,12 +98,21 @@ def _verified(solver: "Solver", result: Result) -> tuple[dict[str, Any] | None, 
         found = solver.verify(result)
     except ModelcError as failure:
         first = failure.diagnostics[0]
-        message = f"the simulation with the optimal inputs failed: {first.message}"
+        message = (
+            "the simulation with the optimal inputs failed, which on an unstable model says "
+            f"nothing about the solution: {first.message}"
+        )
         return None, [warning("verify", message, first.span)]
+    if "growth" in found:
+        message = (
+            "the figure of --verify is meaningless here: the model is unstable along this "
+            "solution and magnifies the least error; rely on the mesh error instead"
+        )
+        return found, [note("verify", message)]
     if found["error"] <= _LARGE_ERROR:
         return found, []
     message = (
         f"a simulation with the optimal inputs departs from {found['variable']} by "
-        f"{found['error']:.0%} of its size; try more --elements, unless the model is unstable"
+        f"{found['error']:.0%} of its size; try a smaller --tolerance"
     )
     return found, [warning("verify", message)]

@@ -1,60 +1,31 @@
 """One solve's runs of IPOPT: what each came to, and what is left to try."""
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
 
-import numpy as np
-
-from modelc.backends.nlp.ipopt import Progress, Run
+from modelc.backends.meshes.curves import Curves
+from modelc.backends.meshes.phases import Order, order_of, same_ends
+from modelc.backends.nlp.ipopt import GIVEN_UP, Progress
+from modelc.backends.nlp.optimality import optimality_gap
+from modelc.backends.nlp.patience import Patience
+from modelc.backends.nlp.scaling import solution_sizes
 from modelc.backends.numerics.recovery import representative
-from modelc.ir.build import symbol
-from modelc.ir.diagnostics import Diagnostic, InputError, SolveError
-from modelc.ir.evaluate import Values
+from modelc.ir.build import TIME, symbol
+from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error
 from modelc.ir.expr import Expr
+from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.options import finite_number, flat_name
 from modelc.result import Result
-from modelc.solving.assessment import Assessment
+from modelc.solving.attempt import Attempt, Step, drift_from_data
 from modelc.solving.builder import Builder
-from modelc.solving.guessing import Guess
-from modelc.solving.transcription import Start, Transcription
+from modelc.solving.guessing import Guess, Request
+from modelc.solving.transcription import Start
 
-
-class Step(NamedTuple):
-    """A run that is about to be made."""
-
-    reason: str
-    """A code, which docs/internals/solving.md explains."""
-    detail: str
-    start: Start
-    supersedes: bool = False
-    """Whether it improves on the run before, whose answer should then not be used."""
-
-
-class Attempt(NamedTuple):
-    step: Step
-    transcription: Transcription
-    run: Run
-    values: Values
-    lost: list[Expr]
-    """The variables that could not be computed from the NLP's."""
-    objective: float
-    assessment: Assessment
-
-    @property
-    def optimal(self) -> bool:
-        return self.assessment.status == "optimal"
-
-    def to_json(self) -> dict[str, str | float]:
-        return {
-            "reason": self.step.reason,
-            "detail": self.step.detail,
-            "status": self.assessment.status,
-            "ipopt": self.run.status,
-            "iterations": self.run.iterations,
-            "elements": self.transcription.mesh.elements,
-            "objective": self.objective,
-            "seconds": self.run.seconds,
-        }
+SHARP = 2e-5
+"""Kinks that are rounded over at most this share of their size leave the cost as it is."""
+_MOST_DRIFT, _MOST_GAP = 1e-4, 1e-3
+_WINDOW, _TRUSTING_WINDOW = 30, 90
+_MOST_ITERATIONS, _MOST_WITH_KINKS = 300, 100
+_FAR_BELOW = 1e-4
 
 
 class Attempts:
@@ -64,62 +35,141 @@ class Attempts:
         self,
         builder: Builder,
         guesses: Iterator[Guess],
+        request: Request,
         initial: Mapping[str, float],
         recover: bool,
         progress: Progress | None,
     ) -> None:
         self.builder, self.recover = builder, recover
+        self.request, self.data = request, request.data
         self._guesses, self._initial, self._progress = guesses, initial, progress
         self.made: list[Attempt] = []
         self.guesses: list[Guess] = []
         """Those that were taken, the one in use last."""
-        self._first_with_guess = 0
+        self.orders: set[Order] = set()
+        """Those in which the phases have been solved for."""
+        self.refinements = 0
 
     @property
     def last(self) -> Attempt:
         return self.made[-1]
 
     def count(self, reason: str) -> int:
-        """Of the runs for this reason since the guess in use was taken."""
-        return sum(a.step.reason == reason for a in self.made[self._first_with_guess :])
+        """Of the runs for this reason since the last new guess or mesh."""
+        count = 0
+        for attempt in self.made:
+            fresh = attempt.step.reason in ("guess", "refine")
+            count = 0 if fresh else count + (attempt.step.reason == reason)
+        return count
+
+    def total(self, reason: str) -> int:
+        return sum(attempt.step.reason == reason for attempt in self.made)
 
     def take_guess(self) -> Guess | None:
         if guess := next(self._guesses, None):
             self.guesses.append(guess)
-            self._first_with_guess = len(self.made)
         return guess
 
     def make(self, step: Step) -> None:
         """Run IPOPT, recover every variable, and assess the point."""
-        transcription, assessor = self.builder.transcription, self.builder.assessor
-        start = step.start._replace(pins=self._pins())
-        if faults := transcription.faults.contradictions(start.values, start.pins):
+        start, assessor = step.start._replace(pins=self._pins()), self.builder.assessor
+        program, collocation = start.transcription.program, start.transcription.collocation
+        if faults := program.faults.contradictions(start.values, start.pins):
             raise failure("infeasible", faults, None)
-        run = self.builder.run(start, self._progress)
-        values, lost = transcription.recover(run.x, start)
-        transcription.collocation.add_timed_values(assessor.timed, values)
-        objective = assessor.objective(values, transcription.mesh)
-        assessment = assessor.assess(transcription, run, values, start.pins)
-        self.made.append(Attempt(step, transcription, run, values, lost, objective, assessment))
+        arguments = start.arguments()
+        run = self.builder.run(start, arguments, self._progress, self._patience(start))
+        self.refinements += step.reason == "refine"
+        curves, in_order, drift = collocation.unpack(run.x, start.values, start.scaling), True, 0.0
+        if program.functions.moving:
+            if not collocation.mesh.rough:
+                self.orders.add(order_of(collocation.mesh.ends))
+            curves, in_order = self._with_exact_ends(curves)
+            drift = drift_from_data(collocation, curves)
+        curves.values[TIME] = curves.mesh.instants
+        lost = program.complete(curves.values)
+        curves.add_timed_values([*assessor.timed, *program.functions.timed])
+        objective = assessor.objective(curves, self.data)
+        assessment = assessor.assess(start, run, curves.values)
+        gap, shrunk = 0.0, False
+        if run.converged:
+            scales, _, spans = solution_sizes(program.functions, curves, start.scaling)
+            gap = optimality_gap(collocation, start.scaling, arguments, run, spans)
+            states = slice(len(program.functions.states))
+            shrunk = bool((scales < _FAR_BELOW * start.scaling.variables[:-1])[states].any())
+        strained = start.strained(run.x)
+        unfinished = {
+            "the mesh is only a rough one": curves.mesh.rough,
+            "the free times did not settle among the switches and the data's times": not in_order
+            or drift > _MOST_DRIFT,
+            "a free time or parameter is still held near its guess": bool(strained),
+            "the kinks are still rounded": self.builder.rounding > SHARP,
+            f"the point may miss the optimum by {gap:.0e} of the cost; give `nominal` values": gap
+            > _MOST_GAP
+            and not self.builder.loosened,
+        }
+        if assessment.status == "optimal" and any(unfinished.values()):
+            reasons = [error("not-converged", why) for why, holds in unfinished.items() if holds]
+            assessment = assessment._replace(status="failed", diagnostics=reasons, final=False)
+        found = (
+            curves,
+            lost,
+            objective,
+            assessment,
+            in_order,
+            drift,
+            gap,
+            shrunk,
+            strained,
+            self.refinements,
+        )
+        self.made.append(Attempt(step._replace(start=start), run, *found))
+
+    def _patience(self, start: Start) -> Patience | None:
+        if start.patient or not self.recover:
+            return None
+        kinked = start.transcription.program.smoothness.corners and not self.builder.rounding
+        setbacks = sum(attempt.run.status == GIVEN_UP for attempt in self.made)
+        window = _WINDOW + 5 * setbacks
+        if not setbacks and self.guesses and self.guesses[0].trusted:
+            window = _TRUSTING_WINDOW
+        most = _MOST_ITERATIONS * (3 if self.refinements or start.multipliers else 1)
+        return Patience(window, _MOST_WITH_KINKS if kinked else most)
+
+    def _with_exact_ends(self, curves: Curves) -> tuple[Curves, bool]:
+        """The NLP meets the switching times only to its tolerance, and knows only its own."""
+        if not curves.values[START_TIME] < curves.values[FINAL_TIME]:
+            return curves, True
+        ends = self.builder.planner.ends(curves.values, self.data)
+        if not same_ends(curves.mesh.ends, ends):
+            return curves, False
+        return curves._replace(mesh=curves.mesh.with_ends(ends)), True
 
     def best(self) -> Attempt:
-        """The cheapest optimum or, without one, the point that is nearest to feasible."""
+        """The cheapest optimum on the finest mesh, else the point that is nearest to feasible."""
         if self.last.run.stopped and not any(a.optimal for a in self.made):
             return self.last
 
-        def rank(k: int) -> tuple[bool, bool, float]:
+        def rank(k: int) -> tuple[float, ...]:
             attempt = self.made[k]
             superseded = any(later.step.supersedes for later in self.made[k + 1 : k + 2])
-            gap = attempt.run.history["inf_pr"][-1] if attempt.run.iterations else np.inf
-            return not attempt.optimal, superseded, attempt.objective if attempt.optimal else gap
+            merit = attempt.objective if attempt.optimal else attempt.infeasibility
+            untold = attempt.run.status == GIVEN_UP
+            return (
+                not attempt.optimal,
+                attempt.curves.mesh.rough,
+                -attempt.refinements,
+                untold,
+                superseded,
+                merit,
+            )
 
         return self.made[min(range(len(self.made)), key=rank)]
 
     def _pins(self) -> dict[Expr, float]:
-        transcription, pins = self.builder.transcription, {}
+        program, pins = self.builder.program, {}
         for name, value in self._initial.items():
-            stands = representative(symbol(flat_name(name)), transcription.dae.resolved)
-            if stands is None or stands[0] not in transcription.collocation.pinned:
+            stands = representative(symbol(flat_name(name)), program.dae.resolved)
+            if stands is None or stands[0] not in program.functions.pinned:
                 message = f"{name} is not a variable of the NLP with a fixed start value"
                 raise InputError.at(None, "not-tunable", message)
             pins[stands[0]] = stands[1] * finite_number(name, value)

@@ -1,25 +1,54 @@
 """Keeps a built NLP in step with what is asked of it, rebuilding only when it must."""
 
+import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
+from modelc.backends.meshes.curves import Curves, recorded_values
+from modelc.backends.meshes.mesh import Mesh
+from modelc.backends.meshes.phases import parted
+from modelc.backends.meshes.planning import MeshOptions, Planner
+from modelc.backends.meshes.timeline import Timeline
+from modelc.backends.nlp.collocation import Scaling
 from modelc.backends.nlp.ipopt import Progress, Run
-from modelc.backends.nlp.mesh import Mesh
-from modelc.backends.nlp.scaling import choose_scaling
+from modelc.backends.nlp.patience import Patience
+from modelc.backends.nlp.point_functions import PointFunctions
+from modelc.backends.nlp.scaling import (
+    inferred_scaling,
+    plain_scaling,
+    solution_scaling,
+    solution_sizes,
+)
+from modelc.backends.numerics.measurements import Data
 from modelc.backends.verification.residuals import bounded
-from modelc.ir.evaluate import Values, is_array
+from modelc.ir.build import TIME
+from modelc.ir.diagnostics import Diagnostic, note
+from modelc.ir.evaluate import Array, Values, evaluate, is_array
 from modelc.ir.expr import Expr
+from modelc.ir.model import Equation
+from modelc.passes.formulation.bracketing import bracketed_roots
+from modelc.passes.formulation.fitting import target_of
+from modelc.passes.formulation.slacks import with_slacks
+from modelc.passes.formulation.time_dependence import TimeDependence
+from modelc.passes.formulation.timed import require_placeable
 from modelc.passes.intervals.bounds import limits
 from modelc.passes.simplification.solvable import require_finite_parameters
 from modelc.pipeline import Dae, Structure, structure_of
 from modelc.solving.assessment import Assessor
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import Guess, Guesser, Request, horizon
+from modelc.solving.implied import without_implied
+from modelc.solving.program import Program
 from modelc.solving.transcription import Start, Transcription
 
+_ROUGH_COST = 0.1
+"""Fewer points have fewer barrier terms for the cost to outweigh."""
 _NEAR_BOUND = 0.05
 _NEAR_ZERO = 1e-4
 """Most bounds of zero come from types, and a decay towards one does not make it active."""
@@ -31,17 +60,27 @@ class Builder:
         structure: Structure,
         choices: Choices,
         seconds: float,
-        mesh: Mesh,
-        holds: Mapping[Expr, int],
+        options: MeshOptions,
         ipopt: Mapping[str, Any],
         request: Request,
+        like: Mesh | None = None,
     ) -> None:
+        """`like` is a mesh to start from."""
         self._structure, self._choices = structure, choices
-        self._mesh, self._holds, self._ipopt = mesh, holds, ipopt
-        self._recorded = set(request.recorded)
+        self.options, self._ipopt = options, ipopt
         self.kept: dict[Expr, str] = {}
+        self.rounding = 0.0
+        """The share of its size over which each kink is rounded."""
+        self.loosened = any("tol" in name for name in ipopt)
+        """Whether the user has chosen IPOPT's tolerances."""
         self._seconds = {"compile": seconds, "guess": 0.0, "build": 0.0}
-        self._plan(request)
+        self._plan(request, like)
+
+    def option_file_notes(self) -> list[Diagnostic]:
+        if "option_file_name" in self._ipopt or not os.path.isfile("ipopt.opt"):
+            return []
+        message = "ipopt.opt is passed over; --ipopt option_file_name=ipopt.opt would read it"
+        return [note("option-file", message)]
 
     def take_seconds(self) -> dict[str, float]:
         """The time spent since the last call."""
@@ -49,91 +88,237 @@ class Builder:
         return spent
 
     @contextmanager
-    def _timing(self, what: str) -> Iterator[None]:
+    def timing(self, what: str) -> Iterator[None]:
         began = time.perf_counter()
         yield
-        spent = self._seconds[what] + time.perf_counter() - began
+        spent = self._seconds.get(what, 0.0) + time.perf_counter() - began
         self._seconds = self._seconds | {what: spent}
 
-    def _plan(self, request: Request) -> None:
-        """Choose the states, guess, eliminate and build."""
-        guesser = Guesser(self._structure, self._mesh, request)
-        with self._timing("guess"):
+    @property
+    def program(self) -> Program:
+        return self.transcription.program
+
+    def _plan(self, request: Request, like: Mesh | None) -> None:
+        """Choose the states, lay out the mesh, guess, eliminate and build."""
+        guesser = Guesser(self._structure, request)
+        with self.timing("guess"):
             dae = guesser.first_dae()
             self.warnings = dae.vet(request.parameters)
-            guess = next(guesser.candidates(dae))
-            if selection := guesser.better_states(dae, guess.values):
+            self._take(dae, request)
+            guess = next(self._candidates(dae, guesser, like))
+            if selection := guesser.better_states(dae, guess.curves.values):
                 dae = Dae.of(self._structure, selection)
-                guess = next(guesser.candidates(dae))
+                self._take(dae, request)
+                guess = next(self._candidates(dae, guesser, like))
         self._planned = request, guess
-        with self._timing("build"):
-            self.assessor = Assessor(dae)
-        self._build(dae, guess.values)
+        self._bracketed: dict[Equation, Equation] = {}
+        with self.timing("build"):
+            self.assessor = Assessor(dae, self._targets)
+        self._build(dae, guess.curves, request.data)
 
-    def _build(self, dae: Dae, guess: Values) -> None:
-        with self._timing("compile"):
-            near = dict.fromkeys(_reaching_bounds(dae, guess), "the guess reaches its bound")
-            reduction = self._choices.reduce(dae, guess, near | self.kept)
-        with self._timing("build"):
-            self.transcription = Transcription(
-                dae, reduction, self._mesh, guess, self._holds, self._recorded, self._ipopt
-            )
+    def _take(self, dae: Dae, request: Request) -> None:
+        variables = dae.structure.flat.variables
+        require_placeable(dae.model, request.parameters, within=False)
+        self._targets = [
+            target_of(variables[each.name], each.deviation, dae.resolved)
+            for each in request.data.measured
+        ]
+        dependence = TimeDependence(dae.model, dae.blocks, (t.value for t in self._targets))
+        self.planner = Planner(Timeline(dae.model, dependence), self.options)
+
+    def _candidates(self, dae: Dae, guesser: Guesser, like: Mesh | None) -> Iterator[Guess]:
+        request = guesser.request
+        values = parted(self.planner, request.parameters, request.data, first_guess=True)
+        require_placeable(dae.model, values)
+        if values is not request.parameters:
+            guesser = Guesser(self._structure, request._replace(parameters=values))
+        mesh = self.planner.mesh(values, request.data, like)
+        return guesser.candidates(dae, mesh, self._targets)
+
+    def _build(self, dae: Dae, guess: Curves, data: Data) -> None:
+        self.written, values = dae, guess.values
+        with self.timing("compile"):
+            model = without_implied(dae, guess, data.recorded)
+            model, self._slacks = with_slacks(model, dae.blocks, values, data.recorded)
+            values = self._completed(guess)
+            restated = dae.with_problem(model)
+            if self._bracketed:
+                equations = tuple(self._bracketed.get(e, e) for e in model.equations)
+                restated = replace(dae, model=replace(model, equations=equations))
+            keep = dict.fromkeys(_reaching_bounds(dae, values), "the guess reaches its bound")
+            keep |= {s: "it is measured" for t in self._targets for s in t.value.symbols}
+            reduction = self._choices.reduce(restated, values, keep | self.kept)
+        with self.timing("build"):
+            rounded, timeline = bool(self.rounding), self.planner.timeline
+            functions = PointFunctions(reduction, timeline, data.recorded, self._targets, rounded)
+            program = Program(dae, functions, self._slacks, values)
+            values |= self._widths(program, guess)
+            self.adopt(Transcription.of(program, guess.mesh, values, data, self._ipopt))
         self._built_for = {
-            v.symbol: guess[v.symbol]
+            v.symbol: values[v.symbol]
             for v in dae.model.of_kind("parameter")
-            if v.symbol in guess and not v.solved_for
+            if v.symbol in values and not v.solved_for
         }
 
-    def keep(self, variables: Mapping[Expr, str], guess: Values) -> None:
+    def adopt(self, transcription: Transcription) -> None:
+        self.transcription = transcription
+        if not transcription.mesh.rough:
+            self.mesh = transcription.mesh
+
+    def _completed(self, guess: Curves) -> Values:
+        """With a value for each slack."""
+        values = dict(guess.values)
+        if missing := [slack for slack in self._slacks if slack.symbol not in values]:
+            guess._replace(values=values).add_timed_values(self.planner.timeline.timed)
+            values.update((slack.symbol, evaluate(slack.kink, values)) for slack in missing)
+        return values
+
+    def _widths(self, program: Program, guess: Curves) -> Values:
+        return program.smoothness.widths(self.rounding, guess) if self.rounding else {}
+
+    def round(self, share: float, guess: Curves, data: Data) -> None:
+        """Round the kinks from now on."""
+        before, self.rounding = self.rounding, share
+        if not before:
+            self._build(self.written, self.placed(guess, data), data)
+
+    def bracket(self, guess: Curves, data: Data) -> list[Expr]:
+        """Solve scalar loops by bisection from now on. Returns their variables, if any."""
+        if not (found := bracketed_roots(self.program.reduction, guess.values)):
+            return []
+        self._bracketed = self._bracketed | found
+        self._build(self.written, self.placed(guess, data), data)
+        return [equation.lhs for equation in found.values()]
+
+    def unbracket(self, guess: Curves, data: Data) -> None:
+        if self._bracketed:
+            self._bracketed = {}
+            self._build(self.written, self.placed(guess, data), data)
+
+    def keep(self, variables: Mapping[Expr, str], guess: Curves, data: Data) -> None:
         """Rebuild with these variables in the NLP, from now on."""
         self.kept = self.kept | dict(variables)
-        self._build(self.transcription.dae, guess)
+        self._build(self.written, self.placed(guess, data), data)
 
     def adapt(self, request: Request) -> Values:
-        """Make the NLP right for the request's parameter values, and return the known ones."""
+        """Make the program right for the request's parameter values, and return the known ones."""
         values = request.parameters
         if not self._built_for.items() <= values.items():
             horizon(values, self._structure.flat)
             require_finite_parameters(self._structure.system.model, values)
+            if not self.planner.timeline.moving:
+                require_placeable(self.program.dae.model, values)
             proven_only = self._choices.options.proven_pivots
             if not (
-                self._structure.holds_for(values) and self.transcription.suits(values, proven_only)
+                self._structure.holds_for(values)
+                and self.program.suits(values, proven_only)
+                and self._keeps_slacks(request)
             ):
-                with self._timing("compile"):
+                with self.timing("compile"):
                     self._structure = structure_of(self._structure.flat, values)
-                self._plan(request)
+                self._plan(request, self.mesh)
         if len(values) == len(self._built_for):
             return values
         return {s: values[s] for s in self._built_for}
 
+    def _keeps_slacks(self, request: Request) -> bool:
+        """A factor of another sign would make a slack wrong."""
+        if not self._slacks:
+            return True
+        dae, recorded = self.written, request.data.recorded
+        return with_slacks(dae.model, dae.blocks, request.parameters, recorded)[1] == self._slacks
+
+    def guess_with(self, request: Request, changes: Mapping[str, float]) -> Guess | None:
+        """The first guess for other values of free parameters, unless their bounds forbid them."""
+        values, variables = request.parameters, self.written.model.variables
+        changes = {n: float(np.clip(x, *limits(variables[n], values))) for n, x in changes.items()}
+        moved = self.planner.timeline.with_free(values, changes)
+        if moved == values:
+            return None
+        with self.timing("guess"):
+            guesser = Guesser(self._structure, request._replace(parameters=moved, table=None))
+            return next(self._candidates(self.written, guesser, self.mesh))
+
     def guesses(self, request: Request) -> Iterator[Guess]:
         """The most promising first. The one that the NLP was planned with is not made again."""
-        candidates = Guesser(self._structure, self._mesh, request).candidates(
-            self.transcription.dae
-        )
         planned, first = self._planned
-        if request.same_as(planned):
+        if again := request.same_as(planned):
             yield first
-            candidates = islice(candidates, 1, None)
+        with self.timing("guess"):
+            guesser, like = Guesser(self._structure, request), self.mesh
+            candidates = islice(self._candidates(self.program.dae, guesser, like), int(again), None)
         while True:
-            with self._timing("guess"):
+            with self.timing("guess"):
                 guess = next(candidates, None)
             if guess is None:
                 return
             yield guess
 
-    def run(self, start: Start, progress: Progress | None) -> Run:
-        with self._timing("build"):
-            self.transcription.prepare(start)
-        return self.transcription.run(start, progress)
+    def placed(self, guess: Curves, data: Data, mesh: Mesh | None = None) -> Curves:
+        """The guess on this mesh, or else on the one in use as it suits the guess's parameters."""
+        mesh = mesh or self.planner.mesh(guess.values, data, self.mesh)
+        same = mesh is guess.mesh or mesh.same_points(guess.mesh)
+        values = guess.values if same else guess.on(mesh)
+        guess = Curves(
+            mesh, values | recorded_values(mesh, data) | {TIME: mesh.instants}, guess.states
+        )
+        guess = guess._replace(values=self._completed(guess)) if self._slacks else guess
+        guess.values.update(self._widths(self.program, guess))
+        return guess
+
+    def use(self, guess: Curves, data: Data) -> Transcription:
+        """The NLP for the guess's mesh, which is the one in use from now on."""
+        found = self.transcription.on(guess.mesh, guess.values, data)
+        if found is None:
+            with self.timing("build"):
+                found = Transcription.of(self.program, guess.mesh, guess.values, data, self._ipopt)
+        self.adopt(found)
+        return found
+
+    def run(
+        self,
+        start: Start,
+        arguments: Mapping[str, Array],
+        progress: Progress | None,
+        patience: Patience | None,
+    ) -> Run:
+        ipopt = start.transcription.ipopt
+        with self.timing("build"):
+            ipopt.prepare(start.origin)
+        return ipopt.run({**arguments, **start.multipliers}, start.origin, progress, patience)
 
     def start(
-        self, guess: Values, trust_small: bool = True, sizes: Mapping[Expr, float] = {}
+        self, guess: Curves, data: Data, mesh: Mesh | None = None, plain: bool = False
     ) -> Start:
-        collocation = self.transcription.collocation
-        with self._timing("guess"):
-            scaling = choose_scaling(collocation, guess, trust_small, sizes)
-        return Start(guess, scaling, collocation.pack(guess, scaling.variables), {}, {})
+        """With the scales that the problem implies, or else `plain` ones."""
+        guess = self.placed(guess, data, mesh)
+        collocation = self.use(guess, data).collocation
+        with self.timing("guess"):
+            if plain:
+                return self._start(guess, plain_scaling(collocation, guess))
+            sizes = self.program.variations(guess, data)
+            return self._start(guess, inferred_scaling(collocation, guess, *sizes))
+
+    def rough_start(self, guess: Curves, data: Data) -> Start:
+        functions = self.program.functions
+        start = self.start(
+            guess, data, self.planner.rough(guess.values, data, functions.jointly_holdable)
+        )
+        return start._replace(scaling=start.scaling._replace(cost=start.scaling.cost * _ROUGH_COST))
+
+    def resume(self, point: Curves, before: Start, data: Data, mesh: Mesh | None = None) -> Start:
+        """From the point where a run ended, with the scales that it shows."""
+        if before.transcription.program is not self.program:
+            return self.start(point, data, mesh)
+        sizes = solution_sizes(self.program.functions, point, before.scaling)
+        guess = self.placed(point, data, mesh)
+        collocation = self.use(guess, data).collocation
+        with self.timing("guess"):
+            return self._start(guess, solution_scaling(collocation, guess, sizes))
+
+    def _start(self, guess: Curves, scaling: Scaling) -> Start:
+        x = self.transcription.collocation.pack(guess.values, scaling)
+        return Start(self.transcription, guess.values, scaling, x)
 
 
 def _reaching_bounds(dae: Dae, guess: Values) -> Iterator[Expr]:

@@ -10,11 +10,12 @@ from modelc.backends.algebraic.initialization import explain_singular_block
 from modelc.backends.algebraic.newton import at_points
 from modelc.backends.nlp.collocation import Collocation
 from modelc.backends.nlp.ipopt import Run
+from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.nan_trace import trace_nan
 from modelc.backends.verification.residuals import TOLERANCE, Residuals
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
-from modelc.ir.evaluate import Tape, Values, is_array, spread_over
+from modelc.ir.evaluate import Array, Tape, Values, is_array, spread_over
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint
 from modelc.passes.index_reduction.determinant import Determinant
@@ -30,27 +31,27 @@ _LARGEST_TESTED = 8
 
 
 class Faults:
-    def __init__(self, dae: Dae, collocation: Collocation) -> None:
-        self.dae, self.collocation = dae, collocation
-        self.reduction, self.mesh = collocation.reduction, collocation.mesh
+    def __init__(self, dae: Dae, functions: PointFunctions) -> None:
+        self.dae, self.functions = dae, functions
+        self.reduction = functions.reduction
 
     @cached_property
     def _unmoved(self) -> tuple[Residuals, Residuals]:
-        roles, model = self.collocation.roles, self.dae.model
+        roles, model = self.functions.roles, self.dae.model
         return Residuals(roles.unmoved, model), Residuals(roles.redundant, model)
 
     def contradictions(self, values: Values, pins: Mapping[Expr, float]) -> list[Diagnostic]:
         """Bounds that no point can meet, whatever the NLP does."""
-        collocation, found = self.collocation, []
-        starts, ends = collocation.start_values(values, pins), collocation.limits(values)
-        for s, low, high in zip(collocation.decided, *(e.tolist() for e in ends), strict=True):
+        functions, found = self.functions, []
+        starts, ends = functions.start_values(values, pins), functions.limits(values)
+        for s, low, high in zip(functions.decided, *(e.tolist() for e in ends), strict=True):
             if low > high:
                 aliases = (a.name for a, e in self.dae.resolved.items() if e.symbols == (s,))
                 names = listing([s.name, *aliases])
                 message = f"the bounds of {names} leave no room: {low:g} > {high:g}"
                 found.append(error("infeasible", message, self.dae.model.variables[s.name].span))
             elif s in starts and (low, high) != (-np.inf, np.inf):
-                value, condition = starts[s], collocation.pinned[s]
+                value, condition = starts[s], functions.pinned[s]
                 if not low - BOUND_SLACK * abs(low) <= value <= high + BOUND_SLACK * abs(high):
                     message = f"{s.name} must start at {value:g}, outside [{low:g}, {high:g}]"
                     found.append(error("infeasible", message, condition.span))
@@ -61,8 +62,7 @@ class Faults:
         along, initial = self._unmoved
         if not along.relations and not initial.relations:
             return []
-        self.collocation.add_timed_values(self.collocation.timed, values)
-        sizes = along(values, self.mesh.size).max(axis=1)
+        sizes = along(values, len(values[TIME])).max(axis=1)
         found = [
             error(
                 "infeasible", f"the constraint {c.text} cannot hold: nothing can change it", c.span
@@ -83,17 +83,17 @@ class Faults:
                 found.append(error("initial-conflict", message, condition.span))
         return found
 
-    def pressed_limits(self, run: Run, values: Values) -> list[Diagnostic]:
+    def pressed_limits(
+        self, collocation: Collocation, run: Run, values: Values
+    ) -> list[Diagnostic]:
         """Where IPOPT gave up, the bounds and inequalities with the largest multipliers."""
-        collocation, times, found = self.collocation, values[TIME], []
+        functions, times, found = self.functions, values[TIME], []
         on_bounds, on_rows = run.multipliers["lam_x0"], run.multipliers["lam_g0"]
-        for s in (s for s in collocation.decided if not s.order):
+        for s in (s for s in functions.decided if not s.order):
             variable = self.dae.model.variables[s.name]
             slot = collocation.layout.slot.get(s)
             columns = (
-                [collocation.free.index(s)]
-                if slot is None
-                else collocation.layout.columns[1:, slot]
+                [functions.free.index(s)] if slot is None else collocation.layout.columns[1:, slot]
             )
             force = on_bounds[columns]
             point = int(np.abs(force).argmax())
@@ -104,7 +104,7 @@ class Faults:
                 found.append(
                     (np.abs(force).sum(), f"the bound {s.name} {bound}", when, variable.span)
                 )
-        for k, relation in enumerate((*collocation.along, *collocation.once)):
+        for k, relation in enumerate((*functions.along, *functions.once)):
             if isinstance(relation, Constraint):
                 force = np.abs(on_rows[np.flatnonzero(collocation.row_relations == k)])
                 when = f" at time {times[force.argmax()]:.6g}" if len(force) > 1 else ""
@@ -116,15 +116,21 @@ class Faults:
             if force > 1e-3 * found[0][0]
         ]
 
+    def farthest_moved(self, guess: Values, values: Values, scales: Array) -> list[Diagnostic]:
+        decided = self.functions.decided
+        moves = [0 if s.order else np.abs(values[s] - guess[s]).max() for s in decided]
+        s = decided[int(np.argmax(np.nan_to_num(moves / scales[:-1])))]
+        message = f"{s.name} has grown to a size of {np.abs(values[s]).max():.1e}"
+        return [note("violation", message, self.dae.model.variables[s.name].span)]
+
     def explain_nan(self, values: Values) -> list[Diagnostic]:
-        model, collocation = self.dae.model, self.collocation
+        model, functions = self.dae.model, self.functions
         assert model.optimization is not None
-        self.collocation.add_timed_values(collocation.timed, values)
         expressions = [(p.assignment.value, p.equation.span) for p in self.reduction.assignments]
-        expressions += [(r.residual, r.span) for r in collocation.along]
+        expressions += [(r.residual, r.span) for r in functions.along]
         expressions.append((model.optimization.integrand, model.optimization.span))
-        varying = {*collocation.decided, *(p.variable for p in self.reduction.assignments)}
-        once = [(r.residual, r.span) for r in collocation.once]
+        varying = {*functions.decided, *(p.variable for p in self.reduction.assignments)}
+        once = [(r.residual, r.span) for r in functions.once]
         once.append((model.optimization.objective, model.optimization.span))
         first = {s: v[0] if is_array(v) else v for s, v in values.items()}
         return trace_nan(expressions, values, varying) or trace_nan(once, first, varying)
@@ -152,7 +158,7 @@ class Faults:
             return []
         found = []
         # A pivot that vanishes changes sign or stays small, so a sample of the points shows it.
-        some = spread_over(self.mesh.size, min(_PIVOT_SAMPLES, self.mesh.size))
+        some = spread_over(len(values[TIME]), min(_PIVOT_SAMPLES, len(values[TIME])))
         needed = dict(zip(chooser.pivot_symbols, self._pivot_symbols(values), strict=True))
         sample = values | at_points(needed, some)
         if all(d.stays_above(_VANISHING_PIVOT, sample, len(some)) for d in self._determinants):
@@ -188,7 +194,9 @@ class Faults:
         solver, symbols = self._implicit
         if not solver.singular(at_points({s: values[s] for s in symbols if s in values}, -1), 1):
             return []
-        found = [block for block, where in solver.singular(values, self.mesh.size) if where.all()]
+        found = [
+            block for block, where in solver.singular(values, len(values[TIME])) if where.all()
+        ]
         return explain_singular_block(found[0]) if found else []
 
     @cached_property

@@ -1,7 +1,7 @@
 """Initial trajectories for a solve: from a table, from a simulation, or constant."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,13 +10,15 @@ import numpy as np
 from modelc.backends.algebraic.block_solver import Effort, start_values
 from modelc.backends.algebraic.initialization import InitialPoint, initialize
 from modelc.backends.algebraic.newton import at_points
+from modelc.backends.meshes.curves import Curves
+from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.nlp.guess_quality import is_worse, quality_of
-from modelc.backends.nlp.mesh import Mesh
+from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.recovery import removed_variables, representative, resolve
-from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.verification.residuals import Bounds, bounded
-from modelc.ir.build import symbol
+from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import (
     Diagnostic,
     InputError,
@@ -29,27 +31,28 @@ from modelc.ir.evaluate import Array, Values, evaluate, is_array
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
+from modelc.passes.formulation.fitting import Target
 from modelc.passes.index_reduction.dummy_derivatives import Selection
 from modelc.passes.intervals.bounds import limits
 from modelc.pipeline import Dae, Structure
+from modelc.solving.straight_line import plausible_inputs, straight_lines
 
 _TOLERANCE = 1e-5
 _MOST_STEPS = 500
 _POOR_PIVOT = 0.05
 
-Column = tuple[Trajectories, str, float]
-"""A table, one of its columns, and the sign to take it with."""
 
-
-def columns_for(table: Trajectories, flat: Model, resolved: dict[Expr, Expr]) -> dict[Expr, Column]:
+def columns_for(
+    table: Trajectories, flat: Model, resolved: dict[Expr, Expr]
+) -> dict[Expr, Recording]:
     """The column for each symbol that the table has under its own or an alias's name."""
-    found: dict[Expr, Column] = {}
+    found: dict[Expr, Recording] = {}
     for name in table.signals:
         variable = flat.variables.get(name)
         if variable and variable.varies and (stands := representative(symbol(name), resolved)):
             s, sign = stands
             if s not in found or s.name == name:
-                found[s] = table, name, sign
+                found[s] = Recording(table, name, sign)
     return found
 
 
@@ -89,7 +92,7 @@ def horizon(values: Values, model: Model) -> tuple[float, float]:
     return start, end
 
 
-def input_columns(table: Trajectories, structure: Structure) -> dict[Expr, Column]:
+def input_columns(table: Trajectories, structure: Structure) -> dict[Expr, Recording]:
     inputs = [v.symbol for v in structure.flat.of_kind("input")]
     columns = columns_for(table, structure.flat, resolve(structure.system.model))
     if found := {s: columns[s] for s in inputs if s in columns}:
@@ -98,7 +101,9 @@ def input_columns(table: Trajectories, structure: Structure) -> dict[Expr, Colum
     raise InputError.at(None, "input", f"no column names an input; the inputs are {names}")
 
 
-def input_warnings(columns: Mapping[Expr, Column], flat: Model, times: Array) -> list[Diagnostic]:
+def input_warnings(
+    columns: Mapping[Expr, Recording], flat: Model, times: Array
+) -> list[Diagnostic]:
     """About recorded inputs whose table is shorter than the horizon, or has stray columns."""
     found = []
     for table, _, _ in list(columns.values())[:1]:
@@ -112,49 +117,37 @@ def input_warnings(columns: Mapping[Expr, Column], flat: Model, times: Array) ->
     return found
 
 
-def _sampled(column: Column, times: Array) -> Array:
-    """A mesh point at a jump belongs to the element before it; the start has none before it."""
-    table, name, sign = column
-    values = table.sample(name, times, "left")
-    values[0] = table.sample(name, times[:1])[0]
-    return sign * values
-
-
 class Request(NamedTuple):
     """What a guess is made from."""
 
     parameters: Values
-    table: Trajectories | None
-    recorded: Mapping[Expr, Column]
+    table: Trajectories | None = None
+    data: Data = Data()
 
     def same_as(self, other: "Request") -> bool:
-        tables = self.table is other.table and self.recorded is other.recorded
+        tables = self.table is other.table and self.data is other.data
         return tables and self.parameters == other.parameters
-
-    def recorded_values(self, values: Values, mesh: Mesh) -> Values:
-        times = values[START_TIME] + (values[FINAL_TIME] - values[START_TIME]) * mesh.positions
-        return {s: _sampled(column, times) for s, column in self.recorded.items()}
 
 
 class Guess(NamedTuple):
-    values: Values
+    curves: Curves
     source: str
     feasible_cost: float = math.inf
     """Its cost, if it is known to satisfy the whole problem."""
     given: bool = False
+    trusted: bool = False
+    """Whether it comes from what the user knows, and so deserves more patience."""
 
 
 class Guesser:
-    def __init__(
-        self, structure: Structure, mesh: Mesh, request: Request, persist: bool = False
-    ) -> None:
-        self.structure, self.mesh, self._persist = structure, mesh, persist
-        self.parameters, self.table, self.recorded = request
-        start, end = horizon(self.parameters, structure.flat)
-        self._times = start + (end - start) * mesh.positions
+    def __init__(self, structure: Structure, request: Request, persist: bool = False) -> None:
+        self.structure, self.request, self._persist = structure, request, persist
+        self.parameters, self.table = request.parameters, request.table
+        self.recorded = request.data.recorded
+        self._start = horizon(self.parameters, structure.flat)[0]
 
     @cached_property
-    def _columns(self) -> dict[Expr, Column]:
+    def _columns(self) -> dict[Expr, Recording]:
         structure = self.structure
         if not self.table:
             return dict(self.recorded)
@@ -167,7 +160,7 @@ class Guesser:
     @cached_property
     def _inputs(self) -> Inputs:
         model = self.structure.system.model
-        held = start_values(model, [v.symbol for v in model.of_kind("input")], self.parameters)[0]
+        held = plausible_inputs(model, self.parameters)
         return Inputs.of(held, ((s, *c) for s, c in self._columns.items() if s in held))
 
     @cached_property
@@ -176,8 +169,8 @@ class Guesser:
         may well bring it inside, while a distant root is another branch of the model."""
         system = self.structure.system
         columns = ((s, c) for s, c in self._columns.items() if s.name in system.orders)
-        starts = {s: float(_sampled(c, self._times[:1])[0]) for s, c in columns}
-        known = self.parameters | self._inputs.at_instant(self._times[0])
+        starts = {s: float(c.at(np.array([self._start]), True)[0]) for s, c in columns}
+        known = self.parameters | self._inputs.at_instant(self._start)
         found = initialize(system, known, starts, self._persist)
         return initialize(system, known, starts) if found.faults and not self._persist else found
 
@@ -196,56 +189,65 @@ class Guesser:
         point = self.initial.values
         return point | self.structure.chooser.in_reduced_names(dae.model, point)
 
-    def candidates(self, dae: Dae) -> Iterator[Guess]:
+    def candidates(self, dae: Dae, mesh: Mesh, targets: Sequence[Target]) -> Iterator[Guess]:
         """The most promising first. Each is made when it is asked for."""
-        yield from self._candidates(dae)
+        yield from self._candidates(dae, mesh, targets)
         point = self.initial.values
         if not self._persist and Bounds(bounded(self.structure.system.model))(point, 1).any():
-            request = Request(self.parameters, self.table, self.recorded)
-            other = Guesser(self.structure, self.mesh, request, persist=True)
+            other = Guesser(self.structure, self.request, persist=True)
             if other.initial.values != point:
-                yield from other.candidates(dae)
+                yield from other.candidates(dae, mesh, targets)
 
-    def _candidates(self, dae: Dae) -> Iterator[Guess]:
+    def _candidates(self, dae: Dae, mesh: Mesh, targets: Sequence[Target]) -> Iterator[Guess]:
         states = dae.model.states
         if not self._reduced_columns(dae).keys().isdisjoint(states):
-            yield Guess(self._completed(dae, {}), "the given guess", given=True)
+            yield Guess(self._completed(dae, mesh, {}), "the given guess", given=True, trusted=True)
         asked = ((s, dae.model.variables[s.name].initial_guess) for s in states)
         guessed = {s: evaluate(value, self.parameters) for s, value in asked if value}
-        constant = Guess(self._completed(dae, guessed, with_states=False), "constant states")
-        values = self._simulated(dae) if states else None
-        if values is None:
-            yield constant
-            return
-        ours, theirs = (
-            quality_of(each, dae.model, self.mesh) for each in (values, constant.values)
-        )
-        simulated = Guess(values, "a simulation", math.inf if ours.violation else ours.cost)
-        worse = bool(guessed) or is_worse(ours, theirs)
-        yield from (constant, simulated) if worse else (simulated, constant)
+        constant = Guess(self._completed(dae, mesh, guessed, with_states=False), "constant states")
+        lines = straight_lines(dae, constant.curves, self.request.data)
+        values = self._simulated(dae, mesh) if states else None
+        found = [constant]
+        steered = any(v.initial_guess for v in dae.model.of_kind("input"))
+        if values is not None:
+            ours, theirs = (
+                quality_of(each, dae.model, targets, self.request.data)
+                for each in (values, constant.curves)
+            )
+            simulated = Guess(
+                values, "a simulation", math.inf if ours.violation else ours.cost, trusted=steered
+            )
+            worse = bool(guessed) or is_worse(ours, theirs)
+            found = [constant, simulated] if worse else [simulated, constant]
+        if lines:
+            others = {s: found[0].curves.values[s] for s in states}
+            line = Guess(self._completed(dae, mesh, others | lines, False), "straight lines")
+            # Inputs that the user has guessed are meant to lead towards the goal.
+            found.insert(int(steered and found[0] is not constant), line)
+        yield from found
 
-    def _reduced_columns(self, dae: Dae) -> dict[Expr, Column]:
+    def _reduced_columns(self, dae: Dae) -> dict[Expr, Recording]:
         found = {}
         for s, (table, name, sign) in self._columns.items():
             if stands := representative(s, dae.resolved):
-                found[stands[0]] = table, name, sign * stands[1]
+                found[stands[0]] = Recording(table, name, sign * stands[1])
         return found
 
-    def _completed(self, dae: Dae, known: Values, with_states: bool = True) -> Values:
+    def _completed(self, dae: Dae, mesh: Mesh, known: Values, with_states: bool = True) -> Curves:
         """The table's columns, the initial point for the rest, and the equations solved."""
         variables = dae.model.variables
-        values = self.at_start(dae) | known | self._inputs.at(self._times, after=False)
+        values = self.at_start(dae) | known | self._inputs.at(mesh.instants)
         for s, column in self._reduced_columns(dae).items():
             if s.name in variables and (
                 variables[s.name].kind == "input" or (with_states and variables[s.name].varies)
             ):
-                values[s] = _sampled(column, self._times)
+                values[s] = column.at(mesh.instants, ~mesh.is_node)
         given = start_values(dae.model, dae.model.unknowns, self.parameters)[1]
         given.update(s for s in dae.model.unknowns if is_array(values[s]))
-        dae.solver.solve(values, self.mesh.size, given, Effort.FOLLOW)
-        return values
+        dae.solver.solve(values, mesh.size, given, Effort.FOLLOW)
+        return Curves(mesh, values, set(dae.model.states))
 
-    def _simulated(self, dae: Dae) -> Values | None:
+    def _simulated(self, dae: Dae, mesh: Mesh) -> Curves | None:
         if self.initial.faults:
             return None
         from modelc.backends.simulation.simulator import (
@@ -253,19 +255,19 @@ class Guesser:
         )
 
         simulator = Simulator(self.structure.chooser, self._inputs, _TOLERANCE, _MOST_STEPS)
-        times = np.linspace(self._times[0], self._times[-1], min(self.mesh.size, 2001))
+        times = np.linspace(mesh.edges[0], mesh.edges[-1], min(mesh.size, 2001))
         try:
             run = simulator.run(self.initial.values, times, rough=True)
         except ModelcError:
             return None
         run |= self.structure.chooser.in_reduced_names(dae.model, run)
         wanted = (*dae.model.states, *dae.model.unknowns)
-        sampled = {s: np.interp(self._times, times, run[s]) for s in wanted}
-        return self._completed(dae, sampled, with_states=False)
+        sampled = {s: np.interp(mesh.times, times, run[s]) for s in wanted}
+        return self._completed(dae, mesh, sampled, with_states=False)
 
     def better_states(self, dae: Dae, guess: Values) -> Selection | None:
         """Another static choice, if a pivot of this one nearly vanishes along the guess."""
-        chooser, points = self.structure.chooser, self.mesh.size
+        chooser, points = self.structure.chooser, len(guess[TIME])
         if not chooser.can_degrade:
             return None
         values = dict(guess)

@@ -1,63 +1,87 @@
-"""Measures the discretization error of a solution by simulating with its inputs."""
+"""Tests a solution by simulating with its inputs."""
 
 from typing import Any
 
 import numpy as np
 
-from modelc.backends.algebraic.block_solver import Effort, start_values
-from modelc.backends.nlp.mesh import Mesh
+from modelc.backends.algebraic.block_solver import Effort
+from modelc.backends.algebraic.newton import at_points
+from modelc.backends.meshes.curves import Curves
+from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.recovery import removed_variables
-from modelc.backends.numerics.trajectories import Trajectories
 from modelc.backends.simulation.inputs import Inputs, Signal
 from modelc.backends.simulation.simulator import Simulator
-from modelc.ir.build import TIME, symbol
-from modelc.ir.diagnostics import InputError
+from modelc.ir.diagnostics import ModelcError
 from modelc.ir.evaluate import Array, Values
-from modelc.passes.intervals.bounds import nominal
-from modelc.solving.transcription import Transcription
+from modelc.ir.expr import Expr
+from modelc.passes.intervals.bounds import limits, nominal
+from modelc.solving.program import Program
 
 _TOLERANCE = 1e-10
+_NUDGE = 1e-6
+_UNSTABLE = 1e3
+"""A model that magnifies an error so many times leaves a simulation no chance to follow."""
+_FEWEST_COMPARED = 50
+_DOUBTFUL = 1e-4
+"""From this error on, a second simulation shows whether instability explains it."""
 
 
-def discretization_error(transcription: Transcription, solution: Trajectories) -> dict[str, Any]:
-    """Compared at the ends of the elements, where Radau collocation has its full order."""
-    mesh, dae, time = transcription.mesh, transcription.dae, solution.time
-    if len(time) != mesh.size:
-        raise InputError.at(None, "usage", "this result was not made on this solver's mesh")
-    states = [s for s in dae.model.states if s.name in solution.signals]
+def discretization_error(program: Program, solution: Curves, data: Data) -> dict[str, Any]:
+    """Compared at equally spaced times, which on an equal mesh are the ends of the elements."""
+    mesh, model = solution.mesh, program.dae.model
+    flat = program.dae.structure.flat
+    states = [s for s in model.states if s.name in flat.variables]
     if not states:
         return {"error": 0.0, "variable": None, "time": None}
-    signals = {
-        v.symbol: _polynomials(mesh, time, solution.signals[v.name])
-        for v in dae.model.of_kind("input")
-    }
-    ends = time[:: mesh.points]
-    inputs = Inputs(signals, ends, degree=mesh.points - 1)
-    simulator = Simulator(dae.structure.chooser, inputs, _TOLERANCE)
-    run = simulator.run(_first_point(transcription, solution, inputs), ends)
-    found = []
-    for s in states:
-        collocated = solution.signals[s.name][:: mesh.points]
-        variable = dae.model.variables[s.name]
-        floor = nominal(variable, run) * (1 if variable.nominal else 1e-6)
-        errors = np.abs(run[s] - collocated) / max(np.abs(collocated).max(), floor)
-        found.append((float(errors.max()), s.name, float(ends[errors.argmax()])))
-    return dict(zip(("error", "variable", "time"), max(found), strict=True))
+    equal = np.allclose(mesh.lengths, mesh.lengths[0])
+    count = mesh.elements if equal else max(mesh.elements, _FEWEST_COMPARED)
+    times = np.linspace(mesh.edges[0], mesh.edges[-1], count + 1)
+    inputs = _inputs(program, solution, data)
 
+    def simulated(changes: Values) -> Array:
+        simulator = Simulator(program.dae.structure.chooser, inputs, _TOLERANCE)
+        run = simulator.run(_first_point(program, solution, inputs, changes), times)
+        return np.array([run[s] for s in states])
 
-def _polynomials(mesh: Mesh, time: Array, values: Array) -> Signal:
-    return lambda at, after: mesh.interpolate(
-        values, (at - time[0]) / (time[-1] - time[0]), False, after
+    collocated = np.array([*solution.at(mesh.locate(times), states).values()])
+    variables = [model.variables[s.name] for s in states]
+    floors = [nominal(v, solution.values) * (1 if v.nominal else 1e-6) for v in variables]
+    sizes = np.maximum(np.abs(collocated).max(axis=1), floors)
+    run = simulated({})
+    errors = np.abs(run - collocated) / sizes[:, None]
+    row, column = np.unravel_index(errors.argmax(), errors.shape)
+    growth = 0.0
+    if errors.max() > _DOUBTFUL:
+        steps = _NUDGE * sizes * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
+        try:
+            other = simulated(dict(zip(states, collocated[:, 0] + steps, strict=True)))
+            growth = float((np.abs(other - run) / sizes[:, None]).max() / _NUDGE)
+        except ModelcError:
+            growth = np.inf
+    place = {"variable": states[row].name, "time": float(times[column])}
+    return {"error": float(errors.max()), **place} | (
+        {"growth": growth} if growth > _UNSTABLE else {}
     )
 
 
-def _first_point(transcription: Transcription, solution: Trajectories, inputs: Inputs) -> Values:
-    model = transcription.dae.model
-    point: Values = {symbol(name): value for name, value in solution.parameters.items()}
-    symbols = [*model.states, *model.unknowns]
-    point |= start_values(model, symbols, point)[0]
-    given = {s: float(solution.signals[s.label][0]) for s in symbols if s.label in solution.signals}
-    point |= given | inputs.at_instant(solution.time[0]) | {TIME: float(solution.time[0])}
-    transcription.dae.solver.solve(point, 1, given, Effort.FOLLOW)
-    removed_variables(model)(point)
+def _inputs(program: Program, solution: Curves, data: Data) -> Inputs:
+    mesh = solution.mesh
+    recorded = Inputs.of({}, ((s, *recording) for s, recording in data.recorded.items()))
+
+    def polynomials(s: Expr) -> Signal:
+        bounds = limits(program.dae.model.variables[s.name], solution.values)
+        return lambda times, after: np.clip(
+            mesh.basis(mesh.locate(times, after), False) @ solution.values[s], *bounds
+        )
+
+    signals = {s: polynomials(s) for s in program.functions.controls} | dict(recorded.signals)
+    degree = max(int(mesh.degrees.max()) - 1, bool(data.recorded))
+    return Inputs(signals, np.union1d(mesh.edges, recorded.knots), degree)
+
+
+def _first_point(program: Program, solution: Curves, inputs: Inputs, changes: Values) -> Values:
+    dae = program.dae
+    point = at_points(solution.values, 0) | changes | inputs.at_instant(solution.mesh.edges[0])
+    dae.solver.solve(point, 1, set(dae.model.unknowns), Effort.FOLLOW)
+    removed_variables(dae.model)(point)
     return point

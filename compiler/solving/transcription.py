@@ -1,119 +1,111 @@
-"""One built NLP with its solver: runs it, and recovers every variable."""
+"""One built NLP with its solver, and where a run of it begins."""
 
-from collections.abc import Container, Mapping
-from functools import cached_property
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from modelc.backends.algebraic.block_solver import BlockSolver, start_values
+from modelc.backends.meshes.curves import Curves
+from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.nlp.collocation import Collocation, Scaling
-from modelc.backends.nlp.ipopt import Ipopt, Origin, Progress, Run
-from modelc.backends.nlp.mesh import Mesh
-from modelc.backends.nlp.smoothness import Smoothness
-from modelc.backends.verification.residuals import Bounds, bounded
-from modelc.ir.evaluate import Array, Values, is_array
+from modelc.backends.nlp.ipopt import Ipopt, Origin
+from modelc.backends.numerics.measurements import Data
+from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
-from modelc.passes.elimination.pivots import PivotRule
-from modelc.passes.elimination.schemes import Reduction
-from modelc.passes.formulation.timed import timed_positions, timed_values
-from modelc.pipeline import Dae
-from modelc.solving.faults import BOUND_SLACK, Faults
+from modelc.ir.model import FINAL_TIME, START_TIME
+from modelc.solving.program import Program
+
+_HORIZON_LEASH, _PARAMETER_LEASH = 10, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Transcription:
+    program: Program
+    collocation: Collocation
+    ipopt: Ipopt
+    stamp: object = field(default_factory=object)
+    """Lets a result say which NLP made it, without keeping that alive."""
+
+    @classmethod
+    def of(
+        cls, program: Program, mesh: Mesh, values: Values, data: Data, ipopt: Mapping[str, Any]
+    ) -> Transcription:
+        collocation = Collocation(program.functions, mesh, values, data)
+        return cls(program, collocation, Ipopt(collocation.nlp, ipopt))
+
+    def on(self, mesh: Mesh, values: Values, data: Data) -> Transcription | None:
+        """The same NLP for another mesh and other data, if it can serve them."""
+        collocation = self.collocation.on(mesh, values, data)
+        if collocation is self.collocation:
+            return self
+        return replace(self, collocation=collocation) if collocation else None
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.collocation.mesh
+
+    def counts(self) -> tuple[dict[str, int], dict[str, int]]:
+        """Of the DAE and of the NLP."""
+        return dict(self.program.counts), dict(self.collocation.nlp.counts)
+
+
+class Leash(IntEnum):
+    """What is kept near its guess for one run, since far from feasibility it could run away."""
+
+    NONE = 0
+    HORIZON = 1
+    ALL = 2
+    """The free parameters too."""
 
 
 class Start(NamedTuple):
     """Where a run begins. `values` holds the guess, the parameters and the recorded inputs."""
 
+    transcription: Transcription
     values: Values
     scaling: Scaling
     x: Array
-    multipliers: Mapping[str, Array]
-    pins: Mapping[Expr, float]
+    multipliers: Mapping[str, Array] = {}
+    pins: Mapping[Expr, float] = {}
     """Replacements for fixed start values."""
-    near: bool = False
-    """Whether the guess is thought to be near the optimum."""
+    origin: Origin = Origin.FAR
+    leash: Leash = Leash.NONE
+    patient: bool = False
+    """Whether the run goes on although it looks hopeless."""
 
     @property
-    def origin(self) -> Origin:
-        return Origin.WARM if self.multipliers else Origin.NEAR if self.near else Origin.FAR
+    def curves(self) -> Curves:
+        transcription = self.transcription
+        return Curves(transcription.mesh, self.values, transcription.program.functions.states)
 
+    def arguments(self) -> dict[str, Array]:
+        collocation = self.transcription.collocation
+        bounds = collocation.bounds(self.values, self.scaling, self.pins)
+        for column, (low, high) in self.leashes().items():
+            if low < bounds["ubx"][column] and high > bounds["lbx"][column]:
+                bounds["lbx"][column] = max(bounds["lbx"][column], low)
+                bounds["ubx"][column] = min(bounds["ubx"][column], high)
+        x0 = np.clip(self.x, bounds["lbx"], bounds["ubx"])
+        return {"x0": x0, "p": collocation.p(self.values, self.scaling), **bounds}
 
-class Transcription:
-    def __init__(
-        self,
-        dae: Dae,
-        reduction: Reduction,
-        mesh: Mesh,
-        values: Values,
-        holds: Mapping[Expr, int],
-        recorded: Container[Expr],
-        ipopt: Mapping[str, Any],
-    ) -> None:
-        self.dae, self.reduction, self.mesh = dae, reduction, mesh
-        self.stamp = object()
-        """Lets a result say which transcription made it, without keeping that alive."""
-        self.collocation = Collocation(
-            reduction,
-            mesh,
-            timed_positions(dae.model, values, timed_values(dae.model)),
-            holds,
-            recorded,
-        )
-        self.smoothness = Smoothness(self.collocation)
-        self.faults = Faults(dae, self.collocation)
-        self._ipopt = Ipopt(self.collocation.nlp, ipopt)
-        self._deferred = BlockSolver(dae.model, reduction.deferred)
-        self._iterated = self._deferred.iterated
-        self._declared_starts = start_values(dae.model, self._iterated, values)[1]
-        outside = {p.variable for p in reduction.assignments}
-        outside.update(s for block in reduction.deferred for s in block.variables)
-        self.unguarded = [v for v in bounded(dae.model) if v.symbol in outside]
-        """The bounded variables that the NLP knows nothing of."""
-        self._unguarded_bounds = Bounds(self.unguarded)
+    def leashes(self) -> dict[int, tuple[float, float]]:
+        """For entries of the decision vector, their scaled limits."""
+        found = {}
+        for k, s in enumerate(self.transcription.program.functions.free if self.leash else ()):
+            if s is FINAL_TIME:
+                horizon = self.transcription.mesh.horizon / self.scaling.variables[-1]
+                start = self.x[k] - horizon
+                found[k] = start + horizon / _HORIZON_LEASH, start + horizon * _HORIZON_LEASH
+            elif self.leash is Leash.ALL and s is not START_TIME:
+                found[k] = self.x[k] - _PARAMETER_LEASH, self.x[k] + _PARAMETER_LEASH
+        return found
 
-    def suits(self, values: Values, proven_only: bool) -> bool:
-        """Whether what was built is right for other parameter values too."""
-        rule = PivotRule(self.dae.model, values, proven_only=proven_only)
-        timed = self.collocation.timed
-        positions = timed_positions(self.dae.model, values, timed)
-        in_place = all(abs(positions[node] - old) < 1e-12 for node, old in timed.items())
-        return in_place and all(map(rule.still_allows, self.reduction.assignments))
-
-    def arguments(self, start: Start) -> dict[str, Array]:
-        bounds = self.collocation.bounds(start.values, start.scaling.variables, start.pins)
-        x0 = np.clip(start.x, bounds["lbx"], bounds["ubx"])
-        return {"x0": x0, "p": self.collocation.p(start.values, start.scaling), **bounds}
-
-    def prepare(self, start: Start) -> None:
-        self._ipopt.prepare(start.origin)
-
-    def run(self, start: Start, progress: Progress | None) -> Run:
-        return self._ipopt.run(
-            self.arguments(start) | dict(start.multipliers), start.origin, progress
-        )
-
-    def recover(self, x: Array, start: Start) -> tuple[Values, list[Expr]]:
-        """The DAE's symbols at the mesh points, and those of them that could not be computed."""
-        values = self.collocation.unpack(x, start.values, start.scaling.variables)
-        given = self._declared_starts | {s for s in self._iterated if is_array(values[s])}
-        lost = self._deferred.solve(values, self.mesh.size, given)
-        return values, [s for block in lost for s in block.variables]
-
-    def out_of_bounds(self, values: Values, slack: float = BOUND_SLACK) -> list[Expr]:
-        sizes = self._unguarded_bounds(values, self.mesh.size).max(axis=1)
-        return [v.symbol for v, size in zip(self.unguarded, sizes, strict=True) if size > slack]
-
-    def counts(self) -> tuple[dict[str, int], dict[str, int]]:
-        """Of the DAE and of the NLP."""
-        return dict(self._counts[0]), dict(self._counts[1])
-
-    @cached_property
-    def _counts(self) -> tuple[dict[str, int], dict[str, int]]:
-        nlp = self.collocation.nlp
-        sizes = {
-            "variables": self.collocation.layout.size,
-            "constraints": nlp.problem["g"].numel(),
-            "jacobian_nonzeros": nlp.jacobian_nonzeros,
-            "hessian_nonzeros": nlp.hessian_nonzeros,
-        }
-        return self.reduction.counts(), sizes
+    def strained(self, x: Array) -> list[Expr]:
+        """The free parameters that are at the ends of their leashes."""
+        free = self.transcription.program.functions.free
+        ends = self.leashes().items()
+        return [free[k] for k, own in ends if np.isclose(x[k], own, 0, 1e-3).any()]

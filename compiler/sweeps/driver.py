@@ -12,13 +12,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from modelc.backends.meshes.planning import ELEMENTS, POINTS
 from modelc.backends.numerics.trajectories import Trajectories
+from modelc.ir.build import ONE, TWO, add, at, const, div, power, sub, total
 from modelc.ir.diagnostics import Diagnostic, InputError, warning
 from modelc.ir.files import FilePath, check_output, write_file
+from modelc.ir.model import Model
 from modelc.ir.model_text import model_text
 from modelc.passes.elimination import defaults
 from modelc.problem import Paths, Problem, compile
 from modelc.solving.data import Table, as_trajectories
+from modelc.solving.fitting import within_horizon
+from modelc.solving.guessing import guessed_parameters
 from modelc.sweeps.cluster import connected, run_on_cluster
 from modelc.sweeps.journal import SUFFIX, Journal
 from modelc.sweeps.parameter_table import table_instances
@@ -67,8 +72,9 @@ def sweep(
     parameters: Mapping[str, Any] | None = None,
     fit: Table | None = None,
     start: Mapping[str, float] | None = None,
-    elements: int = 50,
-    points: int = 3,
+    elements: int | None = None,
+    points: int = POINTS,
+    tolerance: float | None = None,
     guess: Table | None = None,
     hold: Mapping[str, int] | None = None,
     inputs: Table | None = None,
@@ -106,7 +112,11 @@ def sweep(
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
         problem = compile(paths, model, parameters=parameters, fit=fit, start=start, **elimination)
         flat = problem.structure.flat
-        mesh = {"elements": elements, "points": points}
+        mesh: dict[str, Any] = {
+            "elements": ELEMENTS if elements is None else elements,
+            "points": points,
+        }
+        mesh |= {"tolerance": tolerance} if tolerance else {}
         mesh_and_solver = mesh | {"hold": dict(hold or {}), "ipopt": dict(ipopt or {})}
         tables = {"guess": guess, "inputs": inputs}
         data = {name: None if t is None else as_trajectories(t) for name, t in tables.items()}
@@ -120,7 +130,7 @@ def sweep(
         count = len(source) if isinstance(source, list) else instances or DEFAULT_INSTANCES
         settings = {
             "model": flat.name,
-            "equations_digest": _digest(model_text(flat)),
+            "equations_digest": _digest(model_text(_with_fit(problem))),
             "variants": [variant.label for variant in variants],
             **_source_settings(source),
             **elimination,
@@ -243,6 +253,22 @@ def _source_settings(source: list[Instance] | _Draws) -> dict[str, Any]:
         return {"table_digest": _digest(repr(rows))}
     limits = sorted((name, *map(float, ends)) for name, ends in source.limits.items())
     return {"sigma": source.sigma, "seed": source.seed, "limits_digest": _digest(repr(limits))}
+
+
+def _with_fit(problem: Problem) -> Model:
+    """The measurements as terms of the objective, which is how a sweep file's digest has them."""
+    flat = problem.structure.flat
+    assert flat.optimization is not None
+    terms = []
+    for each in within_horizon(problem.measured, guessed_parameters(flat, {}, None), flat)[0]:
+        variable = flat.variables[each.name]
+        unit = const(each.deviation) if each.deviation else variable.nominal or ONE
+        for time, value in zip(
+            each.times[each.taken > 0], each.values[each.taken > 0], strict=True
+        ):
+            terms.append(power(div(sub(at(variable.symbol, const(time)), const(value)), unit), TWO))
+    objective = add(flat.optimization.objective, total(terms))
+    return replace(flat, optimization=replace(flat.optimization, objective=objective))
 
 
 def _table_digest(table: Trajectories | None) -> str | None:

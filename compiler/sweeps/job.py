@@ -68,7 +68,7 @@ class Bench:
         )
         run = Run(instance.number, variant.label, "optimal")
         run = replace(run, total_seconds=time.perf_counter() - began)
-        if ready.solver.transcription is not transcription:
+        if ready.solver.transcription.stamp is not transcription.stamp:
             del self._ready[variant]
         if result is not None:
             run = replace(run, iterations=result.iterations, seconds=result.seconds["solve"])
@@ -77,6 +77,8 @@ class Bench:
             status = failure.status if isinstance(failure, SolveError) else "error"
             run = replace(run, status=status, reason=_reason(failure))
         elif result is not None:
+            doubts = (d.message for d in result.diagnostics if d.code == "mesh-error")
+            run = replace(run, reason=next(doubts, run.reason))
             run = replace(run, objective=result.objective, values=self._values(solver, result))
         return Reply(run, ready.build)
 
@@ -102,7 +104,7 @@ class Bench:
 
     def _values(self, solver: Solver, result: Result) -> dict[str, float]:
         free = [v.name for v in self._problem.structure.flat.free_parameters]
-        states = [s.name for s in solver.transcription.dae.model.states]
+        states = [s.name for s in solver.transcription.program.dae.model.states]
         return {name: float(result[name][-1]) for name in (*free, *states) if name in result}
 
 

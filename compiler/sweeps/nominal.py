@@ -47,7 +47,7 @@ def perturber_for(
         why = "starts are drawn round the nominal solution; get one with `modelc solve` first"
         nominal.failure.diagnostics.append(note("nominal-failed", why))
         raise nominal.failure
-    states = [s.name for s in nominal.solver.transcription.dae.model.states]
+    states = [s.name for s in nominal.solver.transcription.program.dae.model.states]
     starts = nominal.solver.fixed_initial()
     fixed = {name: starts[name] for name in states if name in starts}
     remarks = []
@@ -62,7 +62,10 @@ def perturber_for(
 
 def check_rows(nominal: Nominal, rows: Sequence[Instance]) -> list[Diagnostic]:
     """Refuses start values that cannot be replaced."""
-    fixed, resolved = nominal.solver.fixed_initial(), nominal.solver.transcription.dae.resolved
+    fixed, resolved = (
+        nominal.solver.fixed_initial(),
+        nominal.solver.transcription.program.dae.resolved,
+    )
     for name in dict.fromkeys(name for row in rows for name in row.initial):
         stands = representative(symbol(name), resolved)
         if stands is None or stands[0].name not in fixed:
@@ -82,6 +85,9 @@ def started_from(job: Job, nominal: Nominal, time_limit: float | None) -> Job:
     transcription = dict(job.transcription)
     if nominal.result is not None:
         transcription["guess"] = nominal.result.trajectories
+        if "tolerance" in transcription:
+            transcription["mesh"] = nominal.result.warm_start.curves.mesh
+    transcription["estimate"] = "tolerance" in transcription
     if time_limit is not None:
         transcription["ipopt"] = transcription["ipopt"] | {"max_cpu_time": time_limit}
     return replace(job, transcription=transcription)

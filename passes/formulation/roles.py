@@ -8,6 +8,9 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation
 from modelc.passes.elimination.schemes import Reduction
 from modelc.passes.formulation.timed import varies_along_path
+from modelc.passes.graph.matching.dulmage_mendelsohn import decompose
+from modelc.passes.graph.matching.maximum import maximum_matching
+from modelc.passes.structure.blocks import incidence
 from modelc.passes.structure.initial import initial_conditions, sort_conditions
 
 Relation = Equation | Constraint
@@ -25,6 +28,8 @@ class Roles(NamedTuple):
     """No rows, because nothing can change them; they are only tested."""
     redundant: list[Equation]
     """Initial conditions that the others imply or contradict; they too are only tested."""
+    extended: list[Expr]
+    """The inputs whose polynomials give their values at an opening."""
 
 
 def assign_roles(reduction: Reduction, decided: Sequence[Expr], recorded: Container[Expr]) -> Roles:
@@ -45,7 +50,7 @@ def assign_roles(reduction: Reduction, decided: Sequence[Expr], recorded: Contai
         [*unknowns, *(p.variable for p in pivots)],
         (),
     )
-    roles = Roles(movable, list(reduction.residuals), [], {}, [], conditions.redundant)
+    roles = Roles(movable, list(reduction.residuals), [], {}, [], conditions.redundant, [])
     known = {v.symbol for v in model.of_kind("parameter") if not v.solved_for}
     for condition in conditions.needed:
         if condition.lhs in pinnable and known.issuperset(condition.rhs.symbols):
@@ -58,4 +63,19 @@ def assign_roles(reduction: Reduction, decided: Sequence[Expr], recorded: Contai
         else:
             path = varies_along_path(constraint.residual, model)
             (roles.along if path else roles.once).append(constraint)
+    inputs = [s for s in unknowns if model.variables[s.name].kind == "input"]
+    determined = _determined(reduction, roles.along, inputs)
+    roles.extended.extend(s for s in inputs if s not in determined)
     return roles
+
+
+def _determined(reduction: Reduction, along: Sequence[Relation], inputs: list[Expr]) -> set[Expr]:
+    """The inputs that equality constraints leave no freedom at any instant."""
+    equalities = [r for r in along if isinstance(r, Constraint) and r.relation == "="]
+    if not equalities:
+        return set()
+    model = reduction.model
+    unknowns = [*model.unknowns, *inputs]
+    rows = incidence([*model.equations, *(Equation(c.lhs, c.rhs) for c in equalities)], unknowns)
+    loose = decompose(rows, len(unknowns), maximum_matching(rows, len(unknowns)))[2]
+    return set(inputs).difference(unknowns[k] for k in loose.columns)

@@ -12,8 +12,8 @@ from modelc.ir.model import Constraint, Model, Variable
 from modelc.ir.parameters import attribute
 from modelc.passes.intervals.enclosure import Interval
 
-INFINITE = 1e19
-"""Libraries write "no bound" as 1e60, and IPOPT takes anything from here on as infinite."""
+INFINITE = 1e30
+"""Libraries write "no bound" as 1e60, and some tools as 1e30."""
 
 
 def bound_constraints(variable: Variable) -> list[Constraint]:

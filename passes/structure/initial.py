@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from modelc.ir.build import ZERO, const, symbol
+from modelc.ir.build import const, symbol
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model, Variable
+from modelc.ir.parameters import default_start
 from modelc.passes.graph.matching.maximum import UNMATCHED, augment, inverse, maximum_matching
 from modelc.passes.structure.blocks import incidence
 
@@ -22,7 +23,7 @@ class Conditions(NamedTuple):
 
 def fixed_start(variable: Variable) -> Equation:
     """What `fixed = true` adds, worded with the variable on which it was declared."""
-    start = variable.start or ZERO
+    start = default_start(variable)
     origin = variable.start_from
     if origin is None or origin == variable.name:
         return Equation(variable.symbol, start, variable.span)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import modelc
-from modelc.backends.nlp import collocation
+from modelc.backends.numerics.symbolic import Translator
 
 REGULATOR = """optimization M(objectiveIntegrand = x^2 + u^2, finalTime = T)
   parameter Real T = 1, x0 = 1, k = 1;
@@ -167,16 +167,19 @@ def test_fixed_starts_that_disagree_are_named(saved):
     assert "b = 2 contradicts a = 1" in str(failure(path))
 
 
-def test_a_nan_at_the_guess_is_traced_to_its_operation(pitfall):
-    fault = failure(pitfall("norm.mop")).diagnostics[0]
-    assert fault.span.line == 7
-    assert "sqrt has no finite derivative in sqrt(u^2 + w^2), where u = 0, w = 0" in fault.message
+def test_a_nan_at_the_guess_is_traced_to_its_operation(saved):
+    path = saved("""optimization M(objectiveIntegrand = u^2 + y) input Real u;
+        Real y = sqrt(u - 4); end M;""")
+    fault = failure(path).diagnostics[0]
+    assert fault.span.line == 2
+    assert "sqrt has no finite value in sqrt(u - 4), where u = 0" in fault.message
+    assert "its argument is -4, which is negative" in fault.message
 
 
 def test_a_point_that_fails_the_original_equations_is_not_called_optimal(saved, monkeypatch):
-    true_translation = collocation.Translator.vector
+    true_translation = Translator.vector
     monkeypatch.setattr(
-        collocation.Translator, "vector", lambda self, each: true_translation(self, each) + 1e-3
+        Translator, "vector", lambda self, each: true_translation(self, each) + 1e-3
     )
     caught = failure(saved(REGULATOR))
     assert caught.diagnostics[0].code == "not-verified"
@@ -253,12 +256,13 @@ def test_an_initial_equation_binds_a_held_input_over_its_first_stretch(saved):
     assert (result.objective, result["x"][-1]) == pytest.approx((1, 0.5))
 
 
-def test_a_switch_is_exact_at_the_end_of_an_element_and_flagged_inside_one(saved):
+def test_a_switch_is_exact_wherever_it_lies_in_a_given_mesh(saved):
     path = saved("""optimization M(objective = x(finalTime)) Real x(start = 0, fixed = true);
         equation der(x) = if time < 0.5 then 0 else 1; end M;""")
-    aligned = solve(path, 4)
-    assert (aligned.objective, aligned.diagnostics) == (pytest.approx(0.5), [])
-    assert [d.code for d in solve(path, 5).diagnostics] == ["switch-in-element"]
+    for elements in (4, 5):
+        result = solve(path, elements)
+        assert (result.objective, result.diagnostics) == (pytest.approx(0.5), [])
+        assert result.mesh["elements"] == elements
 
 
 def test_a_condition_on_an_unknown_is_flagged(pitfall):

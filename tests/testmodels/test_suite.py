@@ -18,7 +18,7 @@ SMALLER = {"column": {"trays": 3}}
 
 @cache
 def solved(name):
-    return modelc.compile(MODELS / f"{name}.mop").transcribe().solve()
+    return modelc.compile(MODELS / f"{name}.mop").transcribe(50, estimate=False).solve()
 
 
 @cache

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import modelc
-from modelc.backends.nlp.mesh import Mesh
+from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.nlp.pointwise import FEWEST_VECTORIZED
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir import build as b
@@ -26,18 +26,18 @@ end M;"""
 
 
 def test_the_three_radau_points_and_weights():
-    mesh, root = Mesh(1, 3), 6**0.5
-    assert mesh.nodes == pytest.approx([(4 - root) / 10, (4 + root) / 10, 1])
+    mesh, root = Mesh.equal(0, 1, 1, 3), 6**0.5
+    assert mesh.times[1:] == pytest.approx([(4 - root) / 10, (4 + root) / 10, 1])
     assert mesh.weights == pytest.approx([0, (16 - root) / 36, (16 + root) / 36, 1 / 9])
 
 
 @pytest.mark.parametrize("points", [1, 2, 5, 25, 60])
 def test_any_order_is_exact_on_polynomials(points):
-    mesh = Mesh(1, points)
-    t = mesh.positions
+    mesh = Mesh.equal(0, 1, 1, points)
+    t = mesh.times
     assert mesh.weights @ t ** (2 * points - 2) == pytest.approx(1 / (2 * points - 1))
-    assert mesh.slopes @ t**points == pytest.approx(points * t[1:] ** (points - 1), abs=1e-9)
-    assert mesh.interpolate(t**points, np.array([0.9]), state=True) == pytest.approx(0.9**points)
+    assert (mesh.slopes @ t**points)[1:] == pytest.approx(points * t[1:] ** (points - 1), abs=1e-9)
+    assert mesh.basis(mesh.locate(np.array([0.9])), True) @ t**points == pytest.approx(0.9**points)
 
 
 @pytest.mark.parametrize("elements", [4, FEWEST_VECTORIZED // 3 + 1])

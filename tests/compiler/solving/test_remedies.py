@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import modelc
-from modelc.solving import remedies
+from modelc.solving.remedies import loop, restarts
 
 TWO_WELLS = """optimization M(objectiveIntegrand = (x^2 - 1)^2 + 0.01*u^2 + 1e-3*log(x + 3)^2)
     input Real u; Real x(start = 1, fixed = true); equation der(x) = u; end M;"""
@@ -39,14 +39,14 @@ def test_a_variable_whose_formula_has_no_value_at_the_guess_is_kept(saved):
     path = saved("""optimization M(objectiveIntegrand = (y - 2)^2) input Real u;
         Real y; equation y = exp(u); end M;""")
     solver = modelc.compile(path).transcribe(3, guess={"time": [0], "u": [0]})
-    attempts = remedies.Attempts(
-        solver._builder, solver._builder.guesses(solver._default), {}, True, None
+    attempts = loop.Attempts(
+        solver._builder, solver._builder.guesses(solver._default), solver._default, {}, True, None
     )
-    attempts.make(remedies.next_guess(attempts))
-    assert remedies.keep_undefined(attempts) is None
+    attempts.make(restarts.next_guess(attempts))
+    assert loop.keep_undefined(attempts) is None
     last = attempts.last
-    attempts.made[-1] = last._replace(run=replace(last.run, status="Invalid_Number_Detected"))
-    assert "not finite" in remedies.keep_undefined(attempts).detail
+    attempts.made[-1] = replace(last, run=replace(last.run, status="Invalid_Number_Detected"))
+    assert "not finite" in loop.keep_undefined(attempts).detail
 
 
 def test_a_failure_keeps_what_was_found_by_an_unproven_division(saved):
@@ -59,26 +59,21 @@ def test_a_failure_keeps_what_was_found_by_an_unproven_division(saved):
 
 def test_a_solution_far_below_its_scale_is_solved_again(saved):
     result = solve(
-        saved("""optimization M(objectiveIntegrand = u^2) input Real u;
-        Real x(start = 0, fixed = true); equation der(x) = u; constraint x(finalTime) = 1e-6; end M;""")
+        saved("""optimization M(objectiveIntegrand = u^2) input Real u(initialGuess = 1);
+        Real x(start = 0, fixed = true); equation der(x) = u; constraint x(finalTime) = 1e-5; end M;""")
     )
     assert reasons(result) == ["guess", "rescale"]
-    assert result.objective == pytest.approx(1e-12, rel=1e-6, abs=0)
+    assert result.objective == pytest.approx(1e-10, rel=1e-6, abs=0)
 
 
 def test_a_given_guess_that_fails_is_tried_cautiously_and_then_others_are(saved):
     result = solve(saved(UNREACHABLE), guess={"time": [0, 1], "x": [0, 1]})
-    assert reasons(result)[:3] == ["guess", "cautious", "guess"]
-    assert result.runs[0]["detail"] == "the given guess" != result.runs[2]["detail"]
-
-
-def test_sizes_are_inferred_from_the_equations_after_a_failure(saved):
-    result = solve(saved(UNREACHABLE.replace("der(x)", "4e6*der(x)")))
-    assert reasons(result)[:2] == ["guess", "balance"]
+    assert reasons(result)[:4] == ["guess", "cautious", "rough", "guess"]
+    assert result.runs[0]["detail"] == "the given guess" != result.runs[3]["detail"]
 
 
 def test_the_remedies_share_one_budget(saved, monkeypatch):
-    monkeypatch.setattr(remedies, "MOST_RUNS", 2)
+    monkeypatch.setattr(loop, "MOST_RUNS", 2)
     assert len(solve(saved(UNREACHABLE), guess={"time": [0, 1], "x": [0, 1]}).runs) == 2
 
 

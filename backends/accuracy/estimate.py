@@ -1,0 +1,264 @@
+"""Estimates, element by element, how far a solution is from that of the continuous problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from modelc.backends.accuracy.corrector import Correction, Corrector
+from modelc.backends.accuracy.input_shapes import leading_coefficients
+from modelc.backends.accuracy.unseen import missed_by_formulas, missed_by_recording
+from modelc.backends.meshes.curves import Curves, measured_places
+from modelc.backends.meshes.mesh import Mesh
+from modelc.backends.nlp.point_functions import PointFunctions
+from modelc.backends.numerics.measurements import Data
+from modelc.backends.verification.residuals import Residuals, bounded
+from modelc.ir.build import TIME, ZERO
+from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
+from modelc.ir.expr import Expr
+from modelc.ir.model import Model, Optimization, Variable
+from modelc.ir.printing import brief
+from modelc.passes.formulation.timed import varies_along_path
+from modelc.passes.intervals.bounds import Limits
+
+_RANGES = 10
+"""A variable's size is its peak, but at most this many times its range."""
+_FLOOR = 1e-3
+"""Of its scale, the least size of a variable."""
+_MOST_GAIN = 10
+"""An algebraic variable is charged with at most this many times the error of the states."""
+_SWAMPED = 0.1
+_PROBE = 1e-3
+
+
+@dataclass(eq=False)
+class Estimate:
+    """Relative errors. Each array has an entry for each element."""
+
+    mesh: Mesh
+    sizes: Array
+    """Of `varying`."""
+    errors: Array = field(init=False)
+    limits: Array = field(init=False)
+    """The part that is due to bounds and constraints."""
+    decay: Array = field(init=False)
+    """About the share of the error that would be left with one more node."""
+    what: str | None = None
+    """The quantity with the largest error."""
+
+    def __post_init__(self) -> None:
+        self.errors, self.limits, self.decay = np.zeros((3, self.mesh.elements))
+
+    def add(self, table: Array, names: Callable[[int], str], limit: bool = False) -> None:
+        """The table has a row for each quantity."""
+        if not len(table):
+            return
+        table = np.minimum(np.nan_to_num(table), 1e3)
+        if table.max() > self.error:
+            self.what = names(int(table.max(axis=1).argmax()))
+        self.errors = np.maximum(self.errors, table.max(axis=0))
+        if limit:
+            self.limits = np.maximum(self.limits, table.max(axis=0))
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.max())
+
+    @property
+    def time(self) -> float:
+        worst = self.errors.argmax()
+        return float(self.mesh.edges[worst : worst + 2].mean())
+
+
+class _Between(NamedTuple):
+    """Every variable between the points, as it is reported and as it should be."""
+
+    reported: Curves
+    corrected: Curves
+
+
+class Estimator:
+    def __init__(
+        self,
+        functions: PointFunctions,
+        model: Model,
+        complete: Callable[[Values], object],
+        iterated: list[Expr],
+    ) -> None:
+        """The model has the problem as it was written.
+
+        `complete` adds the variables that the NLP lacks, from starts for the `iterated` ones."""
+        self._iterated = iterated
+        self._functions, self._complete = functions, complete
+        self._corrector = Corrector(functions)
+        variables = model.variables
+        self._algebraic = [s for s in model.unknowns if not s.order]
+        self._algebraic_nominals = Tape(variables[s.name].nominal or ZERO for s in self._algebraic)
+        self._bounded = [v for v in bounded(model) if v.kind == "unknown"]
+        self._limits = Limits(self._bounded)
+        problem, own = (
+            model.optimization or Optimization(),
+            functions.along[len(functions.reduction.residuals) :],
+        )
+        self._rows = [k for k, c in enumerate(own) if c in problem.constraints]
+        """Those of the NLP's path constraints that are the user's as they stand."""
+        path = (c for c in problem.constraints if varies_along_path(c.residual, model))
+        self._others = Residuals([c for c in path if c not in own], model)
+        self._constraints = [*(own[k] for k in self._rows), *self._others.relations]
+        self._cost = Tape([problem.objective, problem.integrand])
+
+    def __call__(self, solution: Curves, data: Data, scales: Array, costates: Array) -> Estimate:
+        """`scales` are the NLP's. `costates` has a row for each point."""
+        functions, mesh, values = self._functions, solution.mesh, solution.values
+        table = stacked((values[s] for s in functions.varying), mesh.size)
+        floors = np.maximum(np.abs(functions.nominals(values)), _FLOOR * scales[:-1])[: len(table)]
+        estimate = Estimate(mesh, np.maximum(_sizes(table), floors))
+        correction = self._corrector(solution, data, estimate.sizes)
+        tables = correction.between, correction.between + correction.change
+        between = _Between(*(self._completed(solution, correction.mesh, each) for each in tables))
+        local = self._add_states(estimate, correction, table)
+        probe = self._probe(solution, estimate.sizes)
+        self._add_algebraic(estimate, between, solution, probe, local)
+        self._add_limits(estimate, between.reported, correction)
+        self._add_cost(estimate, solution, probe, between, data, correction, costates)
+        for s, recording in data.recorded.items():
+            missed = _accumulated(missed_by_recording(recording, mesh)[None], signed=True)
+            estimate.add(missed, lambda _, s=s: f"the data of {s.name}")  # type: ignore[misc]
+        for signal, missed in missed_by_formulas(functions.timeline.dependence.signals, solution):
+            name = brief(signal)
+            estimate.add(_accumulated(missed[None], signed=True), lambda _, name=name: name)  # type: ignore[misc]
+        return estimate
+
+    def _completed(self, solution: Curves, mesh: Mesh, table: Array) -> Curves:
+        values = solution.values | {TIME: mesh.instants}
+        values |= solution.at(mesh.places, self._iterated)
+        values.update(zip(self._functions.varying, np.ascontiguousarray(table.T), strict=True))
+        self._complete(values)
+        return Curves(mesh, values, solution.states)
+
+    def _add_states(self, estimate: Estimate, correction: Correction, table: Array) -> Array:
+        """Returns each element's largest own error."""
+        states, fine = list(self._functions.states), correction.mesh
+        own = slice(len(states), 2 * len(states))
+        change, doubt = (e[:, own].T / estimate.sizes[own, None] for e in correction[2:4])
+        inside = fine.per_element(np.abs(change), np.maximum)
+        highest = leading_coefficients(
+            estimate.mesh, (table[own] / estimate.sizes[own, None]).T, True
+        )
+        inside = np.maximum(inside, fine.per_element(np.abs(doubt), np.maximum))
+        local: Array = inside.max(axis=0, initial=0)
+        estimate.decay = local / np.maximum(np.abs(highest[1]).max(axis=1, initial=0), 1e-300)
+        estimate.add(
+            np.maximum(inside, _accumulated(change[:, fine.last])), lambda k: states[k].name
+        )
+        return local
+
+    def _add_algebraic(
+        self, estimate: Estimate, between: _Between, solution: Curves, probe: Curves, local: Array
+    ) -> None:
+        """One that a tiny change of the others swamps is a difference that cancels, or noise."""
+        fine, symbols = between.reported.mesh, self._algebraic
+        reported, corrected, own, probed = (
+            stacked((each.values[s] for s in symbols), each.mesh.size)
+            for each in (*between, solution, probe)
+        )
+        nominals = np.abs(self._algebraic_nominals(solution.values))
+        with np.errstate(all="ignore"):
+            peaks = np.fmax.reduce(np.abs(own), axis=1)
+            moved = np.fmax.reduce(np.abs(probed - own), axis=1)
+            sizes = np.fmax(np.fmax(peaks, nominals), moved / (_MOST_GAIN * _PROBE))
+            sizes[moved >= _SWAMPED * peaks] = np.inf
+            errors = fine.per_element(np.abs(corrected - reported), np.fmax) / sizes[:, None]
+        estimate.add(np.minimum(errors, _MOST_GAIN * local), lambda k: symbols[k].name)
+
+    def _add_limits(self, estimate: Estimate, reported: Curves, correction: Correction) -> None:
+        fine, variables = reported.mesh, self._bounded
+        table = stacked((reported.values[v.symbol] for v in variables), fine.size)
+        low, high = (each[:, None] for each in self._limits(reported.values))
+        outside = fine.per_element(np.fmax(np.fmax(low - table, table - high), 0), np.maximum)
+        broken = np.flatnonzero(outside.any(axis=1))
+        sizes = np.array([self._size_of(variables[k], reported, estimate) for k in broken])
+        excess = outside[broken] / sizes.reshape(-1, 1)
+        estimate.add(excess, lambda k: f"the bound of {variables[broken[k]].name}", limit=True)
+        table = np.vstack(
+            [correction.violations.T[self._rows], self._others(reported.values, fine.size)]
+        )
+        excess = fine.per_element(np.where(table < np.inf, table, 0), np.maximum)
+        estimate.add(excess, lambda k: f"the constraint {self._constraints[k].text}", limit=True)
+
+    def _size_of(self, variable: Variable, reported: Curves, estimate: Estimate) -> float:
+        if (slot := self._functions.slot.get(variable.symbol)) is not None:
+            return float(estimate.sizes[slot])
+        signal = np.nan_to_num(np.atleast_1d(reported.values[variable.symbol]))
+        nominal = abs(evaluate(variable.nominal, reported.values)) if variable.nominal else 0
+        return float(
+            max(_sizes(signal[None])[0], _FLOOR**2 * np.abs(signal).max(), nominal, 1e-300)
+        )
+
+    def _add_cost(
+        self,
+        estimate: Estimate,
+        solution: Curves,
+        probe: Curves,
+        between: _Between,
+        data: Data,
+        correction: Correction,
+        costates: Array,
+    ) -> None:
+        """The error of the quadrature, and what the errors of the states go on to cost."""
+        functions, mesh, fine = self._functions, solution.mesh, correction.mesh
+        objective, own = self._costs(solution)
+        errors = self._costs(between.corrected)[1] - own
+        states = slice(len(functions.states), 2 * len(functions.states))
+        errors += (costates[mesh.last] * correction.change[fine.last, states]).sum(axis=1)
+        moved = self._costs(probe)
+        size = abs(objective + own.sum())
+        floor = abs(moved[0] - objective) + np.abs(moved[1] - own).sum()
+        for target, measured in zip(functions.targets, data.measured, strict=True):
+            curves = solution, between.corrected, probe
+            ours, better, probed = (each.measure(target.value, measured) for each in curves)
+            elements, taken = measured_places(mesh, measured).elements, measured.taken
+            wrong = np.zeros((1, mesh.elements))
+            np.maximum.at(wrong[0], elements, np.abs(better - ours) * taken)
+            extent = np.abs(probed - ours).max(initial=0) / _PROBE
+            extent = max(extent, _sizes(ours[None])[0], 1e-300) if len(ours) else 1
+            estimate.add(wrong / extent, lambda _, name=target.name: f"the fit of {name}")  # type: ignore[misc]
+            weights = taken / evaluate(target.unit, solution.values) ** 2
+            misses = [weights * (e - np.nan_to_num(measured.values)) ** 2 for e in (ours, better)]
+            errors += np.bincount(elements, misses[1] - misses[0], mesh.elements)
+            size, floor = size + misses[0].sum(), floor + weights.sum() * (_PROBE * extent) ** 2
+        estimate.add(
+            _accumulated(errors[None] / (max(size, floor) or np.inf)), lambda _: "the cost"
+        )
+
+    def _costs(self, curves: Curves) -> tuple[float, Array]:
+        """The objective, and the integral over each element."""
+        objective, integrand = self._cost.table(curves.values, curves.mesh.size)
+        terms = np.where(curves.mesh.is_node, integrand, 0) * curves.mesh.weights
+        return float(objective[0]), curves.mesh.per_element(terms)
+
+    def _probe(self, solution: Curves, sizes: Array) -> Curves:
+        """Slightly off. That gives a size to a cost or a variable that is near zero."""
+        functions, values = self._functions, dict(solution.values)
+        steps = _PROBE * sizes * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
+        values.update((s, values[s] + d) for s, d in zip(functions.varying, steps, strict=True))
+        values.update((n, values[n] + steps[functions.slot[n.args[0]]]) for n in functions.timed)
+        self._complete(values)
+        return solution._replace(values=values)
+
+
+def _sizes(table: Array) -> Array:
+    return np.asarray(np.minimum(np.abs(table).max(axis=1), _RANGES * np.ptp(table, axis=1)))
+
+
+def _accumulated(errors: Array, signed: bool = False) -> Array:
+    """Errors that add up along the horizon.
+
+    The elements with a typical one or more are charged with the sum, and the others in proportion.
+    """
+    sizes = np.abs(np.nan_to_num(errors))
+    sums = np.abs(np.cumsum(np.nan_to_num(errors) if signed else sizes, axis=1))
+    typical = (sizes**2).sum(axis=1) / (sizes.sum(axis=1) + 1e-300) + 1e-300
+    shares = np.minimum(sizes / typical[:, None], 1) * (1 + 1e-9 * sizes / typical[:, None])
+    return np.asarray(shares * sums.max(axis=1, keepdims=True, initial=0))

@@ -1,0 +1,61 @@
+"""What the points of a mesh miss of the signals that are known beforehand."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from modelc.backends.meshes.curves import Curves
+from modelc.backends.meshes.mesh import Indices, Mesh
+from modelc.backends.numerics.trajectories import Recording
+from modelc.ir.build import TIME
+from modelc.ir.evaluate import Array, Tape
+from modelc.ir.expr import Expr
+
+_SAMPLES = 10_000
+_CHUNK = 50
+
+
+def missed_by_formulas(signals: Sequence[Expr], solution: Curves) -> Iterator[tuple[Expr, Array]]:
+    """For each element, the error of each signal's integral, as a share of the signal's area."""
+    mesh = solution.mesh
+    if not signals:
+        return
+    times = mesh.edges[0] + (np.arange(_SAMPLES) + 0.5) / _SAMPLES * mesh.horizon
+    places = mesh.locate(times)
+    basis = mesh.basis(places, False)
+    for first in range(0, len(signals), _CHUNK):
+        tape = Tape(signals[first : first + _CHUNK])
+        known = {s: solution.values[s] for s in tape.inputs if s is not TIME}
+        dense, own = (tape.table(known | {TIME: t}, len(t)) for t in (times, mesh.instants))
+        for signal, exact, sampled in zip(tape.outputs, dense, own, strict=True):
+            with np.errstate(all="ignore"):
+                missed = np.nan_to_num(exact - basis @ sampled, posinf=0, neginf=0)
+                area = _area(np.nan_to_num(exact, posinf=0, neginf=0), np.ones(_SAMPLES))
+            # The samples are no quadrature rule, so they add an error of their own at each edge.
+            blur = 2 * np.maximum.reduceat(np.abs(missed), _heads(places.elements))
+            sums = np.bincount(places.elements, missed, mesh.elements)
+            present = np.unique(places.elements)
+            sums[present] = np.sign(sums[present]) * np.maximum(np.abs(sums[present]) - blur / 4, 0)
+            yield signal, sums / area
+
+
+def _heads(elements: Indices) -> Indices:
+    return np.flatnonzero(np.diff(elements, prepend=-1))
+
+
+def missed_by_recording(recording: Recording, mesh: Mesh) -> Array:
+    """The same for recorded data, whose integral is exact."""
+    rows = recording.rows(*mesh.edges[[0, -1]])[0]
+    times = np.union1d(np.clip(rows, mesh.edges[0], mesh.edges[-1]), mesh.edges)
+    middles, widths = (times[:-1] + times[1:]) / 2, np.diff(times)
+    means = recording.at(middles, True)
+    elements = np.searchsorted(mesh.edges, times[:-1], "right") - 1
+    exact = np.bincount(elements, means * widths, mesh.elements)
+    own = mesh.per_element(mesh.weights * recording.at(mesh.instants, ~mesh.is_node))
+    return np.asarray((exact - own) / _area(means, widths))
+
+
+def _area(values: Array, widths: Array) -> float:
+    """Round the mean, but not so small that rounding would count."""
+    mean = values @ widths / widths.sum()
+    return float(np.abs(values - mean) @ widths + 1e-3 * np.abs(values) @ widths) or np.inf

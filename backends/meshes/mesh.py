@@ -1,0 +1,293 @@
+"""The elements of a horizon, their collocation points, and the polynomials through those."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from modelc.backends.meshes import radau
+from modelc.ir.evaluate import Array
+from modelc.ir.expr import Expr
+
+Indices: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_ON_EDGE = 1e-9
+"""Of an element's length."""
+
+
+class End(NamedTuple):
+    """Where one segment of the mesh meets the next, or the horizon begins or ends."""
+
+    time: float
+    cause: Expr | None = None
+    """The comparison or step function that changes there. None for a feature of the data."""
+    moves: bool = False
+    """Whether a free parameter decides the time."""
+    jump: bool = False
+    before: float = 0.0
+    after: float = 0.0
+    """How far from `time` the two sides are evaluated."""
+    needed: bool = False
+    """Whether it must stay within the horizon, as the time of a timed value must."""
+
+
+class Places(NamedTuple):
+    """Times, as elements and the shares of their lengths."""
+
+    elements: Indices
+    shares: Array
+
+    def part(self, which: slice | Indices | list[int]) -> Places:
+        return Places(self.elements[which], self.shares[which])
+
+    def same_as(self, other: Places) -> bool:
+        return np.array_equal(self.elements, other.elements) and bool(
+            (np.abs(self.shares - other.shares) <= _ON_EDGE).all()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """The points are each element's Radau nodes, and an opening on each edge that is `open`.
+
+    An opening is the later side of its edge, and has no weight. The start is always one.
+    """
+
+    edges: Array
+    degrees: Indices
+    """The number of nodes in each element."""
+    open: Mask
+    ends: tuple[End, ...]
+    anchors: Indices
+    """The edge of each end. The edges between two of them keep their shares when they move."""
+    holds: Mapping[Expr, Mask] = field(default_factory=dict)
+    """For each input that the user holds, the elements at which it may take a new value."""
+    flat: Mapping[Expr, Mask] = field(default_factory=dict)
+    """For other inputs, the elements in which they are constant."""
+    refined: bool = False
+    rough: bool = False
+    """Whether it only serves to find a guess."""
+
+    @classmethod
+    def equal(cls, start: float, stop: float, elements: int = 1, points: int = 1) -> Mesh:
+        edges = np.linspace(start, stop, elements + 1)
+        ends, anchors = (End(start), End(stop)), np.array([0, elements])
+        return cls(edges, np.full(elements, points), np.arange(elements + 1) == 0, ends, anchors)
+
+    @property
+    def elements(self) -> int:
+        return len(self.degrees)
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.degrees.sum() + self.open.sum())
+
+    @property
+    def horizon(self) -> float:
+        return float(self.edges[-1] - self.edges[0])
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.edges)
+
+    @cached_property
+    def first(self) -> Indices:
+        """Each element's first node. The point before it holds the states at the start."""
+        return np.asarray(np.cumsum(self.degrees + self.open[:-1]) - self.degrees)
+
+    @cached_property
+    def last(self) -> Indices:
+        return self.first + self.degrees - 1
+
+    def by_degree(self) -> Iterator[tuple[int, Indices, Indices]]:
+        """Each degree, its elements, and a row of nodes for each of them."""
+        for degree in np.unique(self.degrees).tolist():
+            elements = np.flatnonzero(self.degrees == degree)
+            yield degree, elements, self.first[elements, None] + np.arange(degree)
+
+    @cached_property
+    def places(self) -> Places:
+        counts = self.degrees + self.open[:-1]
+        counts[-1] += self.open[-1]
+        shares = np.zeros(self.size)
+        for degree, _, nodes in self.by_degree():
+            shares[nodes] = radau.nodes(degree)
+        shares[-1] = 1
+        return Places(np.repeat(np.arange(self.elements), counts), shares)
+
+    @cached_property
+    def unit_weights(self) -> Array:
+        """They add up to 1 in each element."""
+        weights = np.zeros(self.size)
+        for degree, _, nodes in self.by_degree():
+            weights[nodes] = radau.weights(degree)
+        return weights
+
+    @cached_property
+    def point_lengths(self) -> Array:
+        return self.lengths[self.places.elements]
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of the quadrature over time."""
+        return self.unit_weights * self.point_lengths
+
+    @cached_property
+    def is_node(self) -> Mask:
+        return self.unit_weights > 0
+
+    def times_at(self, places: Places) -> Array:
+        elements, shares = places
+        inside = self.edges[elements] + shares * self.lengths[elements]
+        return np.where(shares == 1, self.edges[elements + 1], inside)
+
+    @cached_property
+    def times(self) -> Array:
+        return self.times_at(self.places)
+
+    @cached_property
+    def instants(self) -> Array:
+        """The times at which the model is evaluated: each on its own side of a switch."""
+        instants = self.times.copy()
+        before, after = np.array([(end.before, end.after) for end in self.ends]).T
+        instants[self.last[self.anchors[1:] - 1]] -= before[1:]
+        opened = self.open[self.anchors]
+        instants[np.append(self.first - 1, self.size - 1)[self.anchors[opened]]] += after[opened]
+        return instants
+
+    @cached_property
+    def slopes(self) -> csr_array:
+        """Takes a state to its slopes at the nodes, as changes over one element."""
+        nodes = np.flatnonzero(self.is_node)
+        found = self.basis(self.places.part(nodes), True, slope=True)
+        starts = found.indptr[np.append(0, np.cumsum(self.is_node))]
+        return csr_array((found.data, found.indices, starts), (self.size, self.size))
+
+    def locate(self, times: Array, after: bool | Mask = False) -> Places:
+        """A time on an edge belongs to the element before it, unless `after`."""
+        last = self.elements - 1
+        elements = np.clip(np.searchsorted(self.edges, times, "right") - 1, 0, last)
+        shares = np.clip((times - self.edges[elements]) / self.lengths[elements], 0, 1)
+        slack = np.maximum(_ON_EDGE, 8 * np.spacing(np.abs(times)) / self.lengths[elements])
+        on_edge = (shares < slack) | (shares > 1 - slack)
+        edges = elements + (shares > 0.5)
+        sides = np.clip(edges - np.logical_not(after), 0, last)
+        return Places(np.where(on_edge, sides, elements), np.where(on_edge, edges - sides, shares))
+
+    def basis(self, places: Places, state: bool, slope: bool = False) -> csr_array:
+        """Takes the values at the points to those of the elements' polynomials.
+
+        A state is continuous. Anything else has one degree less, and may jump between elements.
+        """
+        degrees = self.degrees[places.elements]
+        starts = np.append(0, np.cumsum(degrees + state))
+        factors, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int64)
+        for degree in np.unique(degrees).tolist():
+            rows, steps = np.flatnonzero(degrees == degree), np.arange(degree + state)
+            block = radau.lagrange(degree, state, places.shares[rows])
+            entries = starts[rows, None] + steps
+            factors[entries] = block @ radau.slopes(degree, state) if slope else block
+            columns[entries] = self.first[places.elements[rows], None] - state + steps
+        return csr_array((factors, columns, starts), (len(degrees), self.size))
+
+    def interpolation(self, places: Places, state: bool) -> csr_array:
+        """As `basis`, but an opening gives its own value, and no zeros are stored."""
+        matrix, (elements, shares) = self.basis(places, state), places
+        closing = (elements == self.elements - 1) & (shares == 1) & self.open[-1]
+        rows = np.flatnonzero(((shares == 0) & self.open[elements]) | closing)
+        chosen = np.zeros(len(elements), bool)
+        chosen[rows] = True
+        matrix.data[np.repeat(chosen, np.diff(matrix.indptr))] = 0
+        heads = matrix.indptr[rows]
+        matrix.data[heads] = 1
+        matrix.indices[heads] = np.where(closing, self.size - 1, self.first[elements] - 1)[rows]
+        matrix.eliminate_zeros()
+        return matrix
+
+    def per_element(self, values: Array, ufunc: np.ufunc = np.add) -> Array:
+        """Reduces the last axis over each element's points."""
+        return np.asarray(ufunc.reduceat(values, self.first - self.open[:-1], axis=-1))
+
+    @cached_property
+    def end_shares(self) -> csr_array:
+        """Takes the times of the ends to those of the edges."""
+        edges, times = np.arange(self.elements + 1), self.edges[self.anchors]
+        segment = np.minimum(np.searchsorted(self.anchors, edges, "right"), len(times) - 1) - 1
+        share = (self.edges - times[segment]) / np.diff(times)[segment]
+        entries = np.stack([1 - share, share], 1), np.stack([segment, segment + 1], 1)
+        starts = 2 * np.arange(len(edges) + 1)
+        return csr_array((*(each.ravel() for each in entries), starts), (len(edges), len(times)))
+
+    def motion(self, places: Places) -> tuple[csr_array, csr_array]:
+        """Takes the times of the ends to those of the places, and to their elements' lengths."""
+        left, right = self.end_shares[places.elements], self.end_shares[places.elements + 1]
+        lengths = right - left
+        return csr_array(left + lengths.multiply(places.shares[:, None])), lengths
+
+    def with_ends(self, ends: Sequence[End]) -> Mesh:
+        """The same mesh, stretched between as many other ends."""
+        if tuple(ends) == self.ends:
+            return self
+        times = np.array([end.time for end in ends])
+        edges = np.interp(self.edges, self.edges[self.anchors], times)
+        edges[self.anchors] = times
+        return replace(self, edges=edges, ends=tuple(ends))
+
+    def with_edges(self, edges: Array) -> Mesh:
+        """Each new element takes after the old one at its middle. The ends must be edges."""
+        parents = self.parents(edges)
+        anchors = np.searchsorted(edges, self.edges[self.anchors])
+        opened = np.zeros(len(edges), bool)
+        opened[anchors] = self.open[self.anchors]
+        holds = {
+            s: np.diff(np.cumsum(begins)[parents], prepend=0) > 0
+            for s, begins in self.holds.items()
+        }
+        flat = {s: where[parents] for s, where in self.flat.items()}
+        return Mesh(edges, self.degrees[parents], opened, self.ends, anchors, holds, flat, True)
+
+    def parents(self, edges: Array) -> Indices:
+        """For the elements between other edges, the one of ours at each one's middle."""
+        return self.locate((edges[:-1] + edges[1:]) / 2).elements
+
+    @cached_property
+    def fixed_edges(self) -> Mask:
+        """Those that refinement must leave where they are."""
+        fixed = np.zeros(self.elements + 1, bool)
+        fixed[self.anchors] = True
+        for begins in self.holds.values():
+            fixed[:-1] |= begins
+        return fixed
+
+    def constant_from(self, s: Expr) -> Indices:
+        """For each point, the first one at which this input must have the same value."""
+        points, elements = np.arange(self.size), self.places.elements
+        heads = self.first - self.open[:-1]
+        if s in self.holds:
+            return np.maximum.accumulate(np.where(self.holds[s], heads, 0))[elements]
+        if s in self.flat:
+            return np.where(self.flat[s][elements], heads[elements], points)
+        return points
+
+    def same_points(self, other: Mesh) -> bool:
+        """Whether values at the points of one are values at those of the other, if stretched."""
+        if self.size != other.size or not np.array_equal(self.degrees, other.degrees):
+            return False
+        ours, theirs = ((m.times - m.edges[0]) / m.horizon for m in (self, other))
+        return bool(np.abs(ours - theirs).max() < _ON_EDGE)
+
+    def same_pattern(self, other: Mesh) -> bool:
+        """Whether they differ only in their times."""
+        if self.holds.keys() != other.holds.keys() or self.flat.keys() != other.flat.keys():
+            return False
+        pairs = [(self.degrees, other.degrees), (self.open, other.open)]
+        pairs += [(self.holds[s], other.holds[s]) for s in self.holds]
+        pairs += [(self.flat[s], other.flat[s]) for s in self.flat]
+        return all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in pairs)

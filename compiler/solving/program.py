@@ -1,0 +1,97 @@
+"""A reduced problem with all that serves it on any mesh."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from modelc.backends.accuracy.estimate import Estimator
+from modelc.backends.algebraic.block_solver import BlockSolver, start_values
+from modelc.backends.nlp.point_functions import PointFunctions
+from modelc.backends.nlp.sensitivity import Sensitivities
+from modelc.backends.nlp.variation import Variations
+from modelc.backends.verification.residuals import Bounds, bounded
+from modelc.ir.build import TIME
+from modelc.ir.evaluate import Array, Values, is_array
+from modelc.ir.expr import Expr
+from modelc.passes.elimination.pivots import PivotRule
+from modelc.passes.formulation.slacks import Slack
+from modelc.pipeline import Dae
+from modelc.solving.faults import BOUND_SLACK, Faults
+
+_RANGES = 100
+_SMALL, _PROBE = 1e-3, 1e-3
+
+
+class Program:
+    def __init__(
+        self, dae: Dae, functions: PointFunctions, slacks: Sequence[Slack], values: Values
+    ) -> None:
+        """The DAE has the problem as it was written, and the functions as it was restated."""
+        self.dae, self.functions, self.slacks = dae, functions, slacks
+        self.reduction = reduction = functions.reduction
+        self.stamp = object()
+        """Lets a result say which program made it, without keeping that alive."""
+        self.smoothness = functions.smoothness
+        self.faults = Faults(dae.with_problem(functions.model), functions)
+        self._deferred = BlockSolver(dae.model, reduction.deferred)
+        self.iterated = self._deferred.iterated
+        """The variables outside the NLP that `complete` needs a start for."""
+        self._declared_starts = start_values(dae.model, self.iterated, values)[1]
+        outside = {p.variable for p in reduction.assignments}
+        outside.update(s for block in reduction.deferred for s in block.variables)
+        self.unguarded = [v for v in bounded(dae.model) if v.symbol in outside]
+        """The bounded variables that the NLP knows nothing of."""
+        self._unguarded_bounds = Bounds(self.unguarded)
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        return self.reduction.counts() | {"inputs": len(self.dae.model.of_kind("input"))}
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        return Estimator(self.functions, self.dae.model, self.complete, self.iterated)
+
+    @cached_property
+    def variations(self) -> Variations:
+        return Variations(self.functions)
+
+    @cached_property
+    def sensitivities(self) -> Sensitivities:
+        return Sensitivities(self.functions)
+
+    def suits(self, values: Values, proven_only: bool) -> bool:
+        """Whether the eliminations are right for other parameter values too."""
+        rule = PivotRule(self.dae.model, values, proven_only=proven_only)
+        return all(map(rule.still_allows, self.reduction.assignments))
+
+    def complete(self, values: Values) -> list[Expr]:
+        """Adds the variables that the NLP lacks. Returns those that could not be computed."""
+        self.functions.assign(values)
+        points = len(values[TIME])
+        if self.reduction.deferred:
+            for s in (s for block in self.reduction.deferred for s in block.variables):
+                if is_array(values[s]) and len(values[s]) != points:
+                    values[s] = 0.0  # only a fallback, where its equation has no value
+        given = self._declared_starts | {s for s in self.iterated if is_array(values[s])}
+        return [s for block in self._deferred.solve(values, points, given) for s in block.variables]
+
+    def small_sizes(self, values: Values, scales: Array) -> dict[Expr, float]:
+        """If some variables are far below 1, how far each one moves with the NLP's."""
+        functions, rate = self.functions, 1 / np.ptp(values[TIME])
+        if scales[:-1].min(initial=1) > _SMALL:
+            return {}
+        sizes = {
+            s: size * rate**s.order for s, size in zip(functions.decided, scales, strict=False)
+        }
+        shares = _PROBE * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
+        moved = values | {s: values[s] + k * sizes[s] for s, k in zip(sizes, shares, strict=True)}
+        functions.assign(moved)
+        for s in (pivot.variable for pivot in self.reduction.assignments):
+            sizes[s] = np.abs(moved[s] - values[s]).max() / _PROBE
+        peaks = ((s, max(size, np.abs(values[s]).max())) for s, size in sizes.items())
+        return {s: size for s, size in peaks if size > 0 and not s.order}
+
+    def out_of_bounds(self, values: Values, slack: float = BOUND_SLACK) -> list[Expr]:
+        sizes = self._unguarded_bounds(values, len(values[TIME]), _RANGES).max(axis=1)
+        return [v.symbol for v, size in zip(self.unguarded, sizes, strict=True) if size > slack]

@@ -1,0 +1,123 @@
+"""The remedies that change the mesh: its order of phases, its times, and its elements."""
+
+from modelc.backends.accuracy.refinement import Refiner
+from modelc.backends.meshes.mesh import Mesh
+from modelc.backends.meshes.phases import order_of, parted, swaps
+from modelc.backends.nlp.ipopt import Origin
+from modelc.ir.diagnostics import Diagnostic, warning
+from modelc.ir.evaluate import Values
+from modelc.solving.attempt import Attempt, Step
+from modelc.solving.attempts import Attempts
+from modelc.solving.transcription import Start
+
+MOST_REFINEMENTS = 12
+MOST_POINTS = 60_000
+MOST_VARIABLES = 1_000_000
+"""Of a refined mesh, and of its NLP."""
+_SETTLED = 1e-7
+_MOST_FOLLOWING = 10
+
+
+def reorder_phases(attempts: Attempts) -> Step | None:
+    """A switch has entered the horizon, or one end of a phase presses against the other."""
+    last, planner, data = attempts.last, attempts.builder.planner, attempts.data
+    if not planner.timeline.moving:
+        return None
+    if last.in_order:
+        reach = 2 ** attempts.count("phases")
+        ends = last.curves.mesh.ends
+        candidates = [
+            v for r in dict.fromkeys((reach, 1)) for v in swaps(planner, last.values, ends, r)
+        ]
+    else:
+        candidates = [last.values] if last.run.converged else []
+    for candidate in candidates:
+        values = last.values | parted(planner, candidate, data)
+        if order_of(planner.ends(values, data)) not in attempts.orders:
+            guess = last.curves if last.run.converged else last.step.start.curves
+            moved = {s: values[s] for s in last.program.functions.free}
+            start = attempts.builder.start(guess._replace(values=guess.values | moved), data)
+            return Step("phases", "the switches come in another order", start)
+    return None
+
+
+def follow_data(attempts: Attempts) -> Step | None:
+    """The points have moved in time, and the data with them only to first order."""
+    last = attempts.last
+    if not (last.run.converged and last.in_order) or last.drift <= _SETTLED:
+        return None
+    if attempts.count("data") >= _MOST_FOLLOWING:
+        return None
+    start = warm_start(attempts, last, last.curves.mesh)
+    return Step("data", "the data are read again at the points' new times", start, True)
+
+
+def refine(attempts: Attempts) -> Step | None:
+    """The estimated error is above the tolerance, or an input rings."""
+    options = attempts.builder.options
+    if not options.refine or attempts.refinements >= MOST_REFINEMENTS:
+        return None
+    best = attempts.best()
+    if not best.optimal or best.refinements < attempts.refinements:
+        return None
+    with attempts.builder.timing("estimate"):
+        mesh = _refiner(best, options.tolerance).mesh(attempts.refinements)
+    if mesh is None or mesh.size > MOST_POINTS:
+        return None
+    if mesh.size * len(best.program.functions.varying) > MOST_VARIABLES:
+        return None
+    estimate = best.estimate
+    detail = f"an error of {estimate.error:.1e} in {estimate.what} near time {estimate.time:.6g}"
+    detail = detail if estimate.error > options.tolerance else "an input rings"
+    return Step("refine", detail, warm_start(attempts, best, mesh))
+
+
+def refine_cautiously(attempts: Attempts) -> Step | None:
+    """The last optimum was too far from that on the new mesh for a warm start."""
+    last = attempts.last
+    if (
+        last.step.reason not in ("refine", "data", "lift", "sharpen", "unwrap")
+        or last.run.converged
+    ):
+        return None
+    start = last.step.start._replace(multipliers={}, origin=Origin.FAR)
+    return Step("cautious", "the last optimum is far from that on the new mesh", start)
+
+
+def warm_start(
+    attempts: Attempts, source: Attempt, mesh: Mesh, changes: Values | None = None
+) -> Start:
+    """From an optimum and its multipliers, on any mesh."""
+    point = source.finite()
+    point = point._replace(values=point.values | (changes or {}))
+    start = attempts.builder.resume(point, source.step.start, attempts.data, mesh)
+    if source.program is not start.transcription.program:
+        return start._replace(origin=Origin.NEAR)
+    multipliers = source.duals.scaled(start.transcription.collocation, start.scaling)
+    return start._replace(multipliers=multipliers, origin=Origin.WARM)
+
+
+def _refiner(attempt: Attempt, tolerance: float) -> Refiner:
+    functions, data = attempt.program.functions, attempt.collocation.data
+    return Refiner(functions, attempt.curves, data, attempt.estimate, tolerance)
+
+
+def mesh_warnings(attempts: Attempts, best: Attempt) -> list[Diagnostic]:
+    """If the optimum is not that of the continuous problem, to the tolerance."""
+    options, estimate = attempts.builder.options, best.estimate
+    remedy = "give --tolerance to refine the mesh, or more --elements"
+    if options.refine:
+        remedy = "refinement has reached its limits, so smooth the model there or raise --tolerance"
+        if best.refinements < attempts.refinements:
+            remedy = "the solve on a finer mesh failed, so try more --elements from the start"
+    if estimate.error > options.tolerance:
+        message = (
+            f"the mesh leaves an estimated error of {estimate.error:.1e} in {estimate.what} near "
+            f"time {estimate.time:.6g}, above the tolerance of {options.tolerance:g}; {remedy}"
+        )
+        return [warning("mesh-error", message)]
+    for s, where in _refiner(best, options.tolerance).ringing.items():
+        time = best.curves.mesh.edges[where.argmax()]
+        message = f"{s.name} rings between the points from time {time:.6g} on; {remedy}"
+        return [warning("mesh-error", message)]
+    return []

@@ -1,0 +1,173 @@
+"""The remedies that begin again after a run has failed, or has ended at a poor local optimum."""
+
+import numpy as np
+
+from modelc.backends.nlp.ipopt import GIVEN_UP, Origin
+from modelc.backends.verification.residuals import TOLERANCE
+from modelc.ir.diagnostics import listing
+from modelc.ir.model import FINAL_TIME, START_TIME
+from modelc.solving.attempt import Step
+from modelc.solving.attempts import Attempts
+from modelc.solving.transcription import Leash, Start
+
+_MOST_INFEASIBLE = 4
+"""After so many runs have found no feasible point, there is taken to be none."""
+_STRETCH, _SHORTER = 4.0, 0.8
+_HARD_WON = 100
+
+
+def next_guess(attempts: Attempts) -> Step | None:
+    if not (guess := attempts.take_guess()):
+        return None
+    start = attempts.builder.start(guess.curves, attempts.data)
+    if guess.given:
+        return Step("guess", guess.source, start._replace(origin=Origin.NEAR))
+    return Step("guess", guess.source, _leashed(attempts, start))
+
+
+def start_cautiously(attempts: Attempts) -> Step | None:
+    """A given guess was taken to be near the optimum, and was not."""
+    given = attempts.guesses and attempts.guesses[-1].given
+    if not (given and wants_new_start(attempts)) or attempts.count("cautious"):
+        return None
+    start = attempts.builder.start(attempts.guesses[-1].curves, attempts.data)
+    return Step(
+        "cautious", "the given guess may be far from the optimum", _leashed(attempts, start)
+    )
+
+
+def bisect_loops(attempts: Attempts) -> Step | None:
+    """A stiff algebraic equation may have defeated IPOPT's steps."""
+    if not (attempts.guesses and wants_new_start(attempts)):
+        return None
+    guess = attempts.guesses[-1].curves
+    if attempts.total("bisect") or attempts.last.run.converged:
+        if attempts.last.run.converged and not attempts.last.optimal:
+            attempts.builder.unbracket(guess, attempts.data)  # the root may have left its bracket
+        return None
+    if not (solved := attempts.builder.bracket(guess, attempts.data)):
+        return None
+    start = _leashed(attempts, attempts.builder.start(guess, attempts.data))
+    return Step("bisect", f"{listing(s.name for s in solved)} is found by bisection", start)
+
+
+def start_roughly(attempts: Attempts) -> Step | None:
+    """A few elements with constant inputs have fewer local optima, and cheap iterations."""
+    if not (attempts.guesses and wants_new_start(attempts)) or attempts.count("rough"):
+        return None
+    start = attempts.builder.rough_start(attempts.guesses[-1].curves, attempts.data)
+    return Step("rough", "a coarse mesh may find the way", _leashed(attempts, start))
+
+
+def guess_again(attempts: Attempts) -> Step | None:
+    return next_guess(attempts) if wants_new_start(attempts) else None
+
+
+def stretch_horizon(attempts: Attempts) -> Step | None:
+    """The guess of a free final time may leave too little time to meet the constraints."""
+    builder, tries = attempts.builder, attempts.total("horizon")
+    free = FINAL_TIME in builder.program.functions.free
+    if not (free and attempts.guesses and wants_new_start(attempts, True)) or tries >= 2:
+        return None
+    values = attempts.guesses[0].curves.values
+    longer = values[START_TIME] + _STRETCH ** (tries + 1) * (
+        values[FINAL_TIME] - values[START_TIME]
+    )
+    if not (guess := builder.guess_with(attempts.request, {FINAL_TIME.name: longer})):
+        return None
+    start = _leashed(attempts, builder.rough_start(guess.curves, attempts.data))
+    return Step("horizon", f"a final time of {guess.curves.values[FINAL_TIME]:g}", start)
+
+
+def scale_plainly(attempts: Attempts) -> Step | None:
+    """Every guess has failed with the scales that were inferred from it."""
+    if not attempts.guesses or attempts.total("plain") or not wants_new_start(attempts):
+        return None
+    start = attempts.builder.start(attempts.guesses[0].curves, attempts.data, plain=True)
+    start = _leashed(attempts, start)._replace(origin=Origin.WARY)
+    return Step("plain", "the inferred scales may have misled", start)
+
+
+def persist(attempts: Attempts) -> Step | None:
+    """Nothing else is left, so the most promising run that was given up gets all its iterations."""
+    given_up = [a for a in attempts.made if a.run.status == GIVEN_UP and not a.curves.mesh.rough]
+    if (
+        not given_up
+        or attempts.last.unbounded
+        or attempts.total("persist")
+        or any(a.optimal for a in attempts.made)
+    ):
+        return None
+    if sum(a.assessment.status == "infeasible" for a in attempts.made) >= 2:
+        return None
+    builder, chosen = attempts.builder, min(given_up, key=lambda a: a.infeasibility)
+    start = chosen.step.start
+    if start.transcription.program is builder.program:
+        builder.use(start.curves, attempts.data)
+    else:
+        start = builder.start(start.curves, attempts.data)
+    return Step("persist", f"{chosen.step.detail}, without giving up", start._replace(patient=True))
+
+
+def ask_again(attempts: Attempts) -> Step | None:
+    """An optimum that took long to reach lies far from its guess, and may be one of several."""
+    builder, last = attempts.builder, attempts.last
+    if not (last.optimal and builder.options.refine and attempts.recover and attempts.guesses):
+        return None
+    hard = any(a.run.converged and a.run.iterations > _HARD_WON for a in attempts.made)
+    if not hard or attempts.refinements or attempts.total("again"):
+        return None
+    values = attempts.guesses[0].curves.values
+    shorter = values[START_TIME] + _SHORTER * (values[FINAL_TIME] - values[START_TIME])
+    free = FINAL_TIME in builder.program.functions.free
+    guess = builder.guess_with(attempts.request, {FINAL_TIME.name: shorter}) if free else None
+    if not (guess := guess or attempts.take_guess()):
+        return None
+    start = _leashed(attempts, builder.start(guess.curves, attempts.data))
+    return Step("again", f"{guess.source}, to see whether another optimum is cheaper", start)
+
+
+def follow_plunge(attempts: Attempts) -> Step | None:
+    """The cost has fallen far beyond its scale, which may only have been too small."""
+    last = attempts.last
+    if not (last.unbounded and attempts.recover) or attempts.total("plunge"):
+        return None
+    start = attempts.builder.start(last.finite(), attempts.data)
+    return Step("plunge", "the variables have outgrown their scales", start)
+
+
+def unleash(attempts: Attempts) -> Step | None:
+    """A free time or parameter has ended at a limit that was only meant to keep it near."""
+    last = attempts.last
+    if not (last.strained and last.run.converged):
+        return None
+    start = attempts.builder.start(last.finite(), attempts.data)._replace(origin=Origin.NEAR)
+    return Step(
+        "unleash", f"{listing(s.name for s in last.strained)} went far from its guess", start, True
+    )
+
+
+def wants_new_start(attempts: Attempts, even_if_infeasible: bool = False) -> bool:
+    """After a failure that another start could avoid, or a cost above a feasible guess's."""
+    last, made = attempts.last, attempts.made
+    if not attempts.recover or last.unbounded:
+        return False
+    if last.optimal:
+        ceiling = min((guess.feasible_cost for guess in attempts.guesses), default=np.inf)
+        cheapest = attempts.best().objective
+        slack = 1e-2 * abs(ceiling) + last.cost_noise
+        return not attempts.refinements and not cheapest <= ceiling + slack
+    if any(a.optimal and a.refinements == attempts.refinements for a in made):
+        return False
+    if last.run.converged and last.assessment.residual <= TOLERANCE and last.assessment.final:
+        return False
+    if last.run.status == "Not_Enough_Degrees_Of_Freedom" and not last.curves.mesh.rough:
+        return False
+    refuted = sum(a.assessment.status == "infeasible" for a in made) >= _MOST_INFEASIBLE
+    if refuted and not even_if_infeasible:
+        return False
+    return not last.program.faults.broken_unmoved(last.values, False)
+
+
+def _leashed(attempts: Attempts, start: Start) -> Start:
+    return start._replace(leash=Leash.ALL if attempts.made else Leash.HORIZON)
