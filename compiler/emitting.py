@@ -7,6 +7,7 @@ from typing import Any
 
 from modelc.analysis import analyze, as_warnings
 from modelc.backends.exports.latex import latex_text
+from modelc.data.forms import files_among
 from modelc.grammar.load import load_model
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, listing, warning
@@ -34,7 +35,17 @@ SUFFIXES = {
     "latex": (".tex",),
 }
 PASSES = ("instantiate", "alias", "variability", "index", "elimination")
-_TRANSCRIPTION = ("elements", "points", "tolerance", "mesh", "guess", "hold", "inputs", "ipopt")
+_TRANSCRIPTION = (
+    "elements",
+    "points",
+    "tolerance",
+    "mesh",
+    "guess",
+    "hold",
+    "inputs",
+    "stepwise",
+    "ipopt",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,10 +89,10 @@ def emit(
     if output is not None:
         given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
         tables = [options.get(name) for name in ("guess", "inputs", "fit")]
-        check_output(output, given + [t for t in tables if isinstance(t, str | os.PathLike)])
+        check_output(output, given + files_among(*tables))
     if format == "nlp":
         text, diagnostics = _nlp(paths, model, parameters=parameters, start=start, **options)
-    elif unused := [name for name in options if name in (*_TRANSCRIPTION, "fit")]:
+    elif unused := [name for name in options if name in (*_TRANSCRIPTION, "fit", "noise")]:
         raise InputError.at(None, "usage", f"only the format nlp takes {listing(unused)}")
     elif format == "graphml" and after == "elimination":
         text, diagnostics = _sorted_graph(

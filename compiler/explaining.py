@@ -8,13 +8,15 @@ from modelc.analysis import Analysis
 from modelc.backends.numerics.recovery import representative
 from modelc.ir.build import symbol
 from modelc.ir.diagnostics import listing
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Definition, Equation, Model
-from modelc.ir.printing import show
+from modelc.ir.printing import brief, show
 from modelc.options import flat_name, unknown_name
 from modelc.passes.elimination.diagonal import diagonal
 from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.formulation.slacks import with_slacks
 from modelc.passes.structure.partition import Partition
+from modelc.solving.guessing import guessed_parameters
 from modelc.summaries import counted
 
 _REMOVALS = {
@@ -71,6 +73,7 @@ def explain(analysis: Analysis, name: str) -> Explanation:
     steps = [Step("instantiate", _declaration(flat, s))] if s.name in flat.variables else []
     if reduction:
         steps += _through_passes(analysis, reduction, s)
+        steps += _kinks(analysis, s)
     elif analysis.partition and flat.variables[s.name].kind == "unknown":
         steps.append(_observability(analysis.partition, s))
     return Explanation(name, steps)
@@ -144,6 +147,27 @@ def _through_passes(analysis: Analysis, reduction: Reduction, s: Expr) -> Iterat
             "index", f"{s.label} is differentiated, but a constraint keeps it from being a state"
         )
     yield from _sorting(reduction, s)
+
+
+def _kinks(analysis: Analysis, s: Expr) -> Iterator[Step]:
+    """The slacks that a solve puts in place of kinks in which the variable occurs."""
+    dae = analysis.sorted_dae
+    assert dae is not None
+    own = set(dae.resolved.get(s, s).symbols)
+    defining = (b.equations[0].residual for b in dae.blocks if not own.isdisjoint(b.variables))
+    parts = set(postorder(defining))
+    for slack in with_slacks(dae.model, dae.blocks, guessed_parameters(dae.model, {}, None))[1]:
+        if slack.kink in parts or not own.isdisjoint(slack.kink.symbols):
+            side = "below" if slack.kink.op == "min" else "above"
+            what = (
+                "its argument and the negative of that"
+                if slack.kink.op == "abs"
+                else "both arguments"
+            )
+            yield Step(
+                "kinks",
+                f"{brief(slack.kink)} becomes the slack {slack.symbol.name}, kept {side} {what}",
+            )
 
 
 def _removal(definition: Definition) -> Step:

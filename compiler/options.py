@@ -75,13 +75,27 @@ def held_inputs(flat: Model, hold: Mapping[str, int], recorded: Container[Expr])
     names = [v.name for v in flat.of_kind("input")]
     found = {}
     for pattern, count in hold.items():
-        for name in matching_names(pattern, names, "input"):
+        named = matching_names(pattern, names, "input")
+        for name in [n for n in named if symbol(n) not in recorded] or named:
             if not isinstance(count, int | np.integer) or count < 1:
                 raise InputError.at(None, "usage", f"{name} cannot be held over {count} elements")
             if symbol(name) in recorded:
-                raise InputError.at(None, "usage", f"{name} is recorded, so it cannot be held")
+                raise InputError.at(
+                    None,
+                    "usage",
+                    f"{name} is recorded and cannot be held; --stepwise holds it from row to row",
+                )
             found[symbol(name)] = int(count)
     return found
+
+
+def require_recorded(flat: Model, recorded: Container[Expr]) -> None:
+    for v in flat.of_kind("input"):
+        if v.type != "Real" and v.symbol not in recorded:
+            message = (
+                f"the {v.type} input {v.name} cannot be optimized; --input can give its values"
+            )
+            raise InputError.at(v.span, "unsupported", message)
 
 
 def finite_number(name: str, given: Any) -> float:

@@ -96,11 +96,10 @@ class Dae:
         return resolve(self.model)
 
     def with_problem(self, model: Model) -> "Dae":
-        """The same equations, sorted as they are, with another cost and other constraints."""
-        if model is self.model:
-            return self
+        """With another cost and other constraints. Equations that are the same stay sorted."""
         twin = replace(self, model=model)
-        vars(twin).update(blocks=self.blocks, resolved=self.resolved)
+        if model.equations == self.model.equations:
+            vars(twin).update(blocks=self.blocks, resolved=self.resolved)
         return twin
 
     def vet(self, values: Values) -> list[Diagnostic]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.meshes.planning import POINTS, MeshOptions
-from modelc.backends.numerics.measurements import Measured
+from modelc.backends.tables.sheets import Sheet
+from modelc.data.forms import Table, as_sheets
 from modelc.grammar.load import load_model
 from modelc.ir.build import ZERO
 from modelc.ir.collector import paused_collector
@@ -22,9 +23,8 @@ from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_of
 from modelc.result import Result
 from modelc.solving.choices import Choices
-from modelc.solving.data import Table, as_trajectories
-from modelc.solving.fitting import measurements, within_horizon
 from modelc.solving.guessing import guessed_parameters, horizon
+from modelc.solving.sources import Sources
 
 if TYPE_CHECKING:
     from modelc.solver import Solver
@@ -39,7 +39,8 @@ class Problem:
     structure: Structure
     choices: Choices
     seconds: float
-    measured: tuple[Measured, ...] = ()
+    fit: tuple[Sheet, ...] = ()
+    noise: Mapping[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Problem {self.structure.flat.name}>"
@@ -55,27 +56,22 @@ class Problem:
         guess: Table | None = None,
         hold: Mapping[str, int] | None = None,
         inputs: Table | None = None,
+        stepwise: Iterable[str] = (),
         ipopt: Mapping[str, Any] | None = None,
     ) -> Solver:
         """Build the NLP on a Radau mesh. The guess becomes the default of every solve.
 
         The mesh is refined to the `tolerance`, unless only `elements` is given. `mesh` is a result
         whose mesh to start from. `hold` keeps inputs constant over so many elements, and `inputs`
-        fixes inputs to a table.
+        fixes inputs to a table; those named in `stepwise` keep their values from row to row.
         """
         from modelc.solver import Solver  # late: it imports CasADi
 
+        options = MeshOptions.of(elements, points, tolerance, estimate)
+        tables = as_sheets(guess), as_sheets(inputs)
+        sources = Sources(self.structure, self.fit, self.noise, *tables, stepwise)
         return Solver(
-            self.structure,
-            self.choices,
-            self.seconds,
-            self.measured,
-            MeshOptions.of(elements, points, tolerance, estimate),
-            _mesh_of(mesh),
-            guess,
-            hold or {},
-            inputs,
-            ipopt or {},
+            sources, self.choices, self.seconds, options, _mesh_of(mesh), hold or {}, ipopt or {}
         )
 
 
@@ -93,6 +89,7 @@ def compile(
     pivots: str = defaults.PIVOTS,
     time_limit: float = defaults.TIME_LIMIT,
     fit: Table | None = None,
+    noise: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
 ) -> Problem:
     """Read an optimization class. The keywords are the command line's options of the same names.
@@ -112,14 +109,14 @@ def compile(
         values = guessed_parameters(flat, {}, None)
         horizon(values, flat)
         flat = _well_posed(flat)
-        measured, notes = measurements(flat, as_trajectories(fit)) if fit is not None else ((), [])
-        within_horizon(measured, values, flat)
-        flat = replace(flat, diagnostics=(*flat.diagnostics, *notes))
-        structure = structure_of(flat if measured else _warned_if_costless(flat), values)
+        sheets = as_sheets(fit)
+        structure = structure_of(flat if sheets else _warned_if_costless(flat), values)
         fixed = with_open_starts_fixed(structure.flat, structure.system)
         if fixed is not structure.flat:
             structure = structure_of(fixed, values)
-    return Problem(structure, choices, time.perf_counter() - began, measured)
+        if sheets or noise:  # so that a table with nothing to fit is refused now
+            Sources(structure, sheets, noise or {}).request({})
+    return Problem(structure, choices, time.perf_counter() - began, sheets, dict(noise or {}))
 
 
 def _mesh_of(source: Result | Mesh | None) -> Mesh | None:

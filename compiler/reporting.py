@@ -18,6 +18,7 @@ from modelc.backends.reports.panels import (
     panels_of,
     signals_of,
     telling_names,
+    with_measurements,
 )
 from modelc.grammar.load import load_model
 from modelc.ir.collector import paused_collector
@@ -35,7 +36,7 @@ from modelc.problem import Paths
 from modelc.result import Result, Simulation
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import Guesser, Request
-from modelc.summaries import counted, result_facts, structure_facts
+from modelc.summaries import counted, fit_tables, result_facts, structure_facts
 
 if TYPE_CHECKING:
     from modelc.solver import Solver
@@ -82,6 +83,7 @@ def report(
             panels=panels,
             history=outcome.history if isinstance(outcome, Result) else {},
             runs=outcome.runs if isinstance(outcome, Result) else (),
+            fit=fit_tables(analysis.flat, outcome) if isinstance(outcome, Result) else (),
             element_errors=outcome.element_errors if isinstance(outcome, Result) else None,
         )
     write_file(path, page_text(page))
@@ -155,9 +157,13 @@ def _drawn(
     flat = analysis.flat
     reduced = analysis.reduction.model if analysis.reduction else flat
     signals = signals_of(flat, reduced, result.trajectories)
+    fitted = with_measurements(signals, result.measurements) if isinstance(result, Result) else {}
+    signals |= fitted
     patterns = [patterns] if isinstance(patterns, str) else list(patterns)
     if not patterns:
-        return signals, panels_of(signals, telling_names(flat, reduced, signals))[:MOST_PANELS]
+        return signals, panels_of(signals, [*fitted, *telling_names(flat, reduced, signals)])[
+            :MOST_PANELS
+        ]
     names = (n for pattern in patterns for n in matching_names(pattern, list(signals), "variable"))
     return signals, panels_of(signals, names)[:_MOST_NAMED_PANELS]
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,19 @@ from modelc.backends.tables.files import write_trajectories
 from modelc.ir.diagnostics import Diagnostic
 from modelc.ir.evaluate import Array
 from modelc.ir.files import FilePath
+
+
+class Samples(NamedTuple):
+    """The measurements of one variable that a fit used, and the model's values for them."""
+
+    time: Array
+    measured: Array
+    fitted: Array
+
+    @property
+    def rms(self) -> float:
+        misses = self.measured - self.fitted
+        return float(np.sqrt(np.mean(misses**2))) if len(misses) else np.nan
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,6 +77,14 @@ class Simulation:
         """As CSV or as a `.mat` result, by the suffix."""
         write_trajectories(path, self.trajectories)
 
+    def to_pandas(self) -> Any:
+        """A data frame with `time` as its index. It needs pandas, which modelc does not install."""
+        import pandas
+
+        return pandas.DataFrame(
+            dict(self.trajectories.signals), pandas.Index(self.time, name="time")
+        )
+
     def to_json(self) -> dict[str, Any]:
         names = ("residual", "initial", "final", "dae", "seconds")
         return {"parameters": dict(self.parameters)} | {n: getattr(self, n) for n in names}
@@ -87,6 +108,10 @@ class Result(Simulation):
     sensitivity: dict[str, float] | None = None
     costates: Mapping[str, Array] = field(default_factory=dict)
     multipliers: Mapping[str, Array | float] = field(default_factory=dict)
+    estimates: dict[str, dict[str, float]] | None = None
+    """After a fit, each free parameter's `value` and `standard_error`."""
+    correlations: dict[str, dict[str, float]] = field(default_factory=dict)
+    measurements: dict[str, Samples] = field(default_factory=dict)
     warm_start: Any = field(default=None)
     """For the solver that made this result; not part of the interface."""
 
@@ -97,4 +122,7 @@ class Result(Simulation):
     def to_json(self) -> dict[str, Any]:
         names: tuple[str, ...] = ("objective", "final_time", "iterations", "nlp", "mesh", "runs")
         names += ("sensitivity",) * (self.sensitivity is not None)
-        return {name: getattr(self, name) for name in names} | super().to_json()
+        names += ("estimates", "correlations") * (self.estimates is not None)
+        fit = {n: {"rms": s.rms, "samples": len(s.time)} for n, s in self.measurements.items()}
+        fields = {name: getattr(self, name) for name in names} | ({"fit": fit} if fit else {})
+        return fields | super().to_json()

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.simulator import Simulator
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.backends.verification.verifier import Verifier
+from modelc.data.columns import matched
+from modelc.data.forms import Table, as_sheets, on_one_clock
+from modelc.data.recordings import coverage_warnings, recorded_inputs
 from modelc.grammar.load import load_model
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error, listing, note, warning
@@ -25,8 +28,6 @@ from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_for_one_run
 from modelc.problem import Paths
 from modelc.result import Simulation
-from modelc.solving.data import Table, as_trajectories
-from modelc.solving.guessing import input_columns, input_warnings
 
 MOST_VALUES = 500_000_000
 
@@ -40,6 +41,7 @@ def simulate(
     samples: int = 501,
     tolerance: float = 1e-6,
     inputs: Table | None = None,
+    stepwise: Iterable[str] = (),
     start: Mapping[str, float] | None = None,
 ) -> Simulation:
     """The trajectories at `samples` equally spaced times, or SolveError.
@@ -56,7 +58,7 @@ def simulate(
         values = parameter_values(flat)
         times = _output_times(written, values, stop, samples)
         structure = structure_for_one_run(flat, values)
-        signals, remarks = _input_signals(structure, values, inputs, times)
+        signals, remarks = _input_signals(structure, values, inputs, stepwise, times)
         seconds = {"compile": time.perf_counter() - began}
 
         initial = initialize(structure.system, values | signals.at_instant(times[0]))
@@ -110,18 +112,19 @@ def _output_times(model: Model, values: Values, stop: float | None, samples: int
 
 
 def _input_signals(
-    structure: Structure, values: Values, table: Table | None, times: Array
+    structure: Structure, values: Values, table: Table | None, stepwise: Iterable[str], times: Array
 ) -> tuple[Inputs, list[Diagnostic]]:
     flat = structure.flat
     held = start_values(flat, [v.symbol for v in flat.of_kind("input")], values)[0]
     if table is None:
         return Inputs.of(held), []
-    data = as_trajectories(table)
-    columns = input_columns(data, structure)
-    remarks = []
+    (sheets,), remarks = on_one_clock([as_sheets(table)], times[0])
+    pairs = [matched(sheet, flat, "input") for sheet in sheets]
+    remarks += (remark for _, own in pairs for remark in own)
+    columns = recorded_inputs([sheet for sheet, _ in pairs], structure, stepwise)
     if missing := listing(s.name for s in held if s not in columns):
         remarks.append(warning("input", f"the table lacks {missing}, so start values are held"))
-    remarks += input_warnings(columns, flat, times)
+    remarks += coverage_warnings(columns, times)
     discrete = [s for s in columns if not flat.variables[s.name].continuous]
     return Inputs.of(held, ((s, *c) for s, c in columns.items()), discrete), remarks
 

@@ -10,24 +10,22 @@ from modelc.backends.meshes.phases import parted
 from modelc.backends.meshes.planning import MeshOptions
 from modelc.backends.nlp.ipopt import Origin, Progress
 from modelc.backends.nlp.scaling import with_row_scales
-from modelc.backends.numerics.measurements import Measured
+from modelc.data.forms import Table
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.model import FINAL_TIME, START_TIME
-from modelc.options import held_inputs, tunable_values
-from modelc.pipeline import Structure
+from modelc.options import held_inputs, require_recorded, tunable_values
 from modelc.result import Result
 from modelc.solving.answer import Solution, chosen, require_samples, result_of
 from modelc.solving.attempt import Step
 from modelc.solving.attempts import Attempts, failure
 from modelc.solving.builder import Builder
 from modelc.solving.choices import Choices
-from modelc.solving.data import Table, as_trajectories
-from modelc.solving.fitting import within_horizon
-from modelc.solving.guessing import Request, guessed_parameters, input_columns
+from modelc.solving.guessing import Request
 from modelc.solving.remedies import loop, restarts
 from modelc.solving.resimulation import discretization_error
+from modelc.solving.sources import Sources
 from modelc.solving.transcription import Start, Transcription
 
 
@@ -40,20 +38,18 @@ class Solver:
 
     def __init__(
         self,
-        structure: Structure,
+        sources: Sources,
         choices: Choices,
         seconds: float,
-        measured: tuple[Measured, ...],
         options: MeshOptions,
         like: Mesh | None,
-        guess: Table | None,
         hold: Mapping[str, int],
-        inputs: Table | None,
         ipopt: Mapping[str, Any],
     ) -> None:
-        self._structure, self._flat, self._measured = structure, structure.flat, measured
-        self._default = Request({})
-        self._default = self._request({}, guess, inputs)
+        structure = sources.structure
+        self._sources, self._flat = sources, structure.flat
+        self._default = sources.request({})[0]
+        require_recorded(self._flat, self._default.data.recorded)
         holds = held_inputs(self._flat, hold, self._default.data.recorded)
         options = replace(options, holds=holds)
         with paused_collector():
@@ -102,6 +98,7 @@ class Solver:
         *,
         initial: Mapping[str, float] | None = None,
         inputs: Table | None = None,
+        fit: Table | None = None,
         recover: bool = True,
         progress: Progress | None = None,
         samples: int | None = None,
@@ -110,48 +107,28 @@ class Solver:
         """The verified optimum, or SolveError, whose `result` holds the last point.
 
         The arguments hold for this call only. A result of this solver as the guess is a warm
-        start. `initial` replaces fixed start values, and `inputs` the data of recorded inputs.
-        Without `recover`, no other guess is tried after a failure.
+        start. `initial` replaces fixed start values, `inputs` the data of recorded inputs, and
+        `fit` the measurements. Without `recover`, no other guess is tried after a failure.
         """
         if not isinstance(parameters, Mapping | None):
             raise InputError.at(None, "usage", "`parameters` maps names to values; name a `guess`")
-        request = self._request(tunable_values(self._flat, parameters or {}), guess, inputs)
-        if request.data.recorded.keys() != self._default.data.recorded.keys():
-            message = "new input data must have the same columns as that given to `transcribe`"
-            raise InputError.at(None, "usage", message)
+        overrides = tunable_values(self._flat, parameters or {})
+        sources = self._sources.replaced(guess, inputs, fit)
+        request, remarks = sources.request(overrides, self._default)
         require_samples(samples, len(self._flat.variables))
         with paused_collector():
-            return self._solve(
-                request, guess, initial or {}, recover, progress, samples, sensitivity
+            builder = self._builder
+            known, guesses = builder.adapt(request), builder.guesses(request)
+            attempts = Attempts(
+                builder, guesses, request, initial or {}, recover, progress, sensitivity
             )
-
-    def _solve(
-        self,
-        request: Request,
-        guess: Table | None,
-        initial: Mapping[str, float],
-        recover: bool,
-        progress: Progress | None,
-        samples: int | None,
-        sensitivity: bool,
-    ) -> Result:
-        builder = self._builder
-        known, guesses = builder.adapt(request), builder.guesses(request)
-        attempts = Attempts(builder, guesses, request, initial, recover, progress)
-        first = self._warm_step(request, guess, known) or restarts.next_guess(attempts)
-        assert first is not None
-        loop.solve(attempts, first)
-        best = chosen(attempts)
-        # The next solve starts on the mesh of this optimum, and not on one that led nowhere.
-        start = best.step.start if best.optimal else first.start
-        if start.transcription.program is builder.program:
-            builder.adopt(start.transcription)
-        else:
-            builder.use(
-                builder.placed(start.curves, request.data, start.transcription.mesh), request.data
-            )
-        remarks = within_horizon(self._measured, request.parameters, self._flat)[1]
-        result = result_of(attempts, best, samples, sensitivity, remarks)
+            first = self._warm_step(request, guess, known) or restarts.next_guess(attempts)
+            assert first is not None
+            loop.solve(attempts, first)
+            best = chosen(attempts)
+            # The next solve starts on the mesh of this optimum, and not on one that led nowhere.
+            builder.return_to(best.step.start if best.optimal else first.start, request.data)
+            result = result_of(attempts, best, samples, sensitivity, remarks)
         if not best.optimal:
             raise failure(result.status, result.diagnostics, result)
         return result
@@ -166,20 +143,6 @@ class Solver:
             raise InputError.at(None, "usage", "only an optimum of this solver can be verified")
         with paused_collector():
             return discretization_error(program, solution.curves, solution.data)
-
-    def _request(
-        self, overrides: Mapping[str, float], guess: Table | None, inputs: Table | None
-    ) -> Request:
-        structure, default = self._structure, self._default
-        table = default.table if guess is None else as_trajectories(guess)
-        values, data = guessed_parameters(structure.system.model, overrides, table), default.data
-        if inputs is not None:
-            data = replace(data, recorded=input_columns(as_trajectories(inputs), structure))
-        if self._measured:
-            measured = within_horizon(self._measured, values, self._flat)[0]
-            if [m.times.tolist() for m in measured] != [m.times.tolist() for m in data.measured]:
-                data = replace(data, measured=measured)
-        return Request(values, table, data)
 
     def _warm_step(self, request: Request, guess: Table | None, known: Values) -> Step | None:
         builder, warm = self._builder, guess.warm_start if isinstance(guess, Result) else None

@@ -32,6 +32,8 @@ def result_facts(
     facts["final time"] = f"{result.time[-1]:.9g}"
     free = [v for v in flat.free_parameters if v.symbol is not FINAL_TIME]
     values: Values = {symbol(name): value for name, value in result.parameters.items()}
+    if isinstance(result, Result) and result.estimates:
+        free = [v for v in free if v.name not in result.estimates]
     for v in free[:_MOST_PARAMETERS]:
         facts[f"free {v.name}"] = _parameter_summary(v, values)
     if len(free) > _MOST_PARAMETERS:
@@ -52,6 +54,27 @@ def result_facts(
     if isinstance(result, Result):
         facts |= _sensitivity_facts(result.sensitivity or {}, result.parameters)
     return facts
+
+
+def fit_tables(flat: Model, result: Result) -> list[list[list[str]]]:
+    """Of the estimates and of the measured signals, each with its heading as the first row."""
+    estimates = [["parameter", "estimate", "standard error", "unit", "most correlated with"]]
+    for name, found in (result.estimates or {}).items():
+        others = {
+            n: r for n, r in result.correlations[name].items() if n != name and not math.isnan(r)
+        }
+        closest = max(others, key=lambda n: abs(others[n]), default=None)
+        error = (
+            "unknown" if math.isnan(found["standard_error"]) else f"{found['standard_error']:.3g}"
+        )
+        partner = f"{closest} ({others[closest]:+.2f})" if closest else ""
+        estimates.append([name, f"{found['value']:.6g}", error, flat.variables[name].unit, partner])
+    signals = [["measured", "samples", "RMS error", "unit"]]
+    for name, samples in result.measurements.items():
+        signals.append(
+            [name, f"{len(samples.time):,}", f"{samples.rms:.3g}", flat.variables[name].unit]
+        )
+    return [table for table in (estimates, signals) if len(table) > 1]
 
 
 def _mesh_facts(mesh: Mapping[str, Any]) -> dict[str, str]:

@@ -4,6 +4,7 @@ Each element starts from the solution's own state, so the step is that element's
 implicit, it neither blows up on an unstable model nor mistakes stiffness for error.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +18,9 @@ from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.nlp.placements import path_arguments
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.measurements import Data
-from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.build import TIME
+from modelc.ir.evaluate import Array, Values, evaluate, stacked
+from modelc.passes.formulation.slacks import Slack
 
 
 class Correction(NamedTuple):
@@ -35,8 +38,9 @@ class Correction(NamedTuple):
 
 
 class Corrector:
-    def __init__(self, functions: PointFunctions) -> None:
+    def __init__(self, functions: PointFunctions, slacks: Sequence[Slack]) -> None:
         self._functions = functions
+        self._slacks = [slack for slack in slacks if slack.symbol in functions.inputs]
         rows, columns = (np.array(e, int) for e in functions.linearized.pattern.get_triplet())
         inside = columns < len(functions.varying)
         self._rows, self._columns = rows[inside], columns[inside]
@@ -62,7 +66,7 @@ class Corrector:
         between = start + settled * scales
         between[:, states : 2 * states] = table[:, states : 2 * states]
         lacking = np.zeros_like(table)
-        for s in functions.roles.extended:
+        for s in functions.controls:
             lacking[:, functions.slot[s]] = (
                 uncertainty(solution, s, mesh) / sizes[functions.slot[s]]
             )
@@ -87,6 +91,11 @@ class Corrector:
         table[:, states] = coarse.basis(mesh.places, True) @ own[:, states]
         for s, signal in recorded_values(mesh, data).items():
             table[:, functions.slot[s]] = signal
+        for slack in self._slacks:
+            point = solution.values | solution.at(mesh.places, slack.kink.symbols)
+            table[:, functions.slot[slack.symbol]] = evaluate(
+                slack.kink, point | {TIME: mesh.instants}
+            )
         return table
 
     def _linearized(self, mesh: Mesh, table: Array, values: Values) -> tuple[Array, Array]:

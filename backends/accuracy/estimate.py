@@ -1,7 +1,8 @@
 """Estimates, element by element, how far a solution is from that of the continuous problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,16 @@ from modelc.backends.accuracy.corrector import Correction, Corrector
 from modelc.backends.accuracy.input_shapes import leading_coefficients
 from modelc.backends.accuracy.unseen import missed_by_formulas, missed_by_recording
 from modelc.backends.meshes.curves import Curves, measured_places
-from modelc.backends.meshes.mesh import Mesh
+from modelc.backends.meshes.mesh import Mesh, Places
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.verification.residuals import Residuals, bounded
-from modelc.ir.build import TIME, ZERO
+from modelc.ir.build import TIME, ZERO, symbol
 from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model, Optimization, Variable
 from modelc.ir.printing import brief
+from modelc.passes.formulation.slacks import Slack
 from modelc.passes.formulation.timed import varies_along_path
 from modelc.passes.intervals.bounds import Limits
 
@@ -30,6 +32,8 @@ _MOST_GAIN = 10
 """An algebraic variable is charged with at most this many times the error of the states."""
 _SWAMPED = 0.1
 _PROBE = 1e-3
+_CARRIED, _NOISE = 1.0, 1e-9
+_DENSE = 16
 
 
 @dataclass(eq=False)
@@ -83,6 +87,7 @@ class Estimator:
         self,
         functions: PointFunctions,
         model: Model,
+        slacks: Sequence[Slack],
         complete: Callable[[Values], object],
         iterated: list[Expr],
     ) -> None:
@@ -91,7 +96,7 @@ class Estimator:
         `complete` adds the variables that the NLP lacks, from starts for the `iterated` ones."""
         self._iterated = iterated
         self._functions, self._complete = functions, complete
-        self._corrector = Corrector(functions)
+        self._corrector = Corrector(functions, slacks)
         variables = model.variables
         self._algebraic = [s for s in model.unknowns if not s.order]
         self._algebraic_nominals = Tape(variables[s.name].nominal or ZERO for s in self._algebraic)
@@ -120,7 +125,7 @@ class Estimator:
         local = self._add_states(estimate, correction, table)
         probe = self._probe(solution, estimate.sizes)
         self._add_algebraic(estimate, between, solution, probe, local)
-        self._add_limits(estimate, between.reported, correction)
+        self._add_limits(estimate, solution, between.reported, correction)
         self._add_cost(estimate, solution, probe, between, data, correction, costates)
         for s, recording in data.recorded.items():
             missed = _accumulated(missed_by_recording(recording, mesh)[None], signed=True)
@@ -172,20 +177,53 @@ class Estimator:
             errors = fine.per_element(np.abs(corrected - reported), np.fmax) / sizes[:, None]
         estimate.add(np.minimum(errors, _MOST_GAIN * local), lambda k: symbols[k].name)
 
-    def _add_limits(self, estimate: Estimate, reported: Curves, correction: Correction) -> None:
+    def _add_limits(
+        self, estimate: Estimate, solution: Curves, reported: Curves, correction: Correction
+    ) -> None:
         fine, variables = reported.mesh, self._bounded
         table = stacked((reported.values[v.symbol] for v in variables), fine.size)
         low, high = (each[:, None] for each in self._limits(reported.values))
         outside = fine.per_element(np.fmax(np.fmax(low - table, table - high), 0), np.maximum)
+        if states := [k for k, v in enumerate(variables) if v.symbol in solution.states]:
+            # A state can bulge through its bound between two nodes that both touch it.
+            places = Places(
+                np.arange(fine.elements).repeat(_DENSE),
+                np.tile(np.arange(_DENSE) / _DENSE, fine.elements),
+            )
+            dense = np.array([*solution.at(places, (variables[k].symbol for k in states)).values()])
+            bulges = np.maximum(low[states] - dense, dense - high[states])
+            outside[states] = np.maximum(
+                outside[states], bulges.reshape(len(states), -1, _DENSE).max(axis=2)
+            )
         broken = np.flatnonzero(outside.any(axis=1))
         sizes = np.array([self._size_of(variables[k], reported, estimate) for k in broken])
         excess = outside[broken] / sizes.reshape(-1, 1)
+        excess = self._magnified(excess, [variables[k].symbol for k in broken], fine)
         estimate.add(excess, lambda k: f"the bound of {variables[broken[k]].name}", limit=True)
         table = np.vstack(
             [correction.violations.T[self._rows], self._others(reported.values, fine.size)]
         )
         excess = fine.per_element(np.where(table < np.inf, table, 0), np.maximum)
+        excess = self._magnified(excess, [c.residual for c in self._constraints], fine)
         estimate.add(excess, lambda k: f"the constraint {self._constraints[k].text}", limit=True)
+
+    def _magnified(self, excess: Array, limited: list[Expr], mesh: Mesh) -> Array:
+        """Where inputs reach a limit only through two integrations, touching it at a node instead
+        of the true time leaves a wrong slope, which the states carry far."""
+        distant = [bool(self._near) and self._near.isdisjoint(e.symbols) for e in limited]
+        carried = (excess - _NOISE) * _CARRIED * mesh.horizon / mesh.lengths
+        return np.where(np.array(distant, bool)[:, None], np.maximum(excess, carried), excess)
+
+    @cached_property
+    def _near(self) -> set[Expr]:
+        """The optimized inputs, and what follows from them with one integration at most."""
+        near = set(self._functions.controls)
+        for _ in range(2):
+            near.update([symbol(s.name) for s in near if s.order])
+            for torn in self._functions.reduction.blocks:
+                if any(not near.isdisjoint(e.residual.symbols) for e in torn.block.equations):
+                    near.update(torn.block.variables)
+        return near
 
     def _size_of(self, variable: Variable, reported: Curves, estimate: Estimate) -> float:
         if (slot := self._functions.slot.get(variable.symbol)) is not None:

@@ -29,6 +29,7 @@ _NEAR_EDGE = 0.25
 _FINEST = 1e-9
 """Of the horizon."""
 _FEW_CORNERS = 12
+_SLIVER = 0.01
 
 
 class Refiner:
@@ -94,6 +95,17 @@ class Refiner:
         finer = replace(finer, flat=self._flat_at_jumps(finer, jumps, rounds))
         same = finer.same_pattern(mesh) and np.array_equal(finer.edges, mesh.edges)
         return None if same else finer
+
+    def narrowed(self) -> Mesh | None:
+        """With a sliver of an element on each side of every jump of an input, if there is one."""
+        mesh, values = self._mesh, self._solution.values
+        jumps = [jump_times(mesh, values[s], s, size) for s, size in self._sizes.items()]
+        if not len(times := np.concatenate([[], *jumps])):
+            return None
+        width = _SLIVER * mesh.lengths[mesh.locate(times).elements]
+        cuts = np.concatenate([times - width, times + width])
+        shares = mesh.locate(cuts).shares
+        return mesh.with_edges(np.union1d(mesh.edges, cuts[abs(shares - 0.5) < 0.5 - _SLIVER / 10]))
 
     def _flattened(
         self, failing: Mask, rounds: int

@@ -72,7 +72,13 @@ class BlockSystem:
             for x in (start, root)
         )
         for own in self._only_in_exponentials:
-            faded |= (after[own] < _FADED * before[own]).all(axis=0)
+            share = (after[own] / (before[own] + 1e-300)).max(axis=0)
+            faded |= share < _FADED
+            if (fading := share < _FADED**0.5).any():  # near a true root, the next step is tiny
+                with np.errstate(all="ignore"):
+                    slopes, rows, _ = self.equilibrated(root, known, np.abs(start))
+                    step = self.step(slopes, self.residuals(root, known) / rows)
+                faded |= fading & (np.abs(step).max(axis=0) > 1e-5)
         return faded
 
     @cached_property

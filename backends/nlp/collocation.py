@@ -148,12 +148,16 @@ class Collocation:
         owners = self.layout.owners
         return np.asarray((vector - scaling.offsets[owners]) / scaling.variables[owners])
 
-    def unpack(self, vector: Array, start: Values, scaling: Scaling) -> Curves:
+    def unpack(
+        self, vector: Array, start: Values, scaling: Scaling, clipped: bool = True
+    ) -> Curves:
         """The parameters, and the decided variables at the points of the mesh as it has moved."""
         functions, layout, mesh = self.functions, self.layout, self.mesh
         count, owners = len(functions.varying), layout.owners[: layout.shared]
         shared = vector[: layout.shared] * scaling.variables[owners] + scaling.offsets[owners]
         low, high = functions.limits(start)  # IPOPT relaxes them a little
+        if not clipped:
+            low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
         shared[: len(functions.free)] = np.clip(
             shared[: len(functions.free)], low[count:], high[count:]
         )

@@ -52,6 +52,14 @@ _WARM: dict[str, Any] = _NEAR | {
 }
 
 
+def precision_for(tolerance: float) -> dict[str, Any]:
+    """Where a bound is touched without force, the barrier leaves the square root of its size."""
+    if tolerance >= 1e-4:
+        return {}
+    complementarity = max(tolerance**2, 1e-13)
+    return {"compl_inf_tol": complementarity, "mu_min": complementarity / 10}
+
+
 class Origin(Enum):
     """What is known of where a run begins."""
 

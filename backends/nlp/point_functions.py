@@ -1,6 +1,6 @@
 """A reduced problem as the functions of single points. They serve every mesh."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from modelc.backends.numerics.symbolic import Translator
 from modelc.ir.build import TIME, ZERO, symbol
 from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr
-from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Optimization
+from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Optimization
 from modelc.passes.elimination.schemes import Reduction
 from modelc.passes.formulation.fitting import Target
 from modelc.passes.formulation.roles import assign_roles
@@ -58,6 +58,7 @@ class PointFunctions:
         recorded: Collection[Expr],
         targets: Sequence[Target],
         rounded: bool = False,
+        bisected: Container[Equation] = (),
     ) -> None:
         """`recorded` inputs are fixed to their data. `rounded` kinks have widths as parameters."""
         self.reduction, self.timeline, self.targets = reduction, timeline, targets
@@ -83,8 +84,6 @@ class PointFunctions:
         used += [*timeline.parameters, *(e for t in targets for e in (t.value, t.unit))]
         known = {v.symbol for v in model.of_kind("parameter") if not v.solved_for}
         self.parameters = [s for s in Tape(used).inputs if s in known]
-        written = set(timeline.model.equations)
-        bisected = {e for e in model.equations if e not in written}
         self.smoothness = Smoothness(reduction, self.roles, timeline.dependence.switches, bisected)
         corners = self.smoothness.corners if rounded else {}
         self.parameters += (corner.width for corner in corners.values())

@@ -83,9 +83,9 @@ class Sensitivities:
             symbols = site.parameters, site.variables, site.constants
             lagrangian = site.cost + ca.dot(site.multipliers, site.constraints)
             whole = ca.densify(ca.gradient(lagrangian, ca.vertcat(*symbols)))
-            parts = ca.vertsplit(whole, np.cumsum([0, *(s.numel() for s in symbols)]).tolist())
-            self._gradients[site] = SiteFunction(site, parts)
-        return self._gradients[site](arguments)
+            self._gradients[site] = SiteFunction(site, [whole])
+        cuts = np.cumsum([site.parameters.numel(), site.variables.numel()])
+        return np.split(self._gradients[site](arguments)[0], cuts, axis=1)
 
     def by_parameters(self, optimum: Optimum) -> dict[Expr, float]:
         """The optimal cost's derivative by each known parameter, and through those bound to it."""

@@ -70,7 +70,9 @@ class SiteFunction:
         """The results' nonzeros and all arguments but the parameters have a row per point."""
         count = len(arguments["variables"])
         if count not in self._mapped:
-            mapped = self._function.map("sites", "serial", count, [0], [])
+            mapped = self._function  # a map over one point would drop the zeros
+            if count > 1:
+                mapped = mapped.map("sites", "serial", count, [0], [])
             self._mapped = dict([*self._mapped.items()][-1:]) | {count: Buffered(mapped)}
         found = self._mapped[count]({name: np.ravel(each) for name, each in arguments.items()})
         pairs = zip(found.values(), self._sizes, strict=True)

@@ -1,6 +1,6 @@
 """The jumps and kinks that the decisions move, where IPOPT and collocation can go astray."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from modelc.ir.model import Equation, Optimization
 from modelc.ir.printing import brief
 from modelc.passes.elimination.schemes import Reduction
 from modelc.passes.formulation.roles import Roles
-from modelc.passes.formulation.rounding import corners_of
+from modelc.passes.formulation.rounding import Corner, corners_of
 
 
 class Smoothness:
@@ -48,11 +48,12 @@ class Smoothness:
             )
             self.warnings.append(warning("non-smooth", message, span))
 
-    def widths(self, share: float, guess: Curves) -> Values:
-        """For each corner, this share of how far the guess strays from it."""
-        gaps = Tape(corner.gap for corner in self.corners.values())
-        curves = guess._replace(values=dict(guess.values))
-        curves.add_timed_values(node for node in gaps.inputs if node.op == "at")
-        sizes = np.abs(np.nan_to_num(gaps.table(curves.values, guess.mesh.size))).max(axis=1)
-        pairs = zip(self.corners.values(), sizes.tolist(), strict=True)
-        return {corner.width: share * (size if size > 1e-12 else 1) for corner, size in pairs}
+
+def widths(corners: Sequence[Corner], share: float, guess: Curves) -> Values:
+    """For each corner, this share of how far the guess strays from it."""
+    gaps = Tape(corner.gap for corner in corners)
+    curves = guess._replace(values=dict(guess.values))
+    curves.add_timed_values(node for node in gaps.inputs if node.op == "at")
+    sizes = np.abs(np.nan_to_num(gaps.table(curves.values, guess.mesh.size))).max(axis=1)
+    pairs = zip(corners, sizes.tolist(), strict=True)
+    return {corner.width: share * (size if size > 1e-12 else 1) for corner, size in pairs}

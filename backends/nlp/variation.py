@@ -63,9 +63,21 @@ class Variations:
         demanded = self._demanded(guess, data, probe, sizes)
 
         evidence = np.maximum(np.maximum(demanded, spans), probe.by_curvature)
-        evidence = np.where(demanded > 0, evidence, widths)
+        room = np.minimum(table[:, 0] - low, high - table[:, 0])
+        hemmed = (room > 0) & (np.maximum(room, spans) < NEARLY_CONSTANT / 10 * sizes)
+        allowed = np.where(hemmed, np.maximum(room, spans), widths)
+        evidence = np.where(demanded > 0, evidence, allowed)
         narrow = (evidence > 0) & (evidence < NEARLY_CONSTANT * sizes)
         narrow &= drivers | (slots < 2 * states)
+        still = (
+            (sizes > 0)
+            & (spans < NEARLY_CONSTANT * sizes)
+            & ~narrow
+            & (drivers | (slots < 2 * states))
+        )
+        needed = probe.needed_by(evidence * narrow, still)
+        narrow |= (needed > 0) & (needed < NEARLY_CONSTANT * sizes)
+        evidence = np.where(still & (needed > 0), needed, evidence)
         found = np.where(narrow, evidence, np.maximum(sizes, demanded * (~drivers | (sizes > 0))))
         found[[functions.slot[s] for s in (START_TIME, FINAL_TIME) if s in functions.slot]] = 0
         found[:states] = 0
@@ -110,12 +122,11 @@ class Variations:
         return stated
 
     def _demanded(self, guess: Curves, data: Data, probe: "_Probe", sizes: Array) -> Array:
-        """How far the guess is from the point constraints, the measurements and the cost's aim."""
+        """From the start to point constraints, and from the guess to data and the cost's aim."""
         functions, values = self._functions, dict(guess.values)
         found = probe.by_newton.copy()
-        guess._replace(values=values).add_timed_values(functions.timed)
         stand_ins = {node: symbol(f"$timed[{k}]") for k, node in enumerate(functions.timed)}
-        values |= {s: values[node] for node, s in stand_ins.items()}
+        values |= {s: np.ravel(values[node.args[0]])[0] for node, s in stand_ins.items()}
         slots = {
             s: functions.slot[node.args[0]]
             for node, s in stand_ins.items()
@@ -131,7 +142,7 @@ class Variations:
                     steps = _quotient(
                         np.abs(miss * np.array(rates)) * weights, (np.square(rates) * weights).sum()
                     )
-                    np.maximum.at(found, own, steps)
+                    np.maximum.at(found, own, steps * (steps > _STEADY * sizes[own]))
         for target, measured in zip(functions.targets, data.measured, strict=True):
             symbols = functions.measured_symbols(target)
             if len(symbols) == 1 and measured.taken.any() and not symbols[0].order:
@@ -193,6 +204,17 @@ class _Probe:
                 and _pass_on(found, unknown, rows, self._columns, self._slopes(found), misses)
             ):
                 break
+
+    def needed_by(self, narrow: Array, still: Mask) -> Array:
+        """How far `still` variables may move for the states that they drive to stay `narrow`."""
+        found, unknown, owner = narrow.copy(), still.copy(), self._owner
+        while found.any() and unknown.any():
+            driven = owner._rows[(owner._columns < owner._states) & (found[self._columns] > 0)]
+            own = np.isin(owner._rows, driven)
+            entries = owner._rows[own], self._columns[own], self._slopes(found)[own]
+            if not _pass_on(found, unknown, *entries, 0 * self._misses):
+                break
+        return found * still
 
     def doubt_small(self, found: Array, algebraic: Mask, states: Mask) -> None:
         """Raises, up to 1, what is small in one equation but has room in another.

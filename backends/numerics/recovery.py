@@ -42,7 +42,7 @@ def resolve(model: Model, since: int = 0) -> dict[Expr, Expr]:
     return resolved
 
 
-def representative(s: Expr, resolved: dict[Expr, Expr]) -> tuple[Expr, float] | None:
+def representative(s: Expr, resolved: Mapping[Expr, Expr]) -> tuple[Expr, float] | None:
     """The symbol that stands for `s` and the sign between them, if `s` is only an alias."""
     value = resolved.get(s, s)
     value, sign = (value.args[0], -1.0) if value.op == "neg" else (value, 1.0)

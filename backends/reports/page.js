@@ -42,7 +42,7 @@ function chart(parent, { title, remark, across, xs, curves, bounds = [], log = f
   const line = html(caption, "div", { class: "muted", title: remark }, remark);
   const picture = svg(figure, "svg", { viewBox: "0 0 384 208", role: "img", "aria-label": title });
   const level = (value) => (log ? (value > 0 ? Math.log10(value) : null) : value);
-  let [low, high] = extent([...curves.flatMap((curve) => curve.values.map(level)), ...bounds]);
+  let [low, high] = extent([...curves.flatMap((curve) => [...curve.values.map(level), ...(curve.dots?.[1] ?? [])]), ...bounds]);
   if (log) [low, high] = [Math.floor(low), Math.ceil(high)];
   const start = xs[0], end = xs.at(-1) > start ? xs.at(-1) : start + 1;
   const x = (value) => left + ((value - start) / (end - start)) * (right - left);
@@ -64,6 +64,8 @@ function chart(parent, { title, remark, across, xs, curves, bounds = [], log = f
     const step = (value, i) =>
       value === null ? "" : `${(levels[i - 1] ?? null) === null ? "M" : "L"}${x(xs[i]).toFixed(1)} ${y(value).toFixed(1)}`;
     const stroke = `hsl(${214 - (190 * k) / Math.max(curves.length - 1, 1)} 70% 42%)`;
+    const shade = curves.length > 1 ? stroke : "#e07b1a", [times, samples] = curve.dots ?? [[], []];
+    times.forEach((time, i) => svg(picture, "circle", { class: "sample", cx: x(time).toFixed(1), cy: y(samples[i]).toFixed(1), r: 1.7, fill: shade }));
     svg(picture, "path", { class: "curve", stroke, d: levels.map(step).join("") });
   });
 
@@ -107,7 +109,8 @@ function showTrajectories() {
       bounds: members.flatMap((member) => signals.get(member)[1]),
       curves: members.map((member) => {
         const series = data.series[signals.get(member)[0]];
-        return { name: member, values: series.length > 1 ? series : data.time.map(() => series[0]) };
+        const values = series.length > 1 ? series : data.time.map(() => series[0]);
+        return { name: member, values, dots: signals.get(member)[5] };
       }),
     });
     const close = append(figure, document.createElement("button"), { "aria-label": "Remove" }, "×");

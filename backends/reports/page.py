@@ -50,6 +50,8 @@ class Page:
     panels: Sequence[Panel] = ()
     history: Mapping[str, Sequence[float]] = field(default_factory=dict)
     runs: Sequence[Mapping[str, Any]] = ()
+    fit: Sequence[Sequence[Sequence[str]]] = ()
+    """Tables, each with its heading as the first row."""
     element_errors: tuple[Array, Array] | None = None
 
 
@@ -67,6 +69,7 @@ def page_text(page: Page) -> str:
         data["mesh"] = [edges.repeat(2)[1:-1].tolist(), steps]
     packed = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
     sections = {
+        "Fit": "".join(map(_table, page.fit)),
         "Trajectories": _TRAJECTORIES if page.signals else "",
         "Mesh": _MESH if page.element_errors else "",
         "Convergence": _CONVERGENCE if any(page.history.values()) else "",
@@ -126,13 +129,20 @@ def _verdict(page: Page) -> str:
 
 
 def _runs(runs: Sequence[Mapping[str, Any]]) -> str:
-    titles = ("Reason", "Why", "Elements", "Iterations", "Objective", "Outcome")
-    rows = ["".join(f"<th>{title}</th>" for title in titles)]
+    rows = [["Reason", "Why", "Elements", "Iterations", "Objective", "Outcome"]]
     for run in runs:
-        cells = [run[name] for name in ("reason", "detail", "elements", "iterations")]
-        cells += [f"{run['objective']:.9g}", f"{run['status']} ({run['ipopt']})"]
-        rows.append("".join(f"<td>{_text(cell)}</td>" for cell in cells))
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+        rows.append([run[name] for name in ("reason", "detail", "elements", "iterations")])
+        rows[-1] += [f"{run['objective']:.9g}", f"{run['status']} ({run['ipopt']})"]
+    return _table(rows)
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    tags = ["th", *["td"] * (len(rows) - 1)]
+    lines = (
+        "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(tags, rows, strict=True)
+    )
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 
 
 def _passes(rows: Sequence[PassRow]) -> str:
@@ -217,7 +227,8 @@ def _trajectory_data(page: Page) -> dict[str, Any]:
             place[key] = len(series)
             series.append(_rounded(values.tolist()))
         remarks = signal.unit, signal.description, signal.bounds_text
-        signals[name] = [place[key], signal.near_bounds, *remarks]
+        dots = signal.dots and [signal.dots[0].tolist(), _rounded(signal.dots[1].tolist())]
+        signals[name] = [place[key], signal.near_bounds, *remarks, dots]
     notes = ["Dashed lines are bounds."]
     if len(signals) < len(page.signals):
         notes.append(f"The page holds {len(signals):,} of {len(page.signals):,} variables.")

@@ -2,19 +2,20 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.build import symbol
-from modelc.ir.evaluate import Array, Values, evaluate
+from modelc.ir.evaluate import Array, Values, evaluate, spread_over
 from modelc.ir.expr import postorder
 from modelc.ir.model import Model, Optimization
 from modelc.passes.intervals.bounds import limits
 
 MOST_PANELS = 12
+_MOST_DOTS = 2000
 _TOUCHING = 1e-4
 """Of a signal's range: nearer than this, it is at its bound."""
 _NEAR = 1.5
@@ -28,6 +29,8 @@ class Signal(NamedTuple):
     upper: float
     unit: str
     description: str
+    dots: tuple[Array, Array] | None = None
+    """Times and values to draw as points: measurements, or their residuals."""
 
     @property
     def extent(self) -> tuple[float, float]:
@@ -82,6 +85,23 @@ def signals_of(flat: Model, reduced: Model, trajectories: Trajectories) -> dict[
         found[name] = Signal(
             name, signal, low, high, v.unit if v else "", v.description if v else ""
         )
+    return found
+
+
+def with_measurements(
+    signals: dict[str, Signal], measurements: Mapping[str, tuple[Array, Array, Array]]
+) -> dict[str, Signal]:
+    """The measured signals with their samples, each followed by its residuals."""
+    found = {}
+    for name, (times, measured, fitted) in measurements.items():
+        rows, signal = spread_over(len(times), max(min(len(times), _MOST_DOTS), 2)), signals[name]
+        if len(times):
+            found[name] = signal._replace(dots=(times[rows], measured[rows]))
+            title, dots = f"residual of {name}", (times[rows], (measured - fitted)[rows])
+            level = np.zeros(len(signal.values))
+            found[title] = Signal(
+                title, level, -math.inf, math.inf, signal.unit, "measured less fitted", dots
+            )
     return found
 
 

@@ -3,13 +3,24 @@
 import io
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.tables.sheets import Sheet
 from modelc.backends.tables.signal_names import flat_name, written_name
+from modelc.backends.tables.timestamps import (
+    TIME_COLUMNS,
+    is_stamp,
+    seconds_in,
+    seconds_since_first,
+)
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Array
 
@@ -17,10 +28,12 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_BEFORE_HEADER = 200
 # A spreadsheet's errors, such as #N/A, are bad cells and not comments.
 _BLANK = re.compile(r'[\s,;|"]*|\s*#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+(?:[,;\t])).*')
-_LIKE_A_VALUE = re.compile(r"(?i).*\d.*|#.*|true|false|on|off|yes|no|n/?a|nan|[-+]?inf")
+_LIKE_A_VALUE = re.compile(r"(?i).*\d.*|#.*|true|false|on|off|yes|no|n/?a|null|nan|[-+]?inf")
 _STARTS_WITH_NUMBER = re.compile(r'[\s"]*[-+]?[.,]?\d')
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_WITH_UNIT = re.compile(r"(\w+)\s*(?:\[(.*)\]|\((.*)\)|/(.*))")
+_WITH_UNIT = re.compile(r"(\w+)\s*(?:\[([^][]*)\]|\(([^()]*)\)|/([^,;|]*))")
+_NAME_AND_UNIT = re.compile(r"(.+?)\s*(?:\[(?![\d, ]+\])([^][]*)\]|\(([^()]*(?:\([^()]*\))?)\))")
+_MISSING = ("", "nan", "-nan", "n/a", "na", "#n/a", "#nv", "null", "none")
 _WORDS = {"true": 1.0, "false": 0.0}
 _MANY_VALUES = 200_000
 
@@ -40,22 +53,102 @@ class _Cell(NamedTuple):
 
 def parse_csv(text: str, file: str, key: str, unit: str = "") -> Table:
     """The finite numbers below the header, which is the line that names the column `key`."""
+    header, delimiter, cells, rows = _header_and_rows(text, file, [key])
+    columns = _columns(cells, header, _key_column(cells, [key]), key)
+    given = _key_unit(cells[next(iter(columns))].text)
+    if given not in ("", unit):
+        message = f"`{key}` is in {given}; convert it to {unit or 'plain numbers'}"
+        raise InputError.at(
+            header._replace(column=cells[next(iter(columns))].column), "table", message
+        )
+    reader = _reader(header, delimiter, columns, rows, set(), gaps=False)
+    values = np.array([reader.read(*row) for row in rows])
+    return Table(list(reader.columns.values()), values, [reader.place_of_key(*row) for row in rows])
+
+
+def parse_series(text: str, file: str) -> Sheet:
+    """A table over time, with its gaps, units and timestamps."""
+    header, delimiter, cells, rows = _header_and_rows(text, file, TIME_COLUMNS)
+    key = _key_column(cells, TIME_COLUMNS)
+    columns, units = _columns(cells, header, key, "time"), {key: _key_unit(cells[key].text)}
+
+    def texts(row: tuple[int, str]) -> dict[int, str]:
+        return defaultdict(str, enumerate(cell.text for cell in _cells(row[1], delimiter)))
+
+    if len(rows) > 1 and _holds_units(first := texts(rows[0]), key):
+        units |= {k: unit for k in columns if (unit := first[k].strip("[]()").strip())}
+        rows = rows[1:]
+    first = texts(rows[0])
+    stamped = [
+        k for k in columns if is_stamp(first[k]) and _key_name(cells[k].text) in TIME_COLUMNS
+    ]
+    if key in stamped:
+        columns = {k: name for k, name in columns.items() if k not in stamped}
+    reader = _reader(header, delimiter, columns, rows, set(stamped), gaps=True)
+    values = np.array([reader.read(*row) for row in rows]).reshape(len(rows), -1)
+    signals = dict(zip(reader.columns.values(), np.ascontiguousarray(values.T), strict=True))
+    named = {name: units[k] for k, name in reader.columns.items() if k in units}
+    sheet = Sheet(Trajectories(np.empty(0), {}), file, named, None, [number for number, _ in rows])
+    sheet = replace(sheet, column=[*_cells(rows[0][1], delimiter)][: key + 1][-1].column)
+    if key in stamped:
+        days = [k for k in stamped if ":" not in first[k] and ":" in first[key][:3]]
+        parts = [*days[:1], key]
+        stamps = [" ".join(own[k] for k in parts) for own in map(texts, rows)]
+        time, epoch = seconds_since_first(stamps, sheet.complaint)
+    else:
+        if (size := seconds_in(units[key] or "s")) is None:
+            message = f"`time` is in {units[key]}, which is no unit of time; convert it to s"
+            raise InputError.at(header._replace(column=cells[key].column), "table", message)
+        time, epoch = signals.pop("time") * size, None
+    return replace(sheet, table=Trajectories(time, signals), epoch=epoch).checked()
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """`T [degC]` and `T (degC)` have a unit, while `x[2]` and `der(x)` have none."""
+    found = _NAME_AND_UNIT.fullmatch(name)
+    if not found or found[1] == "der":
+        return name, ""
+    return found[1], (found[2] or found[3] or "").strip()
+
+
+def _header_and_rows(
+    text: str, file: str, keys: Sequence[str]
+) -> tuple[Span, str, list[_Cell], list[tuple[int, str]]]:
     lines = text.rstrip("\x1a").split("\n")
-    header, delimiter = _find_header(lines, file, key)
+    header, delimiter = _find_header(lines, file, keys)
     cells = list(_cells(lines[header].replace("#", " ", _is_comment(lines[header])), delimiter))
-    columns = _columns(cells, Span(file, header + 1, 1), key, unit)
     rows = [(k + 1, line) for k, line in enumerate(lines) if k > header]
     rows = [(number, line) for number, line in rows if not _BLANK.fullmatch(line)]
     if not rows:
         raise InputError.at(Span(file, header + 1, 1), "table", "there are no rows of numbers")
-    remarks = _remarks(rows, delimiter, list(columns)[1:])
+    return Span(file, header + 1, 1), delimiter, cells, rows
+
+
+def _reader(
+    header: Span,
+    delimiter: str,
+    columns: dict[int, str],
+    rows: list[tuple[int, str]],
+    skipped: set[int],
+    gaps: bool,
+) -> "_RowReader":
+    remarks = skipped | _remarks(
+        rows, delimiter, [k for k, n in columns.items() if n != "time"][not gaps :]
+    )
     columns = {k: name for k, name in columns.items() if k not in remarks}
-    commas = _has_decimal_commas(rows, delimiter, file, remarks)
-    reader = _RowReader(file, delimiter, columns, remarks, commas)
-    values = np.empty((len(rows), len(columns)))
-    for k, row in enumerate(rows):
-        values[k] = reader.read(*row)
-    return Table(list(columns.values()), values, [reader.place_of_key(*row) for row in rows])
+    commas = _has_decimal_commas(rows, delimiter, header.file, remarks)
+    return _RowReader(header.file, delimiter, columns, remarks, commas, gaps)
+
+
+def _holds_units(texts: dict[int, str], key: int) -> bool:
+    """A row of words, with a unit of time or nothing where the time would be."""
+    own = texts[key].strip("[]()").strip()
+    numbers = any(
+        _STARTS_WITH_NUMBER.match(t) and not re.fullmatch(r"1(/.+)?", t) for t in texts.values()
+    )
+    return not numbers and bool(
+        seconds_in(own) or re.fullmatch(r"(?i)-?|utc|iso ?8601|[ymdhst\W]{6,}", own)
+    )
 
 
 def format_csv(names: Sequence[str], values: Array) -> bytes:
@@ -107,41 +200,48 @@ def _cells(line: str, delimiter: str) -> Iterator[_Cell]:
             return
 
 
-def _is_key(name: str, key: str) -> bool:
-    with_unit = _WITH_UNIT.fullmatch(name)
-    return (with_unit[1] if with_unit else flat_name(name)).lower() == key.lower()
+def _key_name(text: str) -> str:
+    with_unit = _WITH_UNIT.fullmatch(text)
+    return (with_unit[1] if with_unit else flat_name(text)).lower()
 
 
-def _find_header(lines: list[str], file: str, key: str) -> tuple[int, str]:
-    """The last line before the numbers that names the key: a title may name it too."""
-    found = None
+def _key_unit(text: str) -> str:
+    with_unit = _WITH_UNIT.fullmatch(text)
+    return "".join(filter(None, with_unit.groups()[1:])).strip() if with_unit else ""
+
+
+def _key_column(cells: list[_Cell], keys: Sequence[str]) -> int:
+    """The first key that is there, in its own letter case if it can be."""
+    exact = (k for k, cell in enumerate(cells) if cell.text == keys[0])
+    alike = (
+        k for key in keys for k, cell in enumerate(cells) if _key_name(cell.text) == key.lower()
+    )
+    return next(chain(exact, alike))
+
+
+def _find_header(lines: list[str], file: str, keys: Sequence[str]) -> tuple[int, str]:
+    """The last line before the numbers that names a key: a title may name one too."""
+    found, wanted = None, [key.lower() for key in keys]
     for k, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
         if found and _STARTS_WITH_NUMBER.match(line):
             break
-        if key.lower() not in line.lower():
+        if not any(key in line.lower() for key in wanted):
             continue
         bare = line.replace("#", " ", _is_comment(line))
         for delimiter in _DELIMITERS:
-            if any(_is_key(cell.text, key) for cell in _cells(bare, delimiter)):
+            if any(_key_name(cell.text) in wanted for cell in _cells(bare, delimiter)):
                 is_prose = delimiter == " " or _is_comment(line)
                 if not found or not is_prose or found[2]:
                     found = k, delimiter, is_prose
                 break
     if found is None:
-        message = f"no header line has a column named `{key}`"
+        message = f"no header line has a column named `{keys[0]}`"
         raise InputError.at(Span(file, 1, 1), "table", message)
     return found[:2]
 
 
-def _columns(cells: list[_Cell], header: Span, key: str, unit: str) -> dict[int, str]:
+def _columns(cells: list[_Cell], header: Span, first: int, key: str) -> dict[int, str]:
     """Each named column's name by its place, the key first."""
-    keys = [k for k, cell in enumerate(cells) if cell.text == key]
-    first = (keys or [k for k, cell in enumerate(cells) if _is_key(cell.text, key)])[0]
-    if with_unit := _WITH_UNIT.fullmatch(cells[first].text):
-        given = "".join(filter(None, with_unit.groups()[1:])).strip()
-        if given not in (unit, "sec", "seconds"):
-            message = f"`{key}` is in {given}; convert it to {unit or 'plain numbers'}"
-            raise InputError.at(header._replace(column=cells[first].column), "table", message)
     places = {key: first}
     for k, cell in enumerate(cells):
         if cell.text and k != first and places.setdefault(flat_name(cell.text), k) != k:
@@ -199,6 +299,8 @@ class _RowReader(NamedTuple):
     columns: dict[int, str]
     remarks: set[int]
     decimal_commas: bool
+    gaps: bool
+    """Whether a value may be missing."""
 
     def read(self, number: int, line: str) -> Array:
         values = self._read_plain(line)
@@ -214,7 +316,7 @@ class _RowReader(NamedTuple):
         if "_" in line or (self.decimal_commas and ("." in line or self.delimiter == ",")):
             return None
         cells = (line.replace(",", ".") if self.decimal_commas else line).split(self.delimiter)
-        if len(cells) != len(self.columns):
+        if len(cells) != len(self.columns) + len(self.remarks) or '"' in line:
             return None
         try:
             values = np.array([float(cells[k]) for k in self.columns])
@@ -231,11 +333,13 @@ class _RowReader(NamedTuple):
                 if self.delimiter == ",":
                     message += "; with decimal commas, put semicolons between the cells"
                 raise InputError.at(Span(self.file, number, cell.column), "table", message)
-        cells += [_Cell("", len(line) + 1)] * (max(self.columns) + 1 - len(cells))
+        cells += [_Cell("", len(line) + 1)] * (max(self.columns, default=0) + 1 - len(cells))
         return np.array([self._number(number, cells[k], name) for k, name in self.columns.items()])
 
     def _number(self, line: int, cell: _Cell, name: str) -> float:
         place, text = Span(self.file, line, cell.column), cell.text
+        if self.gaps and name != "time" and text.lower() in _MISSING:
+            return math.nan
         if not text:
             raise InputError.at(place, "table", f"the value of `{name}` is missing")
         if self.decimal_commas and "." in text and _STARTS_WITH_NUMBER.match(text):

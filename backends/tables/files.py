@@ -6,30 +6,26 @@ import numpy as np
 
 from modelc.backends.numerics.trajectories import Trajectories
 from modelc.backends.tables import dymola_results
-from modelc.backends.tables.csv_tables import format_csv, parse_csv
+from modelc.backends.tables.csv_tables import format_csv, parse_series
+from modelc.backends.tables.sheets import Sheet
 from modelc.ir.diagnostics import InputError
 from modelc.ir.files import FilePath, decode, read_bytes, write_file
 
 WRITABLE = (".csv", ".mat")
 
 
-def read_trajectories(path: FilePath) -> Trajectories:
+def read_sheet(path: FilePath) -> Sheet:
     """The content decides the format. Names come back flat: `a.x[1,2]`, `der(a.x)`."""
     data, file = read_bytes(path), str(path)
     if dymola_results.is_mat(data) or Path(path).suffix.lower() == ".mat":
-        return dymola_results.parse_mat(data, file)
+        return Sheet(dymola_results.parse_mat(data, file), file)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         message = f"{file} is a workbook or an archive; save the table as CSV"
         raise InputError.at(None, "table", message)
     text = decode(data, file)
     if dymola_results.is_result_text(text):
-        return dymola_results.parse_result_text(text, file)
-    names, values, places = parse_csv(text, file, key="time", unit="s")
-    time, *signals = np.ascontiguousarray(values.T)
-    for row in np.flatnonzero(np.diff(time) < 0)[:1]:
-        message = f"time goes back from {time[row]} to {time[row + 1]}; sort the rows by time"
-        raise InputError.at(places[row + 1], "table", message)
-    return Trajectories(time, dict(zip(names[1:], signals, strict=True)))
+        return Sheet(dymola_results.parse_result_text(text, file), file)
+    return parse_series(text, file)
 
 
 def write_trajectories(path: FilePath, trajectories: Trajectories) -> None:

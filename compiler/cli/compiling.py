@@ -92,15 +92,26 @@ def add_transcription_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="Radau points in each element (default 3)",
     )
-    add(
-        "--guess",
-        metavar="FILE",
-        help="initial trajectories: CSV or a Dymola result (default: simulate)",
+    purpose = "initial trajectories: CSV or a Dymola result; repeatable (default: simulate)"
+    add("--guess", action="append", metavar="FILE", help=purpose)
+    add_input_arguments(parser, "fix inputs to the columns of this table")
+    purpose = "add the squared deviations from this table to the cost; repeatable"
+    add("--fit", action="append", metavar="FILE", help=purpose)
+    add_assignments(
+        parser, "--noise", "NAME=SD", "a measured variable's standard deviation, as its weight"
     )
-    add("--input", metavar="FILE", help="fix inputs to the columns of this table")
-    add("--fit", metavar="FILE", help="add the squared deviations from this table to the cost")
     add_assignments(parser, "--hold", "NAME=K", "keep an input constant over K elements")
     add_assignments(parser, "--ipopt", "NAME=VALUE", "an IPOPT option; repeatable")
+
+
+def add_input_arguments(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--input", action="append", metavar="FILE", help=f"{purpose}; repeatable")
+    purpose = "a recorded input that keeps its value from row to row; repeatable; * is a wildcard"
+    parser.add_argument("--stepwise", action="append", default=[], metavar="NAME", help=purpose)
+
+
+def fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"fit": arguments.fit, "noise": {name: _typed(value) for name, value in arguments.noise}}
 
 
 def transcription_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -110,6 +121,7 @@ def transcription_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         "tolerance": arguments.tolerance,
         "guess": arguments.guess,
         "inputs": arguments.input,
+        "stepwise": arguments.stepwise,
         "hold": {name: _typed(count) for name, count in arguments.hold},
         "ipopt": {name: _typed(value) for name, value in arguments.ipopt},
     }
@@ -145,7 +157,9 @@ def check_outputs(arguments: argparse.Namespace, **suffixes: tuple[str, ...]) ->
     """Before any work: each named option's file has a known suffix, and is no input."""
     start = (getattr(arguments, "start", None) or "").rpartition(":")
     inputs = [*arguments.files, start[0] or None, "".join(start) or None]
-    inputs += [getattr(arguments, name, None) for name in ("guess", "input", "fit")]
+    inputs += [
+        f for name in ("guess", "input", "fit") for f in getattr(arguments, name, None) or ()
+    ]
     for option, allowed in suffixes.items():
         if (path := getattr(arguments, option)) is None:
             continue

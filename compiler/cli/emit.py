@@ -53,6 +53,8 @@ def _changed_transcription(arguments: argparse.Namespace) -> dict[str, object]:
     """Only what the user asked for, so that other formats can refuse it."""
     parser = argparse.ArgumentParser()
     compiling.add_transcription_arguments(parser)
-    defaults = compiling.transcription_keywords(parser.parse_args([])) | {"fit": None}
-    given = compiling.transcription_keywords(arguments) | {"fit": arguments.fit}
+    defaults, given = (
+        compiling.transcription_keywords(each) | compiling.fit_keywords(each)
+        for each in (parser.parse_args([]), arguments)
+    )
     return {name: value for name, value in given.items() if value != defaults[name]}

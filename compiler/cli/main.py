@@ -5,13 +5,15 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import import_module
+from itertools import pairwise
 from typing import NoReturn
 
-from modelc.cli.common import Outcome
+from modelc.cli.common import Outcome, assignment
 from modelc.cli.output import print_outcome
 from modelc.grammar.instantiation.search_path import LibraryFolder
-from modelc.ir.diagnostics import InputError, ModelcError, error
+from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, error, warning
 from modelc.version import VERSION
 
 # Each is a module of this package with EXAMPLES, add_arguments(parser) and run(arguments).
@@ -93,7 +95,25 @@ def _run(words: list[str]) -> Outcome:
             parser.error("give a FILE, or the --model of a library")
         arguments.files += map(LibraryFolder, arguments.library)
     outcome: Outcome = command.run(arguments)
-    return outcome
+    return replace(outcome, diagnostics=[*_overridden(parser, rest), *outcome.diagnostics])
+
+
+def _overridden(parser: argparse.ArgumentParser, words: list[str]) -> list[Diagnostic]:
+    """About an option, or one of its names, that is given a second value in place of the first."""
+    given: dict[str, list[str]] = {}
+    for word, following in pairwise([*words, ""]):
+        flag, _, value = word.partition("=") if "=" in word else (word, "", following)
+        action = parser._option_string_actions.get(flag)
+        if action and action.type is assignment:
+            name, _, value = value.partition("=")
+            given.setdefault(f"{flag} {name.strip()}", []).append(value.strip())
+        elif isinstance(action, argparse._StoreAction):
+            given.setdefault(flag, []).append(value)
+    return [
+        warning("repeated-option", f"{what} is given more than once; only {values[-1]} counts")
+        for what, values in given.items()
+        if len(set(values)) > 1
+    ]
 
 
 def _split_command(words: list[str]) -> tuple[str, list[str]]:

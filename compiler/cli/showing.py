@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from modelc import summaries
 from modelc.analysis import Analysis, analyze
 from modelc.cli import compiling
 from modelc.ir.build import symbol
 from modelc.ir.diagnostics import InputError, SingularError, SolveError
 from modelc.ir.model import Model
 from modelc.options import matching_names
-from modelc.result import Simulation
+from modelc.result import Result, Simulation
 
 if TYPE_CHECKING:
     from modelc.solver import Solver
@@ -112,3 +113,12 @@ def table(status: str, facts: Mapping[str, str]) -> str:
     rows = {"status": status, **facts}
     width = max(map(len, rows)) + 2
     return "\n".join(f"{name:<{width}}{value}" for name, value in rows.items())
+
+
+def fit_tables(flat: Model, result: Result) -> str:
+    """Each after a blank line."""
+    text = ""
+    for rows in summaries.fit_tables(flat, result):
+        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+        text += "\n" + "".join("\n" + "".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return text

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="relative tolerance (default 1e-6)",
     )
-    add("--input", metavar="FILE", help="a table of inputs (default: held at their start values)")
+    compiling.add_input_arguments(parser, "a table of inputs (default: their start values)")
     compiling.add_start_argument(parser)
     add("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
     showing.add_arguments(parser)
@@ -59,6 +59,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
                 samples=arguments.samples,
                 tolerance=arguments.tolerance,
                 inputs=arguments.input,
+                stepwise=arguments.stepwise,
                 start=start,
             )
         except SolveError as failure:

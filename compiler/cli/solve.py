@@ -56,8 +56,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
             arguments.files,
             arguments.model,
             parameters=dict(arguments.set),
-            fit=arguments.fit,
             start=start,
+            **compiling.fit_keywords(arguments),
             **elimination,
         )
         flat = problem.structure.flat
@@ -87,6 +87,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         say("drawing")
         showing.write(arguments, solver, replace(result, diagnostics=diagnostics), verification)
     text = showing.table(result.status, result_facts(flat, result, verification))
+    text += showing.fit_tables(flat, result)
     return Outcome(result.status, text, fields, diagnostics, int(result.status != "optimal"))
 
 

@@ -105,14 +105,13 @@ def _sweep(arguments: argparse.Namespace) -> Sweep:
     names = ("instances", "sigma", "seed", "table", "recover", "multipliers")
     keywords = {n: getattr(arguments, n) for n in (*names, "workers", "scheduler", "output")}
     keywords |= compiling.elimination_keywords(arguments)
-    keywords |= compiling.transcription_keywords(arguments)
+    keywords |= compiling.transcription_keywords(arguments) | compiling.fit_keywords(arguments)
     keywords |= {"scheme": arguments.scheme or 4, "mu": arguments.mu or 15}
     with redirect_stdout(sys.stderr), shown_progress() as progress:
         return sweep(
             arguments.files,
             arguments.model,
             parameters=dict(arguments.set),
-            fit=arguments.fit,
             start=compiling.start_values(arguments),
             limits={name: _range(text) for name, text in arguments.limit},
             progress=progress,

@@ -10,13 +10,14 @@ from modelc.backends.meshes.curves import Curves
 from modelc.backends.nlp.collocation import Scaling
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.trajectories import Trajectories
+from modelc.data.recordings import coverage_warnings
 from modelc.ir.diagnostics import Diagnostic, InputError
 from modelc.ir.evaluate import Array, is_array
 from modelc.result import Result
 from modelc.solving import worth
 from modelc.solving.attempt import Attempt
 from modelc.solving.attempts import Attempts
-from modelc.solving.guessing import input_warnings
+from modelc.solving.estimates import account_of_fit
 from modelc.solving.remedies.remeshing import mesh_warnings
 
 _MOST_SAMPLED = 500_000_000
@@ -57,7 +58,7 @@ def result_of(
     summary: dict[str, Any] = {"elements": mesh.elements, "points": mesh.size}
     summary |= {"refinements": best.refinements, "error": None, "variable": None, "time": None}
     extras: dict[str, Any] = {}
-    doubts = []
+    doubts: list[Diagnostic] = []
     if best.optimal:
         stamps = program.stamp, transcription.stamp
         run = best.run.x, best.run.multipliers
@@ -71,6 +72,9 @@ def result_of(
         summary |= {"error": estimate.error, "variable": estimate.what}
         summary["time"] = estimate.time if estimate.what else None
         extras["element_errors"] = mesh.edges, estimate.errors
+    if attempts.data.measured:
+        fields, remarks_on_fit = account_of_fit(best)
+        extras, doubts = extras | fields, doubts + remarks_on_fit
     dae, nlp = transcription.counts()
     return Result(
         status=best.assessment.status,
@@ -80,7 +84,7 @@ def result_of(
             *builder.option_file_notes(),
             *builder.warnings,
             *program.faults.free_starts,
-            *input_warnings(attempts.data.recorded, program.dae.structure.flat, mesh.times),
+            *coverage_warnings(attempts.data.recorded, mesh.times),
             *program.smoothness.warnings,
             *best.assessment.diagnostics,
             *doubts,

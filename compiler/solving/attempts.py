@@ -20,8 +20,6 @@ from modelc.solving.builder import Builder
 from modelc.solving.guessing import Guess, Request
 from modelc.solving.transcription import Start
 
-SHARP = 2e-5
-"""Kinks that are rounded over at most this share of their size leave the cost as it is."""
 _MOST_DRIFT, _MOST_GAP = 1e-4, 1e-3
 _WINDOW, _TRUSTING_WINDOW = 30, 90
 _MOST_ITERATIONS, _MOST_WITH_KINKS = 300, 100
@@ -39,8 +37,9 @@ class Attempts:
         initial: Mapping[str, float],
         recover: bool,
         progress: Progress | None,
+        sensitivity: bool = False,
     ) -> None:
-        self.builder, self.recover = builder, recover
+        self.builder, self.recover, self.sensitivity = builder, recover, sensitivity
         self.request, self.data = request, request.data
         self._guesses, self._initial, self._progress = guesses, initial, progress
         self.made: list[Attempt] = []
@@ -87,13 +86,15 @@ class Attempts:
             drift = drift_from_data(collocation, curves)
         curves.values[TIME] = curves.mesh.instants
         lost = program.complete(curves.values)
+        program.settle_openings(curves)
         curves.add_timed_values([*assessor.timed, *program.functions.timed])
         objective = assessor.objective(curves, self.data)
         assessment = assessor.assess(start, run, curves.values)
         gap, shrunk = 0.0, False
         if run.converged:
             scales, _, spans = solution_sizes(program.functions, curves, start.scaling)
-            gap = optimality_gap(collocation, start.scaling, arguments, run, spans)
+            if not self.builder.loosened:
+                gap = optimality_gap(collocation, start.scaling, arguments, run, spans)
             states = slice(len(program.functions.states))
             shrunk = bool((scales < _FAR_BELOW * start.scaling.variables[:-1])[states].any())
         strained = start.strained(run.x)
@@ -102,10 +103,9 @@ class Attempts:
             "the free times did not settle among the switches and the data's times": not in_order
             or drift > _MOST_DRIFT,
             "a free time or parameter is still held near its guess": bool(strained),
-            "the kinks are still rounded": self.builder.rounding > SHARP,
+            "the kinks are still rounded": not self.builder.is_sharp,
             f"the point may miss the optimum by {gap:.0e} of the cost; give `nominal` values": gap
-            > _MOST_GAP
-            and not self.builder.loosened,
+            > _MOST_GAP,
         }
         if assessment.status == "optimal" and any(unfinished.values()):
             reasons = [error("not-converged", why) for why, holds in unfinished.items() if holds]

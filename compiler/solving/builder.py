@@ -1,6 +1,7 @@
 """Keeps a built NLP in step with what is asked of it, rebuilding only when it must."""
 
 import os
+import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from modelc.backends.meshes.phases import parted
 from modelc.backends.meshes.planning import MeshOptions, Planner
 from modelc.backends.meshes.timeline import Timeline
 from modelc.backends.nlp.collocation import Scaling
-from modelc.backends.nlp.ipopt import Progress, Run
+from modelc.backends.nlp.ipopt import Progress, Run, precision_for
 from modelc.backends.nlp.patience import Patience
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.nlp.scaling import (
@@ -29,12 +30,9 @@ from modelc.backends.numerics.measurements import Data
 from modelc.backends.verification.residuals import bounded
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, note
-from modelc.ir.evaluate import Array, Values, evaluate, is_array
+from modelc.ir.evaluate import Array, Values, is_array
 from modelc.ir.expr import Expr
-from modelc.ir.model import Equation
-from modelc.passes.formulation.bracketing import bracketed_roots
 from modelc.passes.formulation.fitting import target_of
-from modelc.passes.formulation.slacks import with_slacks
 from modelc.passes.formulation.time_dependence import TimeDependence
 from modelc.passes.formulation.timed import require_placeable
 from modelc.passes.intervals.bounds import limits
@@ -43,10 +41,11 @@ from modelc.pipeline import Dae, Structure, structure_of
 from modelc.solving.assessment import Assessor
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import Guess, Guesser, Request, horizon
-from modelc.solving.implied import without_implied
 from modelc.solving.program import Program
+from modelc.solving.restatement import Aids, Restatement
 from modelc.solving.transcription import Start, Transcription
 
+_SHARP = 2e-5
 _ROUGH_COST = 0.1
 """Fewer points have fewer barrier terms for the cost to outweigh."""
 _NEAR_BOUND = 0.05
@@ -67,12 +66,10 @@ class Builder:
     ) -> None:
         """`like` is a mesh to start from."""
         self._structure, self._choices = structure, choices
-        self.options, self._ipopt = options, ipopt
+        self.options, self._ipopt = options, precision_for(options.tolerance) | dict(ipopt)
         self.kept: dict[Expr, str] = {}
-        self.rounding = 0.0
-        """The share of its size over which each kink is rounded."""
-        self.loosened = any("tol" in name for name in ipopt)
-        """Whether the user has chosen IPOPT's tolerances."""
+        self.loosened = any(re.search("tol|obj_scaling|option_file|mu_target", n) for n in ipopt)
+        """Whether the user has told IPOPT what counts as optimal."""
         self._seconds = {"compile": seconds, "guess": 0.0, "build": 0.0}
         self._plan(request, like)
 
@@ -111,7 +108,7 @@ class Builder:
                 self._take(dae, request)
                 guess = next(self._candidates(dae, guesser, like))
         self._planned = request, guess
-        self._bracketed: dict[Equation, Equation] = {}
+        self.aids = Aids()
         with self.timing("build"):
             self.assessor = Assessor(dae, self._targets)
         self._build(dae, guess.curves, request.data)
@@ -136,23 +133,19 @@ class Builder:
         return guesser.candidates(dae, mesh, self._targets)
 
     def _build(self, dae: Dae, guess: Curves, data: Data) -> None:
-        self.written, values = dae, guess.values
         with self.timing("compile"):
-            model = without_implied(dae, guess, data.recorded)
-            model, self._slacks = with_slacks(model, dae.blocks, values, data.recorded)
-            values = self._completed(guess)
-            restated = dae.with_problem(model)
-            if self._bracketed:
-                equations = tuple(self._bracketed.get(e, e) for e in model.equations)
-                restated = replace(dae, model=replace(model, equations=equations))
-            keep = dict.fromkeys(_reaching_bounds(dae, values), "the guess reaches its bound")
+            restatement = Restatement.of(dae, guess, data, aids := self.aids)
+            guess = restatement.completed(guess, aids.rounding, [])
+            keep = dict.fromkeys(_reaching_bounds(dae, guess.values), "the guess reaches its bound")
             keep |= {s: "it is measured" for t in self._targets for s in t.value.symbols}
-            reduction = self._choices.reduce(restated, values, keep | self.kept)
+            reduction = self._choices.reduce(restatement.dae, guess.values, keep | self.kept)
         with self.timing("build"):
-            rounded, timeline = bool(self.rounding), self.planner.timeline
-            functions = PointFunctions(reduction, timeline, data.recorded, self._targets, rounded)
-            program = Program(dae, functions, self._slacks, values)
-            values |= self._widths(program, guess)
+            timeline, changes = (
+                self.planner.timeline,
+                (bool(aids.rough), set(aids.bisected.values())),
+            )
+            functions = PointFunctions(reduction, timeline, data.recorded, self._targets, *changes)
+            program = Program(restatement, functions, values := guess.values)
             self.adopt(Transcription.of(program, guess.mesh, values, data, self._ipopt))
         self._built_for = {
             v.symbol: values[v.symbol]
@@ -165,34 +158,29 @@ class Builder:
         if not transcription.mesh.rough:
             self.mesh = transcription.mesh
 
-    def _completed(self, guess: Curves) -> Values:
-        """With a value for each slack."""
-        values = dict(guess.values)
-        if missing := [slack for slack in self._slacks if slack.symbol not in values]:
-            guess._replace(values=values).add_timed_values(self.planner.timeline.timed)
-            values.update((slack.symbol, evaluate(slack.kink, values)) for slack in missing)
-        return values
+    def return_to(self, start: Start, data: Data) -> None:
+        if start.transcription.program is self.program:
+            self.adopt(start.transcription)
+        else:
+            self.use(self.placed(start.curves, data, start.transcription.mesh), data)
 
-    def _widths(self, program: Program, guess: Curves) -> Values:
-        return program.smoothness.widths(self.rounding, guess) if self.rounding else {}
+    @property
+    def written(self) -> Dae:
+        return self.program.dae
 
-    def round(self, share: float, guess: Curves, data: Data) -> None:
-        """Round the kinks from now on."""
-        before, self.rounding = self.rounding, share
-        if not before:
-            self._build(self.written, self.placed(guess, data), data)
+    @property
+    def rounding(self) -> float:
+        return self.aids.rounding
 
-    def bracket(self, guess: Curves, data: Data) -> list[Expr]:
-        """Solve scalar loops by bisection from now on. Returns their variables, if any."""
-        if not (found := bracketed_roots(self.program.reduction, guess.values)):
-            return []
-        self._bracketed = self._bracketed | found
-        self._build(self.written, self.placed(guess, data), data)
-        return [equation.lhs for equation in found.values()]
+    @property
+    def is_sharp(self) -> bool:
+        """Whether rounding leaves the cost as it is. A lifted kink only relaxes the problem."""
+        return self.rounding <= _SHARP or not self.program.smoothness.corners
 
-    def unbracket(self, guess: Curves, data: Data) -> None:
-        if self._bracketed:
-            self._bracketed = {}
+    def aid(self, aids: Aids, guess: Curves, data: Data) -> None:
+        """From now on."""
+        before, self.aids = self.aids, aids
+        if replace(before, rounding=aids.rounding) != aids:
             self._build(self.written, self.placed(guess, data), data)
 
     def keep(self, variables: Mapping[Expr, str], guess: Curves, data: Data) -> None:
@@ -212,7 +200,7 @@ class Builder:
             if not (
                 self._structure.holds_for(values)
                 and self.program.suits(values, proven_only)
-                and self._keeps_slacks(request)
+                and self.program.restatement.holds_for(values, request.data)
             ):
                 with self.timing("compile"):
                     self._structure = structure_of(self._structure.flat, values)
@@ -220,13 +208,6 @@ class Builder:
         if len(values) == len(self._built_for):
             return values
         return {s: values[s] for s in self._built_for}
-
-    def _keeps_slacks(self, request: Request) -> bool:
-        """A factor of another sign would make a slack wrong."""
-        if not self._slacks:
-            return True
-        dae, recorded = self.written, request.data.recorded
-        return with_slacks(dae.model, dae.blocks, request.parameters, recorded)[1] == self._slacks
 
     def guess_with(self, request: Request, changes: Mapping[str, float]) -> Guess | None:
         """The first guess for other values of free parameters, unless their bounds forbid them."""
@@ -262,9 +243,8 @@ class Builder:
         guess = Curves(
             mesh, values | recorded_values(mesh, data) | {TIME: mesh.instants}, guess.states
         )
-        guess = guess._replace(values=self._completed(guess)) if self._slacks else guess
-        guess.values.update(self._widths(self.program, guess))
-        return guess
+        corners = list(self.program.smoothness.corners.values())
+        return self.program.restatement.completed(guess, self.rounding, corners)
 
     def use(self, guess: Curves, data: Data) -> Transcription:
         """The NLP for the guess's mesh, which is the one in use from now on."""

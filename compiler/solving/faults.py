@@ -136,14 +136,18 @@ class Faults:
         return trace_nan(expressions, values, varying) or trace_nan(once, first, varying)
 
     @cached_property
-    def free_starts(self) -> list[Diagnostic]:
-        """About what the optimizer is free to choose at the start."""
+    def open_starts(self) -> list[Expr]:
+        """What the optimizer is free to choose at the start."""
         model = self.dae.model
         unfixed = [v.symbol for v in model.of_kind("parameter") if v.solved_for and not v.free]
         candidates = [*model.states, *unfixed]
         unknowns = [*model.unknowns, *candidates]
         conditions = initial_conditions(model)
-        found = sort_conditions(model.equations, conditions, unknowns, candidates).open
+        return sort_conditions(model.equations, conditions, unknowns, candidates).open
+
+    @cached_property
+    def free_starts(self) -> list[Diagnostic]:
+        model, found = self.dae.model, self.open_starts
         if not found:
             return []
         message = (

@@ -18,14 +18,12 @@ from modelc.backends.numerics.recovery import removed_variables, representative,
 from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.verification.residuals import Bounds, bounded
-from modelc.ir.build import TIME, symbol
+from modelc.data.columns import columns_for
+from modelc.ir.build import TIME
 from modelc.ir.diagnostics import (
-    Diagnostic,
     InputError,
     ModelcError,
     SingularError,
-    listing,
-    warning,
 )
 from modelc.ir.evaluate import Array, Values, evaluate, is_array
 from modelc.ir.expr import Expr
@@ -40,20 +38,6 @@ from modelc.solving.straight_line import plausible_inputs, straight_lines
 _TOLERANCE = 1e-5
 _MOST_STEPS = 500
 _POOR_PIVOT = 0.05
-
-
-def columns_for(
-    table: Trajectories, flat: Model, resolved: dict[Expr, Expr]
-) -> dict[Expr, Recording]:
-    """The column for each symbol that the table has under its own or an alias's name."""
-    found: dict[Expr, Recording] = {}
-    for name in table.signals:
-        variable = flat.variables.get(name)
-        if variable and variable.varies and (stands := representative(symbol(name), resolved)):
-            s, sign = stands
-            if s not in found or s.name == name:
-                found[s] = Recording(table, name, sign)
-    return found
 
 
 def guessed_parameters(
@@ -90,31 +74,6 @@ def horizon(values: Values, model: Model) -> tuple[float, float]:
         message = f"finalTime ({end:g}) must be later than startTime ({start:g})"
         raise InputError.at(model.optimization.span, "horizon", message)
     return start, end
-
-
-def input_columns(table: Trajectories, structure: Structure) -> dict[Expr, Recording]:
-    inputs = [v.symbol for v in structure.flat.of_kind("input")]
-    columns = columns_for(table, structure.flat, resolve(structure.system.model))
-    if found := {s: columns[s] for s in inputs if s in columns}:
-        return found
-    names = listing(s.name for s in inputs) or "none"
-    raise InputError.at(None, "input", f"no column names an input; the inputs are {names}")
-
-
-def input_warnings(
-    columns: Mapping[Expr, Recording], flat: Model, times: Array
-) -> list[Diagnostic]:
-    """About recorded inputs whose table is shorter than the horizon, or has stray columns."""
-    found = []
-    for table, _, _ in list(columns.values())[:1]:
-        slack = 1e-9 * (times[-1] - times[0])
-        if table.time[0] > times[0] + slack or table.time[-1] < times[-1] - slack:
-            covered = f"{table.time[0]:g} to {table.time[-1]:g}"
-            found.append(warning("input", f"the table's end rows are held outside {covered}"))
-        stray = [n for n in table.signals if n not in flat.variables and not n.startswith("der(")]
-        if stray:
-            found.append(warning("input", f"the model has nothing named {listing(stray)}"))
-    return found
 
 
 class Request(NamedTuple):
@@ -254,7 +213,7 @@ class Guesser:
             Simulator,  # late: `analyze` needs no CasADi
         )
 
-        simulator = Simulator(self.structure.chooser, self._inputs, _TOLERANCE, _MOST_STEPS)
+        simulator = Simulator(self.structure.chooser, self._thinned(mesh), _TOLERANCE, _MOST_STEPS)
         times = np.linspace(mesh.edges[0], mesh.edges[-1], min(mesh.size, 2001))
         try:
             run = simulator.run(self.initial.values, times, rough=True)
@@ -264,6 +223,14 @@ class Guesser:
         wanted = (*dae.model.states, *dae.model.unknowns)
         sampled = {s: np.interp(mesh.times, times, run[s]) for s in wanted}
         return self._completed(dae, mesh, sampled, with_states=False)
+
+    def _thinned(self, mesh: Mesh) -> Inputs:
+        """The integrator stops at every row of a table, and a guess needs only the mesh's."""
+        if len(self._inputs.knots) <= mesh.size:
+            return self._inputs
+        values, times = self._inputs.at(mesh.instants), mesh.instants
+        table = Trajectories(times, {s.name: values[s] for s in self._inputs.signals})
+        return Inputs.of({}, ((s, table, s.name, 1.0) for s in self._inputs.signals))
 
     def better_states(self, dae: Dae, guess: Values) -> Selection | None:
         """Another static choice, if a pivot of this one nearly vanishes along the guess."""

@@ -1,12 +1,13 @@
 """A reduced problem with all that serves it on any mesh."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from modelc.backends.accuracy.estimate import Estimator
-from modelc.backends.algebraic.block_solver import BlockSolver, start_values
+from modelc.backends.algebraic.block_solver import BlockSolver, Effort, start_values
+from modelc.backends.algebraic.newton import at_points
+from modelc.backends.meshes.curves import Curves
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.nlp.sensitivity import Sensitivities
 from modelc.backends.nlp.variation import Variations
@@ -15,25 +16,22 @@ from modelc.ir.build import TIME
 from modelc.ir.evaluate import Array, Values, is_array
 from modelc.ir.expr import Expr
 from modelc.passes.elimination.pivots import PivotRule
-from modelc.passes.formulation.slacks import Slack
-from modelc.pipeline import Dae
 from modelc.solving.faults import BOUND_SLACK, Faults
+from modelc.solving.restatement import Restatement
 
 _RANGES = 100
 _SMALL, _PROBE = 1e-3, 1e-3
 
 
 class Program:
-    def __init__(
-        self, dae: Dae, functions: PointFunctions, slacks: Sequence[Slack], values: Values
-    ) -> None:
-        """The DAE has the problem as it was written, and the functions as it was restated."""
-        self.dae, self.functions, self.slacks = dae, functions, slacks
+    def __init__(self, restatement: Restatement, functions: PointFunctions, values: Values) -> None:
+        self.restatement, self.functions = restatement, functions
+        self.dae = dae = restatement.written
         self.reduction = reduction = functions.reduction
         self.stamp = object()
         """Lets a result say which program made it, without keeping that alive."""
         self.smoothness = functions.smoothness
-        self.faults = Faults(dae.with_problem(functions.model), functions)
+        self.faults = Faults(restatement.dae, functions)
         self._deferred = BlockSolver(dae.model, reduction.deferred)
         self.iterated = self._deferred.iterated
         """The variables outside the NLP that `complete` needs a start for."""
@@ -50,7 +48,8 @@ class Program:
 
     @cached_property
     def estimator(self) -> Estimator:
-        return Estimator(self.functions, self.dae.model, self.complete, self.iterated)
+        slacks = [*self.restatement.slacks, *self.restatement.lifted]
+        return Estimator(self.functions, self.dae.model, slacks, self.complete, self.iterated)
 
     @cached_property
     def variations(self) -> Variations:
@@ -74,7 +73,19 @@ class Program:
                 if is_array(values[s]) and len(values[s]) != points:
                     values[s] = 0.0  # only a fallback, where its equation has no value
         given = self._declared_starts | {s for s in self.iterated if is_array(values[s])}
-        return [s for block in self._deferred.solve(values, points, given) for s in block.variables]
+        failed = self._deferred.solve(values, points, given)
+        return [s for block in failed for s in block.variables]
+
+    def settle_openings(self, curves: Curves) -> None:
+        """Nothing presses a slack on its kink there, so the equations are solved as written."""
+        if not self.restatement.changes_equations:
+            return
+        values, openings = curves.values, np.flatnonzero(~curves.mesh.is_node)
+        points, unknowns = at_points(values, openings), self.dae.model.unknowns
+        self.dae.solver.solve(points, len(openings), set(unknowns), Effort.FOLLOW)
+        for s in unknowns:
+            values[s] = np.full(curves.mesh.size, values[s])
+            values[s][openings] = points[s]
 
     def small_sizes(self, values: Values, scales: Array) -> dict[Expr, float]:
         """If some variables are far below 1, how far each one moves with the NLP's."""

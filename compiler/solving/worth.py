@@ -84,7 +84,11 @@ def _of_bounds(attempt: Attempt, mesh: Mesh) -> dict[str, Array | float]:
         signed, binding = np.zeros(mesh.size if v.varies else ()), [False, False]
         s, sign = representative(v.symbol, dae.resolved) or (v.symbol, 1.0)
         if (slot := functions.slot.get(s)) is not None:
-            own = _density(mesh, table[:, slot]) if v.varies else duals.free[slot - len(table.T)]
+            own = (
+                _density(mesh, table[:, slot], s in functions.inputs)
+                if v.varies
+                else duals.free[slot - len(table.T)]
+            )
             tightest = sorted(sign * b for b in limits(dae.model.variables[s.name], attempt.values))
             signed, binding = sign * own, np.isclose(limits(v, attempt.values), tightest).tolist()
         for side, bound, direction, binds in zip(
@@ -99,21 +103,30 @@ def _of_bounds(attempt: Attempt, mesh: Mesh) -> dict[str, Array | float]:
 def _of_constraints(attempt: Attempt, mesh: Mesh) -> dict[str, Array | float]:
     functions, duals = attempt.program.functions, attempt.duals
     pairs: list[tuple[Relation, Array | float]]
-    pairs = [(r, _density(mesh, duals.along[:, k])) for k, r in enumerate(functions.along)]
+    inputs, pairs = set(functions.controls), []
+    for r, lumps in zip(functions.along, duals.along.T, strict=True):
+        if isinstance(r, Constraint):
+            force = _density(mesh, lumps, not inputs.isdisjoint(r.residual.symbols))
+            pairs.append((r, force if r.relation == "=" else np.maximum(force, 0)))
     pairs += zip(functions.once, duals.once.tolist(), strict=True)
     for c in functions.roles.unmoved:
         pairs.append(
             (c, np.zeros(mesh.size) if varies_along_path(c.residual, functions.model) else 0.0)
         )
     found: dict[str, Array | float] = {}
-    for relation, force in pairs:
+    for relation, own in pairs:
         if isinstance(relation, Constraint):
-            found[relation.text] = found.get(relation.text, 0.0) + force
+            found[relation.text] = found.get(relation.text, 0.0) + own
     return found
 
 
-def _density(mesh: Mesh, lumps: Array) -> Array:
-    """For each unit of time. An opening has no weight, so it shares with the node beside it."""
+def _density(mesh: Mesh, lumps: Array, on_inputs: bool) -> Array:
+    """For each unit of time. An opening has no weight, so it hands its lump to the nodes.
+
+    An input's value there is their extrapolation; otherwise the nearest node takes all.
+    """
+    if on_inputs:
+        lumps = mesh.basis(mesh.places, False).T @ lumps
     nodes = np.flatnonzero(mesh.is_node)
     nearest = np.minimum(np.searchsorted(nodes, np.arange(mesh.size)), len(nodes) - 1)
     return np.asarray((np.bincount(nearest, lumps) / mesh.weights[nodes])[nearest])

@@ -6,14 +6,15 @@ import hashlib
 import math
 import pickle
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from modelc.backends.meshes.planning import ELEMENTS, POINTS
-from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.tables.sheets import Sheet
+from modelc.data.forms import Table, as_sheets, files_among
 from modelc.ir.build import ONE, TWO, add, at, const, div, power, sub, total
 from modelc.ir.diagnostics import Diagnostic, InputError, warning
 from modelc.ir.files import FilePath, check_output, write_file
@@ -21,9 +22,7 @@ from modelc.ir.model import Model
 from modelc.ir.model_text import model_text
 from modelc.passes.elimination import defaults
 from modelc.problem import Paths, Problem, compile
-from modelc.solving.data import Table, as_trajectories
-from modelc.solving.fitting import within_horizon
-from modelc.solving.guessing import guessed_parameters
+from modelc.solving.sources import Sources
 from modelc.sweeps.cluster import connected, run_on_cluster
 from modelc.sweeps.journal import SUFFIX, Journal
 from modelc.sweeps.parameter_table import table_instances
@@ -71,6 +70,7 @@ def sweep(
     progress: Progress | None = None,
     parameters: Mapping[str, Any] | None = None,
     fit: Table | None = None,
+    noise: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     elements: int | None = None,
     points: int = POINTS,
@@ -78,6 +78,7 @@ def sweep(
     guess: Table | None = None,
     hold: Mapping[str, int] | None = None,
     inputs: Table | None = None,
+    stepwise: Iterable[str] = (),
     ipopt: Mapping[str, Any] | None = None,
     measure: str = defaults.MEASURE,
     keep: Iterable[str] = (),
@@ -104,13 +105,14 @@ def sweep(
     path = journal_path(output)
     for target in (output, path):
         if target is not None:
-            sources = [*_several(paths), table, fit, guess, inputs]
-            check_output(target, [each for each in sources if isinstance(each, str | Path)])
+            check_output(target, files_among(_several(paths), table, fit, guess, inputs))
     elimination: dict[str, Any] = {"measure": measure, "tearing": tearing, "pivots": pivots}
     elimination |= {"keep": _several(keep), "tear": _several(tear)}
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
-        problem = compile(paths, model, parameters=parameters, fit=fit, start=start, **elimination)
+        problem = compile(
+            paths, model, parameters=parameters, fit=fit, noise=noise, start=start, **elimination
+        )
         flat = problem.structure.flat
         mesh: dict[str, Any] = {
             "elements": ELEMENTS if elements is None else elements,
@@ -118,8 +120,9 @@ def sweep(
         }
         mesh |= {"tolerance": tolerance} if tolerance else {}
         mesh_and_solver = mesh | {"hold": dict(hold or {}), "ipopt": dict(ipopt or {})}
+        mesh_and_solver |= {"stepwise": _several(stepwise)} if stepwise else {}
         tables = {"guess": guess, "inputs": inputs}
-        data = {name: None if t is None else as_trajectories(t) for name, t in tables.items()}
+        data = {name: as_sheets(t) for name, t in tables.items()}
         job = Job(pickle.dumps(problem), elimination, mesh_and_solver | data, recover, multipliers)
         source: list[Instance] | _Draws
         if table is None:
@@ -130,7 +133,7 @@ def sweep(
         count = len(source) if isinstance(source, list) else instances or DEFAULT_INSTANCES
         settings = {
             "model": flat.name,
-            "equations_digest": _digest(model_text(_with_fit(problem))),
+            "equations_digest": _digest(model_text(_with_fit(problem, data["inputs"]))),
             "variants": [variant.label for variant in variants],
             **_source_settings(source),
             **elimination,
@@ -255,12 +258,13 @@ def _source_settings(source: list[Instance] | _Draws) -> dict[str, Any]:
     return {"sigma": source.sigma, "seed": source.seed, "limits_digest": _digest(repr(limits))}
 
 
-def _with_fit(problem: Problem) -> Model:
+def _with_fit(problem: Problem, inputs: tuple[Sheet, ...]) -> Model:
     """The measurements as terms of the objective, which is how a sweep file's digest has them."""
     flat = problem.structure.flat
     assert flat.optimization is not None
     terms = []
-    for each in within_horizon(problem.measured, guessed_parameters(flat, {}, None), flat)[0]:
+    sources = Sources(problem.structure, problem.fit, problem.noise, (), inputs)
+    for each in sources.request({})[0].data.measured if problem.fit else ():
         variable = flat.variables[each.name]
         unit = const(each.deviation) if each.deviation else variable.nominal or ONE
         for time, value in zip(
@@ -271,11 +275,14 @@ def _with_fit(problem: Problem) -> Model:
     return replace(flat, optimization=replace(flat.optimization, objective=objective))
 
 
-def _table_digest(table: Trajectories | None) -> str | None:
-    if table is None:
-        return None
-    signals = sorted((name, signal.tolist()) for name, signal in table.signals.items())
-    return _digest(repr((table.time.tolist(), signals, sorted(table.parameters.items()))))
+def _table_digest(sheets: Sequence[Sheet]) -> str | None:
+    texts = []
+    for sheet in sheets:
+        table, extras = sheet.table, (dict(sheet.units), sheet.epoch)
+        signals = sorted((name, signal.tolist()) for name, signal in table.signals.items())
+        texts.append(repr((table.time.tolist(), signals, sorted(table.parameters.items()))))
+        texts.append(repr(extras) if any(sheet.units.values()) or sheet.epoch else "")
+    return _digest("".join(texts)) if sheets else None
 
 
 def _digest(text: str) -> str:

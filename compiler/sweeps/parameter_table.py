@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from modelc.backends.tables.csv_tables import Table, parse_csv
+from modelc.backends.tables.frames import is_frame, rows_of
 from modelc.backends.tables.signal_names import flat_name
 from modelc.ir.diagnostics import InputError, Span, error, listing
 from modelc.ir.files import FilePath, decode, read_bytes
@@ -22,6 +23,8 @@ _ELEMENT = re.compile(r"(\w+)\s*\[(.*)\]")
 def table_instances(flat: Model, table: FilePath | Iterable[Mapping[str, Any]]) -> list[Instance]:
     """Every name and value is checked, so that a bad row stops the sweep before it starts."""
     rows: list[tuple[Mapping[str, Any], Span | None]]
+    if is_frame(table):
+        table = rows_of(table)
     if isinstance(table, str) or not isinstance(table, Iterable):
         names, values, places = _read(flat, table)
         used = [n in flat.variables or n.lower() not in _ROW_LABELS for n in names]

@@ -7,6 +7,7 @@ from modelc.ir.build import TIME
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation
 from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.formulation.lifting import LIFTED
 from modelc.passes.formulation.timed import varies_along_path
 from modelc.passes.graph.matching.dulmage_mendelsohn import decompose
 from modelc.passes.graph.matching.maximum import maximum_matching
@@ -65,7 +66,9 @@ def assign_roles(reduction: Reduction, decided: Sequence[Expr], recorded: Contai
             (roles.along if path else roles.once).append(constraint)
     inputs = [s for s in unknowns if model.variables[s.name].kind == "input"]
     determined = _determined(reduction, roles.along, inputs)
-    roles.extended.extend(s for s in inputs if s not in determined)
+    roles.extended.extend(
+        s for s in inputs if s not in determined and not s.name.startswith(LIFTED)
+    )
     return roles
 
 

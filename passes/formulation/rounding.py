@@ -7,7 +7,7 @@ from modelc.ir.build import ONE, add, call, const, div, mul, neg, rebuild, sub, 
 from modelc.ir.expr import Expr, postorder
 
 _HALF = const(0.5)
-_ORDERINGS = ("lt", "le", "gt", "ge")
+ORDERINGS = ("lt", "le", "gt", "ge")
 _PARTIAL = ("div", "pow", "sqrt", "log", "log10", "asin", "acos")
 """A branch with one of these may have no value on the other side, so it cannot be blended."""
 
@@ -22,12 +22,12 @@ def corners_of(rough: Iterable[Expr]) -> dict[Expr, Corner]:
     """Those of the nodes that can be rounded."""
     found: dict[Expr, Corner] = {}
     for node in rough:
-        if node.op in ("abs", "sign", "min", "max", *_ORDERINGS):
-            found[node] = Corner(_gap(node.op, node.args), symbol(f"$width[{len(found) + 1}]"))
+        if node.op in ("abs", "sign", "min", "max", *ORDERINGS):
+            found[node] = Corner(gap_of(node.op, node.args), symbol(f"$width[{len(found) + 1}]"))
     return found
 
 
-def _gap(op: str, args: tuple[Expr, ...]) -> Expr:
+def gap_of(op: str, args: tuple[Expr, ...]) -> Expr:
     if len(args) == 1:
         return args[0]
     return sub(*args[::-1]) if op in ("lt", "le") else sub(*args)
@@ -46,15 +46,15 @@ class Rounder:
         return done[expression]
 
     def _rounded(self, node: Expr, args: tuple[Expr, ...]) -> Expr | None:
-        if node.op == "if" and (test := node.args[0]) in self._corners and test.op in _ORDERINGS:
+        if node.op == "if" and (test := node.args[0]) in self._corners and test.op in ORDERINGS:
             if not all(map(_is_total, node.args[1:])):
                 return None
-            gap = _gap(test.op, tuple(self._done[arg] for arg in test.args))
+            gap = gap_of(test.op, tuple(self._done[arg] for arg in test.args))
             share = mul(_HALF, add(ONE, call("tanh", div(gap, self._corners[test].width))))
             return add(args[2], mul(share, sub(args[1], args[2])))
-        if node not in self._corners or node.op in _ORDERINGS:
+        if node not in self._corners or node.op in ORDERINGS:
             return None
-        gap, width = _gap(node.op, args), self._corners[node].width
+        gap, width = gap_of(node.op, args), self._corners[node].width
         if node.op == "sign":
             return call("tanh", div(gap, width))
         size = call("sqrt", add(mul(gap, gap), mul(width, width)))

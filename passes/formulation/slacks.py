@@ -3,7 +3,7 @@
 That is exact where a smaller `max` is never worse: it may then be any value above both arguments.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ from modelc.ir.build import Substitution, div, neg, rebuild, symbol
 from modelc.ir.diagnostics import Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.linearity import split_affine
-from modelc.ir.model import Constraint, Model, Variable
+from modelc.ir.linearity import linear_terms, split_affine
+from modelc.ir.model import FINAL_TIME, Constraint, Equation, Model, Variable
 from modelc.passes.formulation.timed import varies_along_path
 from modelc.passes.intervals.bounds import box
 from modelc.passes.intervals.enclosure import WHOLE, enclose
@@ -51,6 +51,10 @@ def with_slacks(
         constraints.append(
             c if same else replace(c, lhs=sides[0], rhs=sides[1], source=c.source or c)
         )
+    equations = {}
+    for equation, rate in _integrands(model):
+        if (restated := restater(rate, 1, equation.span)) is not rate:
+            equations[equation] = equation.rewritten(equation.lhs, restated)
     if not restater.slacks:
         return model, []
     variables = dict(model.variables)
@@ -65,7 +69,28 @@ def with_slacks(
         integrand=costs[1],
         constraints=(*constraints, *restater.constraints),
     )
+    model = replace(model, equations=tuple(equations.get(e, e) for e in model.equations))
     return replace(model, variables=variables, optimization=problem), restater.slacks
+
+
+def _integrands(model: Model) -> Iterator[tuple[Equation, Expr]]:
+    """The equations `der(x) = rate` of the states that do nothing but add up the cost."""
+    assert model.optimization is not None
+    for term, factor in linear_terms(model.optimization.objective).items():
+        if factor > 0 and term.op == "at" and term.args[1] is FINAL_TIME:
+            variable = model.variables[term.args[0].name]
+            own = {variable.symbol, symbol(variable.name, 1)}
+            equations = [e for e in model.equations if not own.isdisjoint(e.residual.symbols)]
+            others = [t for t in linear_terms(model.optimization.objective) if t is not term]
+            others += model.optimization.expressions()[1:]
+            others += [e.rhs for e in equations]
+            alone = len(equations) == 1 and all(own.isdisjoint(e.symbols) for e in others)
+            if (
+                alone
+                and equations[0].lhs is symbol(variable.name, 1)
+                and not (variable.min or variable.max)
+            ):
+                yield equations[0], equations[0].rhs
 
 
 class _Restater:

@@ -47,10 +47,9 @@ class TimeDependence:
             if alone and (parts := split_affine(residual, variable)):
                 expand.define(variable, expand(div(neg(parts[1]), parts[0])))
                 known.add(variable)
-                if not (variable.order or self._is_bounded(variable)):
-                    roots += parts
-                    continue
-            roots += (e.residual for e in block.equations)
+                roots += parts
+            else:
+                roots += (e.residual for e in block.equations)
         varying: set[Expr] = set()
         signals: dict[Expr, None] = {}
         for node in postorder(roots):

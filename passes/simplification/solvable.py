@@ -28,7 +28,7 @@ def require_computable(model: Model) -> None:
             message = f"solving does not support the discrete variable {v.name}; {_STILL_WORKS}"
             raise InputError.at(v.span, "unsupported", message)
     for v in model.variables.values() if model.optimization else ():
-        if v.type != "Real" and (v.kind == "input" or (v.kind == "parameter" and v.free)):
+        if v.type != "Real" and v.kind == "parameter" and v.free:
             message = f"optimizing over the {v.type} {v.name} is not supported: make it a Real"
             raise InputError.at(v.span, "unsupported", message)
 

@@ -234,7 +234,7 @@ def test_verify_reports_the_error_of_implicit_euler(capsys, saved, tmp_path):
     expected = {"error": pytest.approx(0.5 - 0.367879, rel=1e-4), "variable": "x", "time": 1}
     assert code == 0 and found["verification"] == expected
     assert [d["code"] for d in found["diagnostics"]] == ["mesh-error", "verify"]
-    assert "1.3e-01 in x at time 1" in (tmp_path / "a.html").read_text()
+    assert "1.3e-01 off in x at time 1" in (tmp_path / "a.html").read_text()
 
 
 FREE = """optimization P(objective = (k - 3)^2, finalTime = 1)

@@ -171,7 +171,8 @@ def test_inputs_may_be_a_mapping_and_a_stray_column_is_flagged(saved):
     table = {"time": [0, 1], "u": [0, 2], "uu": 1}
     result = simulate(saved, "input Real u; Real x;", "der(x) = u;", inputs=table)
     assert result.final["x"] == pytest.approx(1)
-    assert [d.message for d in result.diagnostics] == ["the model has nothing named uu"]
+    (stray,) = result.diagnostics
+    assert stray.severity == "warning" and "uu (did you mean u?)" in stray.message
 
 
 def test_a_parameter_outside_its_bounds_is_flagged(saved):

@@ -4,6 +4,7 @@ A remedy looks at the attempts so far. It returns the next run, or None if it do
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from modelc.ir.diagnostics import listing
 from modelc.ir.expr import Expr
 from modelc.passes.elimination.pivots import Trust
 from modelc.solving.attempt import Step
-from modelc.solving.attempts import SHARP, Attempts
+from modelc.solving.attempts import Attempts
 from modelc.solving.remedies import remeshing, restarts
 from modelc.solving.remedies.branches import on_one_branch
 from modelc.solving.remedies.minimum_principle import better_inputs
@@ -26,7 +27,7 @@ _CHOOSY_ROUNDS = 2
 _MOST_FLIPS, _WORTH_FLIPPING = 3, 1e-3
 _FAR_OUTSIDE = 0.1
 _FAR_FROM_OPTIMAL = 1e-2
-_BLUNT, _SHARPEST, _SHARPENING = 1e-2, 1e-9, 30
+_BLUNT, _SHARPEST, _SHARPENING = 1e-1, 1e-9, 10
 
 Remedy = Callable[[Attempts], Step | None]
 
@@ -38,7 +39,9 @@ def solve(attempts: Attempts, first: Step) -> None:
         attempts.make(step)
         if attempts.last.run.stopped or len(attempts.made) == MOST_RUNS:
             return
-        remedies = (lift, *RESTARTS) if attempts.last.curves.mesh.rough else REMEDIES
+        remedies = (
+            (restarts.unleash, lift, *RESTARTS) if attempts.last.curves.mesh.rough else REMEDIES
+        )
         step = next(filter(None, (remedy(attempts) for remedy in remedies)), None)
 
 
@@ -96,12 +99,15 @@ def keep_divided(attempts: Attempts) -> Step | None:
 def round_kinks(attempts: Attempts) -> Step | None:
     """IPOPT has stalled on a problem with kinks."""
     last, builder = attempts.last, attempts.builder
-    if last.run.converged or not (attempts.recover and last.program.smoothness.corners):
+    if last.run.converged or not (
+        attempts.recover and (builder.rounding or last.program.smoothness.corners)
+    ):
         return None
     if builder.rounding >= _BLUNT or attempts.count("round"):
         return None
     guess = last.step.start.curves
-    builder.round(_BLUNT, last.finite(), attempts.data)
+    rough = builder.aids.rough or last.program.smoothness.rough
+    builder.aid(replace(builder.aids, rough=rough, rounding=_BLUNT), guess, attempts.data)
     start = builder.start(guess, attempts.data)._replace(leash=last.step.start.leash)
     return Step("round", f"kinks are rounded over {_BLUNT:g} of their size", start)
 
@@ -111,9 +117,11 @@ def sharpen_kinks(attempts: Attempts) -> Step | None:
     last, builder = attempts.last, attempts.builder
     if not (last.run.converged and builder.rounding > _SHARPEST):
         return None
-    if builder.rounding <= SHARP and last.assessment.residual <= TOLERANCE:
+    if builder.is_sharp and last.assessment.residual <= TOLERANCE:
         return None
-    builder.round(builder.rounding / _SHARPENING, last.finite(), attempts.data)
+    builder.aid(
+        replace(builder.aids, rounding=builder.rounding / _SHARPENING), last.curves, attempts.data
+    )
     start = remeshing.warm_start(attempts, last, last.curves.mesh)
     return Step(
         "sharpen", f"kinks are rounded over {builder.rounding:.1g} of their size", start, True
@@ -201,6 +209,7 @@ REMEDIES: tuple[Remedy, ...] = (
     *RESTARTS,
     restarts.ask_again,
     remeshing.refine,
+    remeshing.narrow_corners,
 )
 
 

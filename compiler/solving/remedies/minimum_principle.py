@@ -55,6 +55,7 @@ def better_inputs(attempt: Attempt, least_gain: float) -> Values:
             found[s] = np.where(
                 gains > 1e-3 * gains.max(), levels[table.argmin(axis=0)], attempt.values[s]
             )
+            found[s][~mesh.is_node] = found[s][mesh.first[mesh.places.elements[~mesh.is_node]]]
     return found
 
 

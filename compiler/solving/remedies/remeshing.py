@@ -62,7 +62,7 @@ def refine(attempts: Attempts) -> Step | None:
         return None
     with attempts.builder.timing("estimate"):
         mesh = _refiner(best, options.tolerance).mesh(attempts.refinements)
-    if mesh is None or mesh.size > MOST_POINTS:
+    if mesh is None or mesh.size > MOST_POINTS or _is_futile(attempts, best):
         return None
     if mesh.size * len(best.program.functions.varying) > MOST_VARIABLES:
         return None
@@ -70,6 +70,27 @@ def refine(attempts: Attempts) -> Step | None:
     detail = f"an error of {estimate.error:.1e} in {estimate.what} near time {estimate.time:.6g}"
     detail = detail if estimate.error > options.tolerance else "an input rings"
     return Step("refine", detail, warm_start(attempts, best, mesh))
+
+
+def narrow_corners(attempts: Attempts) -> Step | None:
+    """Where an input jumps, the multipliers are only as certain as the points there are close."""
+    last, options = attempts.last, attempts.builder.options
+    if not (attempts.sensitivity and options.refine and last.optimal) or attempts.total("corners"):
+        return None
+    if attempts.best() is not last or not (mesh := _refiner(last, options.tolerance).narrowed()):
+        return None
+    start = warm_start(attempts, last, mesh)
+    return Step("corners", "the sensitivities need close points where an input jumps", start, True)
+
+
+def _is_futile(attempts: Attempts, best: Attempt) -> bool:
+    """Whether the mesh has grown many times over without halving the error."""
+    earlier = (a for a in attempts.made if a.optimal and a.refinements == best.refinements - 3)
+    return any(
+        best.curves.mesh.size > 4 * a.curves.mesh.size
+        and 2 * best.estimate.error > a.estimate.error
+        for a in [*earlier][-1:]
+    )
 
 
 def refine_cautiously(attempts: Attempts) -> Step | None:

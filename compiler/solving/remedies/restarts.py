@@ -1,11 +1,14 @@
 """The remedies that begin again after a run has failed, or has ended at a poor local optimum."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from modelc.backends.nlp.ipopt import GIVEN_UP, Origin
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.ir.diagnostics import listing
 from modelc.ir.model import FINAL_TIME, START_TIME
+from modelc.passes.formulation.bracketing import bracketed_roots
 from modelc.solving.attempt import Step
 from modelc.solving.attempts import Attempts
 from modelc.solving.transcription import Leash, Start
@@ -40,15 +43,21 @@ def bisect_loops(attempts: Attempts) -> Step | None:
     """A stiff algebraic equation may have defeated IPOPT's steps."""
     if not (attempts.guesses and wants_new_start(attempts)):
         return None
-    guess = attempts.guesses[-1].curves
-    if attempts.total("bisect") or attempts.last.run.converged:
-        if attempts.last.run.converged and not attempts.last.optimal:
-            attempts.builder.unbracket(guess, attempts.data)  # the root may have left its bracket
+    builder, guess, last = attempts.builder, attempts.guesses[-1].curves, attempts.last
+    if attempts.total("bisect") or last.run.converged:
+        if last.run.converged and not last.optimal:  # a root may have left its bracket
+            builder.aid(replace(builder.aids, bisected={}), guess, attempts.data)
         return None
-    if not (solved := attempts.builder.bracket(guess, attempts.data)):
+    if builder.aids.bisected or not (
+        roots := bracketed_roots(
+            builder.program.reduction, builder.placed(guess, attempts.data, guess.mesh).values
+        )
+    ):
         return None
-    start = _leashed(attempts, attempts.builder.start(guess, attempts.data))
-    return Step("bisect", f"{listing(s.name for s in solved)} is found by bisection", start)
+    builder.aid(replace(builder.aids, bisected=roots), guess, attempts.data)
+    names = listing(equation.lhs.name for equation in roots.values())
+    start = _leashed(attempts, builder.start(guess, attempts.data))
+    return Step("bisect", f"{names} is found by bisection", start)
 
 
 def start_roughly(attempts: Attempts) -> Step | None:
@@ -102,9 +111,8 @@ def persist(attempts: Attempts) -> Step | None:
         return None
     builder, chosen = attempts.builder, min(given_up, key=lambda a: a.infeasibility)
     start = chosen.step.start
-    if start.transcription.program is builder.program:
-        builder.use(start.curves, attempts.data)
-    else:
+    builder.return_to(start, attempts.data)
+    if start.transcription.program is not builder.program:
         start = builder.start(start.curves, attempts.data)
     return Step("persist", f"{chosen.step.detail}, without giving up", start._replace(patient=True))
 
@@ -139,9 +147,12 @@ def follow_plunge(attempts: Attempts) -> Step | None:
 def unleash(attempts: Attempts) -> Step | None:
     """A free time or parameter has ended at a limit that was only meant to keep it near."""
     last = attempts.last
-    if not (last.strained and last.run.converged):
+    pulled = last.run.converged or last.run.status == "Infeasible_Problem_Detected"
+    if not (last.strained and pulled):
         return None
-    start = attempts.builder.start(last.finite(), attempts.data)._replace(origin=Origin.NEAR)
+    mesh = last.curves.mesh if last.curves.mesh.rough else None
+    start = attempts.builder.start(last.finite(), attempts.data, mesh)
+    start = start._replace(origin=Origin.NEAR if last.run.converged else Origin.FAR)
     return Step(
         "unleash", f"{listing(s.name for s in last.strained)} went far from its guess", start, True
     )

@@ -8,14 +8,14 @@ import pytest
 import scipy.io
 
 from modelc.backends.numerics.trajectories import Trajectories
-from modelc.backends.tables.files import WRITABLE, read_trajectories, write_trajectories
+from modelc.backends.tables.files import WRITABLE, read_sheet, write_trajectories
 from modelc.ir.diagnostics import InputError
 
 
 def read(tmp_path, content, name="data.csv"):
     path = tmp_path / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_trajectories(path)
+    return read_sheet(path).table
 
 
 def as_lists(trajectories):
@@ -61,14 +61,13 @@ def test_a_repeated_time_is_a_jump(tmp_path):
         ("0,1\n1,2\n", 1, 1, "no header"),
         ("time,x\n", 1, 1, "no rows"),
         ("time,x,'x'\n0,1,2\n", 1, 8, "two columns"),
-        ("x,time (ms)\n0,1\n", 1, 3, "in ms"),
+        ("x,time (km)\n0,1\n", 1, 3, "in km"),
         ("time,x\n0,1\n\n1, oops\n", 4, 4, "`oops`"),
         ("time,x\n#N/A,1\n1,2\n", 2, 1, "#N/A"),
         ("time,x\n0,on\n", 2, 3, "finite"),
-        ("time,x\n0,nan\n", 2, 3, "finite"),
+        ("time,x\n0,inf\n", 2, 3, "finite"),
         ("time,x\n0,1_0\n", 2, 3, "finite"),
-        ("time,x,y\n0,,1\n", 2, 3, "`x` is missing"),
-        ("time,x,y\n0,1\n", 2, 4, "`y` is missing"),
+        ("x,time\n0,1\n1\n", 3, 2, "`time` is missing"),
         ("time,x\n0,5,1,5\n", 2, 5, "decimal commas"),
         ("x,time\n7,1\n7,0.5\n", 3, 3, "goes back"),
         ("time;x\n0,5;1.234\n", 2, 5, "one decimal mark"),
@@ -158,13 +157,13 @@ def test_a_mat_result_written_by_scipy(tmp_path, layout):
         matrices = {name: matrix.T.copy() for name, matrix in matrices.items()}
     head = np.array([text.ljust(11) for text in ("Atrajectory", "1.1", "", layout)])
     scipy.io.savemat(tmp_path / "r.mat", {"Aclass": head} | matrices, format="4")
-    assert_is_the_small_result(read_trajectories(tmp_path / "r.mat"))
+    assert_is_the_small_result(read_sheet(tmp_path / "r.mat").table)
 
 
 def test_a_mat_file_of_another_kind_is_refused(tmp_path):
     scipy.io.savemat(tmp_path / "r.mat", {"x": np.eye(2)})
     with pytest.raises(InputError, match="not a Dymola or OpenModelica result"):
-        read_trajectories(tmp_path / "r.mat")
+        read_sheet(tmp_path / "r.mat")
 
 
 SAMPLE = Trajectories(
@@ -191,7 +190,7 @@ def test_every_digit_survives(tmp_path, suffix, rows):
     values = rng.normal(size=(100, rows)) * 10.0 ** rng.integers(-300, 300, (100, rows))
     written = Trajectories(np.sort(rng.random(rows)), {f"x[{k},1]": values[k] for k in range(100)})
     write_trajectories(tmp_path / f"r{suffix}", written)
-    assert as_lists(read_trajectories(tmp_path / f"r{suffix}")) == as_lists(written)
+    assert as_lists(read_sheet(tmp_path / f"r{suffix}").table) == as_lists(written)
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
@@ -202,7 +201,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
         header = next(csv.reader(file))
     assert header[0] == "time"
     assert all(cell[0].isalpha() or cell[0] == "'" for cell in header)
-    assert list(read_trajectories(tmp_path / "r.csv").signals) == names
+    assert list(read_sheet(tmp_path / "r.csv").table.signals) == names
 
 
 def test_an_unknown_suffix_is_refused(tmp_path):

@@ -1,0 +1,112 @@
+"""Turns the tables and parameter values of one solve into its request."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from modelc.backends.numerics.measurements import Data, Measured
+from modelc.backends.numerics.trajectories import Recording, Trajectories
+from modelc.backends.tables.sheets import Sheet
+from modelc.data.columns import guess_table, matched
+from modelc.data.fitting import measurements, within_horizon
+from modelc.data.forms import Table, as_sheets, on_one_clock
+from modelc.data.recordings import recorded_inputs
+from modelc.ir.diagnostics import Diagnostic, InputError, listing
+from modelc.ir.expr import Expr
+from modelc.ir.model import START_TIME
+from modelc.pipeline import Structure
+from modelc.solving.guessing import Request, guessed_parameters
+
+
+class _Bound(NamedTuple):
+    recorded: Mapping[Expr, Recording]
+    measured: tuple[Measured, ...]
+    remarks: list[Diagnostic]
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    structure: Structure
+    fit: tuple[Sheet, ...]
+    noise: Mapping[str, float]
+    guess: tuple[Sheet, ...] = ()
+    inputs: tuple[Sheet, ...] = ()
+    stepwise: Iterable[str] = ()
+
+    def replaced(self, guess: Table | None, inputs: Table | None, fit: Table | None) -> "Sources":
+        given = {"guess": guess, "inputs": inputs, "fit": fit}
+        if not (changes := {name: as_sheets(t) for name, t in given.items() if t is not None}):
+            return self
+        twin = replace(self, **changes)  # type: ignore[arg-type]
+        if changes.keys() == {"guess"} and not any(s.epoch for s in (*self.guess, *twin.guess)):
+            vars(twin)["_bindings"] = self._bindings
+        return twin
+
+    @cached_property
+    def _bindings(self) -> dict[float, _Bound]:
+        """By the start time, where timestamps make that matter."""
+        return {}
+
+    @cached_property
+    def _guesses(self) -> dict[float, tuple[Trajectories | None, list[Diagnostic]]]:
+        return {}
+
+    def request(
+        self, overrides: Mapping[str, float], before: Request | None = None
+    ) -> tuple[Request, list[Diagnostic]]:
+        """It shares the data of the request `before` where they are the same."""
+        model, flat = self.structure.system.model, self.structure.flat
+        stamped = any(sheet.epoch for sheet in (*self.guess, *self.inputs, *self.fit))
+        start = guessed_parameters(model, overrides, None)[START_TIME] if stamped else 0.0
+        if start not in self._bindings or start not in self._guesses:
+            self._bind(start)
+        (recorded, measured, remarks), (table, notes) = self._bindings[start], self._guesses[start]
+        values = guessed_parameters(model, overrides, table)
+        measured, left_out = within_horizon(measured, values, flat)
+        data = Data(recorded, measured)
+        if before:
+            _require_same_columns(before.data, data)
+            data = before.data if _is_same(before.data, data) else data
+        return Request(values, table, data), [*remarks, *notes, *left_out]
+
+    def _bind(self, start: float) -> None:
+        flat = self.structure.flat
+        (guess, inputs, fit), remarks = on_one_clock([self.guess, self.inputs, self.fit], start)
+
+        def prepared(sheets: Iterable[Sheet], code: str, into: list[Diagnostic]) -> list[Sheet]:
+            pairs = [matched(sheet, flat, code) for sheet in sheets]
+            said = {d.message for d in into}
+            into += (d for _, own in pairs for d in own if d.message not in said)
+            return [sheet for sheet, _ in pairs]
+
+        notes: list[Diagnostic] = []
+        self._guesses.clear()
+        self._guesses[start] = guess_table(prepared(guess, "guess", notes)), notes
+        if start not in self._bindings:
+            measured = measurements(flat, prepared(fit, "fit", remarks), self.noise)
+            recorded = recorded_inputs(
+                prepared(inputs, "input", remarks), self.structure, self.stepwise
+            )
+            self._bindings.clear()
+            self._bindings[start] = _Bound(recorded, measured, remarks)
+
+
+def _require_same_columns(old: Data, new: Data) -> None:
+    if old.recorded.keys() != new.recorded.keys():
+        message = "new input data must have the same columns as that given to `transcribe`"
+        raise InputError.at(None, "usage", message)
+    if (names := [m.name for m in old.measured]) != [m.name for m in new.measured]:
+        columns = listing(names) or "none"
+        message = f"new measurements must have the columns that `compile` was given: {columns}"
+        raise InputError.at(None, "usage", message)
+
+
+def _is_same(old: Data, new: Data) -> bool:
+    pairs = zip(old.measured, new.measured, strict=True)
+    return old.recorded is new.recorded and all(
+        np.array_equal(a.times, b.times) and np.array_equal(a.values, b.values, equal_nan=True)
+        for a, b in pairs
+    )
