@@ -9,8 +9,11 @@ from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularE
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model
+from modelc.ir.parameters import parameter_values
+from modelc.known_events import without_events
 from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
+from modelc.passes.events.splitting import Events, has_events, known_values, split_events
 from modelc.passes.formulation.timed import split_timed_values
 from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
 from modelc.passes.index_reduction.branches import vet_branches
@@ -41,6 +44,8 @@ class Structure:
     system: Differentiated
     frozen: Values
     """The parameters whose values were written into the equations."""
+    with_events: Model | None = None
+    """The model as it was written, if `flat` restates its events."""
     _regular_cases: list[tuple[tuple[Expr, float], ...]] = field(default_factory=lambda: [()])
 
     @cached_property
@@ -54,6 +59,20 @@ class Structure:
     @cached_property
     def _leading(self) -> Model:
         return replace(self.system.model, equations=tuple(c[-1] for c in self.system.chains))
+
+    @property
+    def written(self) -> Model:
+        return self.with_events or self.flat
+
+    def rebuilt(self, values: Values) -> "Structure":
+        """For parameter values that this one does not hold for."""
+        structure = structure_of(self.written, values)
+        if structure.flat.variables.keys() != self.flat.variables.keys():
+            message = (
+                "these parameter values change the number of jumps: compile the problem with them"
+            )
+            raise InputError.at(self.flat.span, "usage", message)
+        return structure
 
     def holds_for(self, values: Values) -> bool:
         """Whether, for these parameter values, the equations still determine the same unknowns."""
@@ -109,6 +128,22 @@ class Dae:
 
 def structure_of(flat: Model, values: Values, computable: bool = True) -> Structure:
     """Parameters stay symbolic, unless their values take variables out of the equations."""
+    if not (flat.optimization and has_events(flat)):
+        return _continuous_structure(flat, values, computable)
+    try:
+        restated, used = without_events(flat, values)
+        values = parameter_values(restated) | values
+        structure = _continuous_structure(restated, values, computable)
+    except InputError:
+        if computable:
+            raise
+        return _continuous_structure(flat, values, computable)
+    return replace(
+        structure, frozen=structure.frozen | {s: values[s] for s in used}, with_events=flat
+    )
+
+
+def _continuous_structure(flat: Model, values: Values, computable: bool) -> Structure:
     deciding = DecidingParameters(flat)(values)
     try:
         structure = _structure(flat, values, [], computable)
@@ -120,10 +155,12 @@ def structure_of(flat: Model, values: Values, computable: bool = True) -> Struct
     return _structure(flat, values, deciding, computable)
 
 
-def structure_for_one_run(flat: Model, values: Values) -> Structure:
-    """With the values of all known parameters written in."""
-    marked = mark_dependent_parameters(flat)
-    return _structure(flat, values, known_parameters(marked, values), computable=True)
+def structure_for_one_run(flat: Model, values: Values) -> tuple[Structure, Events]:
+    """That of the continuous equations, with all known parameters written in, and the events."""
+    known = known_parameters(mark_dependent_parameters(flat), values)
+    continuous, events = split_events(flat, known_values(flat, values, known), flat.event_sources)
+    require_finite_parameters(continuous, values, [e for e, _ in events.expressions()])
+    return _structure(continuous, values, [], computable=True), events
 
 
 def _structure(flat: Model, values: Values, folded: list[Expr], computable: bool) -> Structure:
@@ -161,7 +198,7 @@ def _require_nonsingular_source(flat: Model, simplified: Model) -> None:
     sources = {e.source or e for e in used if e}
     try:
         require_nonsingular(
-            replace(flat, equations=tuple(e for e in flat.equations if e in sources))
+            replace(flat, equations=tuple(e for e in flat.equations if (e.source or e) in sources))
         )
     except SingularError as failure:
         absorbed = [d for d in simplified.diagnostics if d.code == "repeated-alias"]

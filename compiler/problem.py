@@ -111,8 +111,8 @@ def compile(
         flat = _well_posed(flat)
         sheets = as_sheets(fit)
         structure = structure_of(flat if sheets else _warned_if_costless(flat), values)
-        fixed = with_open_starts_fixed(structure.flat, structure.system)
-        if fixed is not structure.flat:
+        fixed = with_open_starts_fixed(structure.written, structure.system)
+        if fixed is not structure.written:
             structure = structure_of(fixed, values)
         if sheets or noise:  # so that a table with nothing to fit is refused now
             Sources(structure, sheets, noise or {}).request({})

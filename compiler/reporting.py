@@ -129,7 +129,7 @@ def as_integrated(
         written = load_model(paths, model, parameters)
         flat = for_simulation(with_start_values(written, start))
         values = parameter_values(flat)
-        structure = structure_for_one_run(flat, values)
+        structure = structure_for_one_run(flat, values)[0]
         guesser = Guesser(structure, Request(values))
         dae = guesser.first_dae()
         reduction = Choices(ELIMINATION, {}).reduce(dae, guesser.at_start(dae))

@@ -3,26 +3,29 @@
 import math
 import time
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from modelc.backends.algebraic.block_solver import start_values
-from modelc.backends.algebraic.initialization import initialize
 from modelc.backends.numerics.recovery import Naming, resolve
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.simulator import Simulator
+from modelc.backends.simulation.starting import initialize_with_events
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.backends.verification.verifier import Verifier
 from modelc.data.columns import matched
 from modelc.data.forms import Table, as_sheets, on_one_clock
 from modelc.data.recordings import coverage_warnings, recorded_inputs
 from modelc.grammar.load import load_model
+from modelc.ir.build import TIME
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error, listing, note, warning
-from modelc.ir.evaluate import Array, Values
+from modelc.ir.evaluate import Array, Values, is_array
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
+from modelc.passes.events.splitting import Events
 from modelc.passes.simplification.parameters import for_simulation
 from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_for_one_run
@@ -30,6 +33,7 @@ from modelc.problem import Paths
 from modelc.result import Simulation
 
 MOST_VALUES = 500_000_000
+_TOLERANCE = 1e-6
 
 
 def simulate(
@@ -39,58 +43,88 @@ def simulate(
     parameters: Mapping[str, Any] | None = None,
     stop: float | None = None,
     samples: int = 501,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     inputs: Table | None = None,
     stepwise: Iterable[str] = (),
     start: Mapping[str, float] | None = None,
+    events: bool = False,
 ) -> Simulation:
     """The trajectories at `samples` equally spaced times, or SolveError.
 
     Inputs follow the table `inputs`, and are otherwise held at their start values. `start` maps
-    variables to new start values.
+    variables to new start values. The `tolerance` is by default the experiment's, else 1e-6. With
+    `events`, two more rows give both sides of each event.
     """
     began = time.perf_counter()
-    if not 0 < tolerance < 1:
-        raise InputError.at(None, "usage", "the tolerance must lie between 0 and 1")
     with paused_collector():
         written = with_start_values(load_model(paths, model, parameters), start or {})
         flat = for_simulation(written)
         values = parameter_values(flat)
         times = _output_times(written, values, stop, samples)
-        structure = structure_for_one_run(flat, values)
-        signals, remarks = _input_signals(structure, values, inputs, stepwise, times)
+        tolerance = _tolerance(written, tolerance)
+        structure, discrete = structure_for_one_run(flat, values)
+        signals, remarks = _input_signals(structure, discrete, values, inputs, stepwise, times)
         seconds = {"compile": time.perf_counter() - began}
 
-        initial = initialize(structure.system, values | signals.at_instant(times[0]))
+        known = values | signals.at_instant(times[0])
+        initial = initialize_with_events(structure.system, discrete, known)
         if initial.faults:
             raise SolveError(*structure.system.model.diagnostics, *remarks, *initial.faults)
         seconds["initialize"] = time.perf_counter() - began - sum(seconds.values())
-        simulator = Simulator(structure.chooser, signals, tolerance)
+        simulator = Simulator(
+            structure.chooser, signals, tolerance, events=discrete, both_sides=events
+        )
         found = simulator.run(initial.values, times)
         seconds["simulate"] = time.perf_counter() - began - sum(seconds.values())
 
         resolved = resolve(structure.system.model)
-        verifier = Verifier(flat, structure.system.model, resolved)
-        residual, verdicts = _verify(verifier, found, len(times))
+        verifier = Verifier(
+            _to_verify(structure.flat, discrete, simulator), structure.system.model, resolved
+        )
+        verified = {
+            s: np.append(initial.values[s], value[simulator.regular]) if is_array(value) else value
+            for s, value in found.items()
+        }
+        residual, verdicts = _verify(verifier, verified, len(verified[TIME]))
+        verdicts = list(dict.fromkeys([*simulator.warnings, *verdicts]))
     failed = any(d.severity == "error" for d in verdicts)
     result = Simulation(
         status="failed" if failed else "ok",
         diagnostics=[
             *simulator.reduction.model.diagnostics,
             *remarks,
-            *simulator.warnings,
             *verdicts,
         ],
         dae=simulator.reduction.counts(),
         seconds=seconds,
         residual=residual,
-        trajectories=Naming(flat, resolved)(found),
+        trajectories=Naming(structure.flat, resolved)(found),
     )
     if failed:
         failure = SolveError(*result.diagnostics)
         failure.result = result
         raise failure
     return result
+
+
+def _tolerance(model: Model, given: float | None) -> float:
+    tolerance = next(
+        each for each in (given, model.experiment.tolerance, _TOLERANCE) if each is not None
+    )
+    if not 0 < tolerance < 1:
+        span = model.span if given is None else None
+        raise InputError.at(span, "usage", "the tolerance must lie between 0 and 1")
+    return tolerance
+
+
+def _to_verify(continuous: Model, events: Events, simulator: Simulator) -> Model:
+    """Of the assertions that the simulator has watched, only the initial point is left to test."""
+    watched = set(simulator.watched)
+    assertions = tuple(
+        a._replace(initial=True) if a in watched else a for a in continuous.assertions
+    )
+    equations = (*continuous.equations, *events.doubtful)
+    return replace(continuous, equations=equations, assertions=assertions)
 
 
 def _output_times(model: Model, values: Values, stop: float | None, samples: int) -> Array:
@@ -112,16 +146,23 @@ def _output_times(model: Model, values: Values, stop: float | None, samples: int
 
 
 def _input_signals(
-    structure: Structure, values: Values, table: Table | None, stepwise: Iterable[str], times: Array
+    structure: Structure,
+    events: Events,
+    values: Values,
+    table: Table | None,
+    stepwise: Iterable[str],
+    times: Array,
 ) -> tuple[Inputs, list[Diagnostic]]:
     flat = structure.flat
-    held = start_values(flat, [v.symbol for v in flat.of_kind("input")], values)[0]
+    own = [v.symbol for v in flat.of_kind("input") if v.symbol not in events.starts]
+    held = start_values(flat, own, values)[0]
     if table is None:
         return Inputs.of(held), []
     (sheets,), remarks = on_one_clock([as_sheets(table)], times[0])
     pairs = [matched(sheet, flat, "input") for sheet in sheets]
     remarks += (remark for _, own in pairs for remark in own)
     columns = recorded_inputs([sheet for sheet, _ in pairs], structure, stepwise)
+    columns = {s: column for s, column in columns.items() if s in held}
     if missing := listing(s.name for s in held if s not in columns):
         remarks.append(warning("input", f"the table lacks {missing}, so start values are held"))
     remarks += coverage_warnings(columns, times)

@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable, Iterable
 
 from modelc.ir.expr import EnumLiteral, Expr, intern, postorder
+from modelc.ir.tables import Lookup, Table
 
 FUNCTIONS: dict[str, Callable[..., float]] = {
     "sin": math.sin,
@@ -210,8 +211,34 @@ def opaque(name: str, *args: Expr) -> Expr:
     """A value that has structure but cannot be computed: `pre(x)`, an external function.
 
     The value of a when-equation is `opaque("when", condition, value, condition, value, ...)`.
+    In an algorithm the last condition is `OTHERWISE`. `opaque("anyEdge", ...)` is true at the
+    events at which one of its arguments becomes true.
     """
     return intern("opaque", args, name)
+
+
+OTHERWISE = opaque("otherwise")
+EVENT_OPERATORS = (
+    *("when", "anyEdge", "pre", "edge", "change"),
+    *("initial", "terminal", "sample", "delay"),
+)
+
+
+def unusable(reason: str, *args: Expr) -> Expr:
+    """An opaque value that says why it cannot be computed."""
+    return opaque("unusable", string(reason), *args)
+
+
+def lookup(table: Table | Lookup, *args: Expr) -> Expr:
+    own = Lookup(table, (0,) * len(table.knots)) if isinstance(table, Table) else table
+    if all(arg.number is not None for arg in args):
+        return const(own(*(arg.number for arg in args)))
+    return intern("table", args, own)
+
+
+def by_pieces(table: Table, x: Expr) -> Expr:
+    """A lookup whose knots are steps of a `floor`, so that solvers find them as any others."""
+    return lookup(table, x, call("floor", lookup(table.position, x)))
 
 
 _CONSTRUCTORS: dict[str, Callable[..., Expr]] = {
@@ -235,9 +262,12 @@ def rebuild(node: Expr, args: tuple[Expr, ...]) -> Expr:
         return node
     if constructor := _CONSTRUCTORS.get(node.op):
         return constructor(*args)
-    if node.op in RELATIONS:
-        return relation(node.op, *args)
-    return opaque(node.value, *args) if node.op == "opaque" else call(node.op, *args)
+    if node.op == "opaque":
+        return opaque(node.value, *args)
+    if node.op == "table":
+        return lookup(node.value, *args)
+    new = relation(node.op, *args) if node.op in RELATIONS else call(node.op, *args)
+    return intern(new.op, new.args, node.value) if node.value and new.args else new
 
 
 class Substitution:

@@ -15,6 +15,7 @@ from modelc.ir.build import (
     const,
     div,
     if_,
+    lookup,
     mul,
     neg,
     opaque,
@@ -91,6 +92,9 @@ def chain_rule(node: Expr, d: list[Expr]) -> Expr:
         return mul(_SLOPES[op](args[0], node), d[0])
     if op == "if":
         return if_(args[0], d[1], d[2])
+    if op == "table":
+        slopes = map(node.value.differentiated, range(len(args)))
+        return total(mul(lookup(s, *args), each) for s, each in zip(slopes, d, strict=True) if s)
     if op in ("opaque", "at"):
         if node.value in _HELD_BETWEEN_EVENTS:
             return ZERO

@@ -61,6 +61,12 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "ceil": np.ceil,
 }
 
+
+def operation_of(node: Expr) -> Callable[..., Any]:
+    found: Callable[..., Any] = node.value if node.op == "table" else OPERATIONS[node.op]
+    return found
+
+
 _FEWEST_BATCHED = 200
 _MOST_BATCHED_POINTS = 400
 
@@ -88,7 +94,7 @@ class Tape:
         place = {node: k for k, node in enumerate(self._nodes)}
         for target, value in self._assigned.items():
             place[target] = place[value]
-        program = [(OPERATIONS[n.op], [place[arg] for arg in n.args]) for n in self.steps]
+        program = [(operation_of(n), [place[arg] for arg in n.args]) for n in self.steps]
         return program, [place[output] for output in self.outputs]
 
     @cached_property

@@ -31,7 +31,10 @@ class Expr:
     | if                        |                          | condition, then, else   |
     | a key of `FUNCTIONS`      |                          | arguments               |
     | at                        |                          | expression, time        |
+    | table                     | a `Lookup`               | its arguments           |
     | opaque                    | its name                 | what it depends on      |
+
+    For a simulation, a relation, `floor` or `ceil` that raises events has its span as its value.
 
     `number` is the numeric value of a const, bool or enum, and None for everything else.
     """
@@ -87,6 +90,7 @@ class _Entry(weakref.ref[Expr]):
     key: tuple[Any, ...]
 
 
+_WIDE = 8
 _table: dict[tuple[Any, ...], _Entry] = {}
 
 
@@ -122,6 +126,8 @@ def postorder(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
                 if arg not in done and arg not in known:
                     if arg.args:
                         waiting.append(node)
+                        if len(node.args) > _WIDE:  # or it would be scanned once for each
+                            waiting += [a for a in node.args[::-1] if a not in known]
                         node = arg
                         break
                     done[arg] = None

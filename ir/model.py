@@ -8,7 +8,7 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
-from modelc.ir.build import ZERO, sub, symbol
+from modelc.ir.build import TRUE, ZERO, sub, symbol
 from modelc.ir.diagnostics import Diagnostic, Span
 from modelc.ir.expr import Expr
 from modelc.ir.printing import show
@@ -61,6 +61,8 @@ class Variable:
     description: str = ""
     start_from: str | None = None
     """The alias that `start` was taken from."""
+    internal: bool = False
+    """Made by a pass, and left out of results."""
 
     @property
     def symbol(self) -> Expr:
@@ -152,6 +154,15 @@ class Constraint:
         return f"{show(written.lhs)} {written.relation} {show(written.rhs)}"
 
 
+class Delayed(NamedTuple):
+    """The input `signal` is no decision: it is what the `source` was a constant `lag` earlier."""
+
+    signal: Expr
+    source: Expr
+    lag: Expr
+    span: Span | None
+
+
 @dataclass(frozen=True)
 class Optimization:
     """What Optimica adds. The horizon is in the parameters `startTime` and `finalTime`."""
@@ -162,14 +173,19 @@ class Optimization:
     span: Span | None = None
     starts_as_simulated: bool = False
     """In OpenModelica's dialect, a state without an initial condition takes its start value."""
+    delays: tuple[Delayed, ...] = ()
 
     def mapped(self, rewrite: Rewrite) -> Optimization:
         constraints = tuple(c.mapped(rewrite) for c in self.constraints)
         objective, integrand = rewrite(self.objective), rewrite(self.integrand)
-        return replace(self, objective=objective, integrand=integrand, constraints=constraints)
+        delays = tuple(each._replace(source=rewrite(each.source)) for each in self.delays)
+        return replace(
+            self, objective=objective, integrand=integrand, constraints=constraints, delays=delays
+        )
 
     def expressions(self) -> list[Expr]:
-        return [self.objective, self.integrand, *(c.residual for c in self.constraints)]
+        delayed = (each.source for each in self.delays)
+        return [self.objective, self.integrand, *(c.residual for c in self.constraints), *delayed]
 
 
 START_TIME, FINAL_TIME = symbol("startTime"), symbol("finalTime")
@@ -184,10 +200,17 @@ class Assertion(NamedTuple):
 
 
 class EventAction(NamedTuple):
-    """`reinit`, `terminate` and the like: no part of the structure, but refused in solving."""
+    """`reinit` or `terminate`: no part of the structure."""
 
     construct: str
     span: Span | None = None
+    condition: Expr = TRUE
+    arguments: tuple[Expr, ...] = ()
+    """The state and its new value, or the message."""
+
+    def mapped(self, rewrite: Rewrite) -> EventAction:
+        arguments = tuple(map(rewrite, self.arguments))
+        return self._replace(condition=rewrite(self.condition), arguments=arguments)
 
 
 class Experiment(NamedTuple):
@@ -219,6 +242,8 @@ class Model:
     """Removed symbols. Each uses only the model's symbols and *later* definitions."""
     diagnostics: tuple[Diagnostic, ...] = ()
     span: Span | None = None
+    event_sources: Mapping[Expr, Span] = field(default_factory=dict)
+    """The relations and step functions that were written outside `noEvent` and functions."""
 
     def of_kind(self, *kinds: str) -> list[Variable]:
         if kinds not in self._of_kinds:
@@ -261,6 +286,7 @@ class Model:
             yield problem.objective, problem.span
             yield problem.integrand, problem.span
             yield from ((c.residual, c.span) for c in problem.constraints)
+            yield from ((each.source, each.span) for each in problem.delays)
 
     def mapped(self, rewrite: Rewrite) -> Model:
         """Rewrite the equations, the initial equations and the optimization problem."""

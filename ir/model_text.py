@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from modelc.ir.build import RELATIONS, ZERO, Substitution, symbol
+from modelc.ir.build import OTHERWISE, RELATIONS, ZERO, Substitution, opaque, symbol
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.model import Enumeration, Equation, Model, StateSelect, Variable
+from modelc.ir.model import Constraint, Enumeration, Equation, Model, StateSelect, Variable
 from modelc.ir.printing import number_text, string_text, to_text
 
 _HEADER = "//! base 0.1.0"
@@ -72,6 +72,8 @@ class _Writer:
         body += _group("  // What the passes removed", [self._equation(e, False) for e in defining])
         lines += _group("equation", body)
         constraints = model.optimization.constraints if model.optimization else ()
+        for each in model.optimization.delays if model.optimization else ():
+            constraints += (Constraint(each.signal, "=", opaque("delay", each.source, each.lag)),)
         lines += _group(
             "constraint",
             [f"  {self._side(c.lhs)} {c.relation} {self._side(c.rhs)};" for c in constraints],
@@ -171,6 +173,7 @@ class _Writer:
         clauses = [
             f"{self._trigger(test)} then {self._side(lhs)} = {self._expression(value)};"
             for test, value in zip(rhs.args[::2], rhs.args[1::2], strict=True)
+            if test is not OTHERWISE or value is not opaque("pre", lhs)
         ]
         return f"  when {' elsewhen '.join(clauses)} end when;"
 

@@ -92,6 +92,9 @@ def _node_text(
             text = "der(" * node.order + spell(node.name) + ")" * node.order
         case "at":
             text = f"{operand(args[0], _PRIMARY)}({operand(args[1], _IF)})"
+        case "table":
+            shown = (operand(arg, _IF) for arg in args[: len(node.value.orders)])
+            text = f"{spell(node.value.name)}({', '.join(shown)})"
         case _:
             name = spell(node.value) if op == "opaque" else op
             text = f"{name}({', '.join(operand(arg, _IF) for arg in args)})"

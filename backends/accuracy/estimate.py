@@ -9,7 +9,7 @@ import numpy as np
 
 from modelc.backends.accuracy.corrector import Correction, Corrector
 from modelc.backends.accuracy.input_shapes import leading_coefficients
-from modelc.backends.accuracy.unseen import missed_by_formulas, missed_by_recording
+from modelc.backends.accuracy.unseen import missed_by_delay, missed_by_formulas, missed_by_recording
 from modelc.backends.meshes.curves import Curves, measured_places
 from modelc.backends.meshes.mesh import Mesh, Places
 from modelc.backends.nlp.point_functions import PointFunctions
@@ -130,6 +130,9 @@ class Estimator:
         for s, recording in data.recorded.items():
             missed = _accumulated(missed_by_recording(recording, mesh)[None], signed=True)
             estimate.add(missed, lambda _, s=s: f"the data of {s.name}")  # type: ignore[misc]
+        for delay in functions.problem.delays:
+            name = f"the delay of {brief(delay.source)}"
+            estimate.add(missed_by_delay(delay, solution)[None], lambda _, name=name: name)  # type: ignore[misc]
         for signal, missed in missed_by_formulas(functions.timeline.dependence.signals, solution):
             name = brief(signal)
             estimate.add(_accumulated(missed[None], signed=True), lambda _, name=name: name)  # type: ignore[misc]

@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from modelc.backends.meshes.curves import Curves
+from modelc.backends.meshes.delays import overlaps
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.numerics.trajectories import Recording
 from modelc.ir.build import TIME
-from modelc.ir.evaluate import Array, Tape
+from modelc.ir.evaluate import Array, Tape, evaluate
 from modelc.ir.expr import Expr
+from modelc.ir.model import Delayed
 
 _SAMPLES = 10_000
 _CHUNK = 50
@@ -59,3 +61,14 @@ def _area(values: Array, widths: Array) -> float:
     """Round the mean, but not so small that rounding would count."""
     mean = values @ widths / widths.sum()
     return float(np.abs(values - mean) @ widths + 1e-3 * np.abs(values) @ widths) or np.inf
+
+
+def missed_by_delay(delay: Delayed, solution: Curves) -> Array:
+    """For each element, its share of the relative error of a delayed signal over the horizon."""
+    mesh = solution.mesh
+    now, earlier, weights = overlaps(mesh, float(evaluate(delay.lag, solution.values)))
+    point = solution.at(earlier, delay.source.symbols) | {TIME: mesh.times_at(earlier)}
+    exact = np.broadcast_to(evaluate(delay.source, point), weights.shape)
+    errors = weights * np.abs(solution.at(now, [delay.signal])[delay.signal] - exact)
+    own = np.bincount(now.elements, errors, mesh.elements)
+    return np.asarray(own * mesh.elements**0.5 / ((np.abs(exact).max() or 1) * mesh.horizon))

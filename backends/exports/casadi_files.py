@@ -14,6 +14,7 @@ from modelc.backends.nlp.ipopt import DEFAULTS as _IPOPT
 from modelc.backends.nlp.scaling import COST, cost_size
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir.build import TIME, symbol
+from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Model
@@ -130,6 +131,10 @@ def dae_text(reduction: Reduction, point: Values) -> str:
     vectors = {"t": translate.declare("t", [TIME])}
     vectors |= {name: translate.declare(name, symbols) for name, symbols in groups.items()}
     problem, timed = model.optimization, timed_values(model)
+    for delay in problem.delays if problem else ():
+        raise InputError.at(
+            delay.span, "unsupported", "a DAE file cannot hold a delay: emit the NLP"
+        )
     written = [b for name in model.variables for b in _bounds(model, symbol(name))]
     written += [START_TIME, FINAL_TIME, *(node.args[1] for node in timed)]
     tunable, vectors["p"] = _declare_parameters(translate, model, point, written)

@@ -10,6 +10,7 @@ from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.switches import switch_times
 from modelc.ir.build import RELATIONS, TIME, add, const, mul, relation, sub, substitute
 from modelc.ir.calculus import gradient
+from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Tape, Values, evaluate
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
@@ -20,6 +21,7 @@ from modelc.passes.formulation.timed import timed_values
 _NUDGE = 1e-12
 """Of the horizon: how far from a switch its sides are evaluated."""
 _STEP = 1e-6
+_MOST_ECHOES = 100
 
 
 class Timeline:
@@ -54,6 +56,7 @@ class Timeline:
         found = self._switch_ends(values, start, stop)
         for recording in data.recorded.values():
             found += data_ends(recording, start, stop, (stop - start) / elements)
+        found += self._echoes(values, [start, stop, *(end.time for end in found)])
         if self.moving:
             timed = [self._at(node.args[1], values, needed=True) for node in self.timed]
             timed += (End(time, needed=True) for time in data.measured_span)
@@ -65,6 +68,25 @@ class Timeline:
         return self._merged(
             self._at(START_TIME, values), found, self._at(FINAL_TIME, values), values
         )
+
+    def _echoes(self, values: Values, times: list[float]) -> list[End]:
+        """A delay carries each kink forward, and in the optimum also backward, again and again."""
+        start, stop, found = times[0], times[1], []
+        for delay in self.model.optimization.delays if self.model.optimization else ():
+            lag = float(evaluate(delay.lag, values))
+            if not lag > 0:
+                raise InputError.at(
+                    delay.span, "delay", f"the delay time must be positive, not {lag:g}"
+                )
+            count = max(1, _MOST_ECHOES // len(times))
+            shifted = np.add.outer(
+                times, lag * np.append(np.arange(-count, 0), 1 + np.arange(count))
+            )
+            inside = (shifted > start + same_time(start, stop)) & (
+                shifted < stop - same_time(start, stop)
+            )
+            found += [End(time) for time in np.unique(shifted[inside]).tolist()]
+        return found
 
     def _at(self, time: Expr, values: Values, needed: bool = False) -> End:
         moves = not self._solved.isdisjoint(time.symbols)

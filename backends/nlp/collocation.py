@@ -69,7 +69,9 @@ class Collocation:
             np.tile(np.arange(along), mesh.size), along + np.arange(once)
         )
         """For the first rows of g, their places in `along + once`."""
-        self.site_rows = len(self.row_relations) + len(self._gaps)
+        self.site_rows = (
+            len(self.row_relations) + len(self._gaps) + len(functions.delays) * mesh.size
+        )
         """The number of rows of g before the linear ones."""
 
     def _gaps_of(self, mesh: Mesh, values: Values) -> list[Expr]:

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
 from modelc.backends.meshes.curves import instants_at, measured_places, timed_times
+from modelc.backends.meshes.delays import delayed_rows, earlier_places
 from modelc.backends.meshes.mesh import Indices, Mesh, Places
 from modelc.backends.nlp.layout import ABSENT, Layout
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.nlp.site import Site
 from modelc.backends.numerics.measurements import Data
-from modelc.ir.evaluate import Array, Values
+from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
 
 
@@ -21,14 +22,22 @@ class Sampling(NamedTuple):
 
     timed: Places
     measured: list[Places]
+    delayed: list[Places]
+    lags: list[float]
 
     @classmethod
     def of(cls, functions: PointFunctions, mesh: Mesh, values: Values, data: Data) -> "Sampling":
         timed = mesh.locate(timed_times(functions.timed, values))
-        return cls(timed, [measured_places(mesh, each) for each in data.measured])
+        lags = [float(evaluate(each.lag, values)) for each in functions.problem.delays]
+        delayed = [earlier_places(mesh, lag) for lag in lags]
+        return cls(timed, [measured_places(mesh, each) for each in data.measured], delayed, lags)
 
     def same_as(self, other: "Sampling") -> bool:
-        pairs = zip([self.timed, *self.measured], [other.timed, *other.measured], strict=True)
+        pairs = zip(
+            [self.timed, *self.measured, *self.delayed],
+            [other.timed, *other.measured, *other.delayed],
+            strict=True,
+        )
         return all(ours.same_as(theirs) for ours, theirs in pairs)
 
 
@@ -101,7 +110,7 @@ class _Gatherer:
 def selections(
     functions: PointFunctions, layout: Layout, sampling: Sampling, gaps: Sequence[Expr]
 ) -> list[Selection]:
-    """Of the path, the boundary, each measured variable, and the moving ends if there are any."""
+    """Of the path, the boundary, each measured variable, the moving ends if any, and each delay."""
     mesh, slot = layout.mesh, functions.slot
     start = mesh.places.part(slice(1))
     path, boundary = _Gatherer(functions, layout, mesh.places), _Gatherer(functions, layout, start)
@@ -126,6 +135,15 @@ def selections(
         ends.free()
         ends.durations(*(each[[k]] for k in _inner_moving(layout)))
         found.append(ends.selection(functions.ends_site(gaps)))
+    for delay, site, places, lag in zip(
+        functions.problem.delays, functions.delays, sampling.delayed, sampling.lags, strict=True
+    ):
+        own = _Gatherer(functions, layout, places)
+        own.add(layout.of(delay.signal, csr_array(eye_array(mesh.size))), [slot[delay.signal]])
+        for s in functions.delayed_symbols(delay):
+            own.add(layout.of(s, delayed_rows(mesh, lag, s in layout.states)), [slot[s]])
+        own.free()
+        found.append(own.selection(site))
     return found
 
 
@@ -234,4 +252,4 @@ def constants(
         found.append(np.array([*_clock(mesh, places, times, moved), *samples]).T)
     if count := len(_inner_moving(layout)):
         found.append(np.full((1, count), origin))
-    return found
+    return found + [instants_at(mesh, places)[:, None] for places in sampling.delayed]

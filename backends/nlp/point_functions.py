@@ -13,9 +13,10 @@ from modelc.backends.nlp.smoothness import Smoothness
 from modelc.backends.numerics.recovery import Assigner
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir.build import TIME, ZERO, symbol
+from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr
-from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Optimization
+from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Delayed, Equation, Optimization
 from modelc.passes.elimination.schemes import Reduction
 from modelc.passes.formulation.fitting import Target
 from modelc.passes.formulation.roles import assign_roles
@@ -80,6 +81,7 @@ class PointFunctions:
         self._starts = Tape(condition.rhs for condition in self.pinned.values())
         used = [r.residual for r in (*self.along, *self.once)]
         used += [problem.objective, problem.integrand]
+        used += [e for each in problem.delays for e in (each.source, each.lag)]
         used += [p.assignment.value for p in reduction.assignments] + [START_TIME, FINAL_TIME]
         used += [*timeline.parameters, *(e for t in targets for e in (t.value, t.unit))]
         known = {v.symbol for v in model.of_kind("parameter") if not v.solved_for}
@@ -95,6 +97,7 @@ class PointFunctions:
         """With the rows that are multiplied by the element's length."""
         self.boundary = self._boundary_site()
         self.measurements = [self._measurement_site(target) for target in targets]
+        self.delays = [self._delay_site(each) for each in problem.delays]
 
     def start_values(self, values: Values, pins: Mapping[Expr, float]) -> dict[Expr, float]:
         """Of the pinned variables, with `pins` in place of their own."""
@@ -191,6 +194,27 @@ class PointFunctions:
         deviation = (translate(target.value) - measured) / translate(target.unit)
         return frame.site(parameters, taken * deviation**2, ca.SX(0, 1))
 
+    def delayed_symbols(self, delay: Delayed) -> list[Expr]:
+        return [
+            s
+            for s in delay.source.symbols
+            if self.slot.get(s, len(self.varying)) < len(self.varying)
+        ]
+
+    def _delay_site(self, delay: Delayed) -> Site:
+        """Ties a delayed signal to its source, which is interpolated at an earlier time."""
+        if self.moving:
+            message = "a delay needs a horizon and times of switches that are not free"
+            raise InputError.at(delay.span, "decided-event", message)
+        translate, symbols = Translator(), self.delayed_symbols(delay)
+        parameters = translate.declare("p", self.parameters)
+        frame = Frame(translate, [], [], False)
+        signal = frame.variable()
+        translate.bind(symbols, frame.variable(len(symbols)))
+        translate.bind(self.free, frame.variable(len(self.free)))
+        translate.bind([TIME], frame.constant())
+        return frame.site(parameters, ca.SX(0), signal - translate(delay.source))
+
     def ends_site(self, gaps: Sequence[Expr]) -> Site:
         """Ties each end that moves to the free parameters."""
         translate = Translator()
@@ -262,7 +286,8 @@ class PointFunctions:
         """The inputs that can all be constant in an element and meet the equality constraints."""
         if any(s is TIME or s in self.recorded or s.name in self.model.orders for s in self._tied):
             return []
-        return self.controls
+        delayed = {each.signal for each in self.problem.delays}
+        return [s for s in self.controls if s not in delayed]
 
     @cached_property
     def holdable(self) -> set[Expr]:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from modelc.backends.numerics.lookups import CALL_NAME
+
 FEWEST_VECTORIZED = 48
 """With this many points, vectors repay their building within about twenty evaluations."""
 _INSTRUCTIONS_PER_THREAD = 200_000
@@ -69,6 +71,7 @@ def _vectorized(
     registers: list[ca.MX] = [None] * function.sz_w()
     steps = range(function.n_instructions())
     readers = function.instruction_id, function.instruction_input, function.instruction_output
+    nodes: list[ca.SX] = []
     binary, unary = ca.MX.binary, ca.MX.unary
     for step, operation, source, target in zip(
         steps, *(map(r, steps) for r in readers), strict=True
@@ -79,11 +82,24 @@ def _vectorized(
             registers[target[0]] = inputs[source[0]][source[1]]
         elif operation == ca.OP_CONST:
             registers[target[0]] = ca.MX(function.instruction_constant(step))
+        elif operation == ca.OP_CALL:
+            nodes = nodes or function.instructions_sx().nonzeros()
+            rows = _called(nodes[step].which_function(), registers[source[0]], len(target))
+            for register, row in zip(target, rows, strict=True):
+                if register >= 0:
+                    registers[register] = row
         elif len(source) == 2:
             registers[target[0]] = binary(operation, registers[source[0]], registers[source[1]])
         else:
             registers[target[0]] = unary(operation, registers[source[0]])
     return [_table(rows, count) for rows in outputs]
+
+
+def _called(function: ca.Function, argument: ca.MX, outputs: int) -> list[ca.MX]:
+    """A table's search or fetch. Any other call is a derivative of a fetch, which is zero."""
+    if function.name() != CALL_NAME:
+        return [ca.MX(0)] * outputs
+    return list(ca.horzsplit(function.map(argument.numel())(ca.densify(argument).T).T))
 
 
 def _table(rows: list[ca.MX], count: int) -> ca.MX:

@@ -33,15 +33,25 @@ class Smoothness:
         parts += [(problem.objective, problem.span), (problem.integrand, problem.span)]
         self.rough: dict[Expr, Span | None] = {}
         seen: set[Expr] = set()
+        tables: dict[str, Span | None] = {}
         for expression, span in parts:
             nodes = postorder([expression], seen)
             seen.update(nodes)
             for node in (n for n in nodes if n.op in ROUGH and n not in switches):
                 if not roles.movable.isdisjoint(node.symbols):
                     self.rough[node] = span
+            for node in (n for n in nodes if n.op == "table" and n.value.table.corners):
+                if not roles.movable.isdisjoint(node.symbols):
+                    tables.setdefault(node.value.table.name, span)
         self.corners = corners_of(self.rough)
         self.warnings = []
-        for node, span in list(self.rough.items())[:1]:
+        for name, span in tables.items():
+            message = (
+                f"the table {name} has corners, at which IPOPT may stall; give it smoothness = "
+                "Modelica.Blocks.Types.Smoothness.ContinuousDerivative"
+            )
+            self.warnings.append(warning("non-smooth", message, span))
+        for node, span in list(self.rough.items())[: not tables]:
             message = (
                 f"{brief(node)} can make the problem non-smooth; IPOPT does not see past a jump "
                 "or a kink, so it may stop short of the optimum"

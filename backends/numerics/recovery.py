@@ -9,7 +9,7 @@ from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.build import TIME, Substitution, symbol
 from modelc.ir.evaluate import Array, Tape, Values, evaluate
 from modelc.ir.expr import Expr
-from modelc.ir.model import Model
+from modelc.ir.model import Model, Variable
 
 _Value = TypeVar("_Value")
 
@@ -53,14 +53,15 @@ class Naming:
     """Turns the values of a reduced model's symbols into trajectories under the source names."""
 
     def __init__(self, flat: Model, resolved: Mapping[Expr, Expr]) -> None:
-        symbols = [v.symbol for v in flat.variables.values() if v.varies and v.type != "String"]
-        symbols += [symbol(n, k + 1) for n, order in flat.orders.items() for k in range(order)]
+        symbols = [v.symbol for v in flat.variables.values() if v.varies and _is_shown(v)]
+        orders = ((n, order) for n, order in flat.orders.items() if _is_shown(flat.variables[n]))
+        symbols += [symbol(n, k + 1) for n, order in orders for k in range(order)]
         self._signals = {s.label: resolved.get(s, s) for s in symbols}
         self._rates = {s for e in self._signals.values() for s in e.symbols if s.order}
         self._parameters = {
             v.name: v.binding if v.structural and v.binding else v.symbol
             for v in flat.of_kind("parameter", "constant")
-            if v.type != "String" and (v.kind == "parameter" or v.structural)
+            if _is_shown(v) and (v.kind == "parameter" or v.structural)
         }
         self._named = {e for e in self._parameters.values() if e.number is None}
 
@@ -80,6 +81,10 @@ class Naming:
             _Lazy(signals, values, lambda value: np.full(points, value, float)),
             _Lazy(parameters, values, float),
         )
+
+
+def _is_shown(variable: Variable) -> bool:
+    return variable.type != "String" and not variable.internal
 
 
 class _Lazy(Mapping[str, _Value]):

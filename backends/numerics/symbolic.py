@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import casadi as ca
 
+from modelc.backends.numerics.lookups import looked_up
 from modelc.ir.build import RELATIONS, const, if_, rebuild
 from modelc.ir.expr import Expr, postorder
 
@@ -139,6 +140,8 @@ def _apply(node: Expr, args: list[ca.SX]) -> ca.SX:
         return ca.if_else(*args)
     if op == "sqrt" or (op == "pow" and not _is_whole(node.args[1])):
         return _root(args[0], args[1] if op == "pow" else None)
+    if op == "table":
+        return looked_up(node.value, args)
     if op == "log10":
         return ca.log10(args[0])
     if op not in _CODES:

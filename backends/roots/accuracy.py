@@ -11,7 +11,7 @@ import numpy as np
 
 from modelc.backends.roots.linear import Mask
 from modelc.ir.calculus import STEPS
-from modelc.ir.evaluate import OPERATIONS, Array, Tape, Values, stacked
+from modelc.ir.evaluate import Array, Tape, Values, operation_of, stacked
 from modelc.ir.expr import Expr
 
 _RELATIVE, _NEAR_ZERO = 1e-12, 1e-14
@@ -56,11 +56,11 @@ class ErrorTape:
         with np.errstate(all="ignore"):
             for node in self._tape.steps:
                 args = [value[arg] for arg in node.args]
-                value[node] = result = OPERATIONS[node.op](*args)
+                value[node] = result = operation_of(node)(*args)
                 if node.op == "exp":  # or its underflow would make a root of every far point
                     value[node] = result = np.maximum(result, 1e-250)
                 errors = [error.get(arg, 0.0) for arg in node.args]
-                error[node] = _ROUNDING * abs(result) + _carried(node.op, args, errors, result)
+                error[node] = _ROUNDING * abs(result) + _carried(node, args, errors, result)
                 if node.op in ("add", "sub", "neg", "mul", "div", "if"):
                     sizes = [size[a] if a in size else abs(value[a]) for a in node.args]
                     size[node] = _size(node.op, args, sizes)
@@ -72,8 +72,9 @@ class ErrorTape:
         )
 
 
-def _carried(op: str, args: list[Any], errors: list[Any], result: Any) -> Any:
+def _carried(node: Expr, args: list[Any], errors: list[Any], result: Any) -> Any:
     """The error that the arguments' errors cause."""
+    op = node.op
     if op in ("add", "sub", "neg"):
         return sum(errors)
     if op == "mul":
@@ -87,7 +88,7 @@ def _carried(op: str, args: list[Any], errors: list[Any], result: Any) -> Any:
         if isinstance(error, float) and not error:
             continue
         up, down = (
-            abs(OPERATIONS[op](*args[:k], args[k] + shift, *args[k + 1 :]) - result)
+            abs(operation_of(node)(*args[:k], args[k] + shift, *args[k + 1 :]) - result)
             for shift in (error, -error)
         )
         carried += np.fmax(np.fmin(up, down), 0.0)

@@ -1,191 +1,167 @@
-"""IDAS on a reduced DAE, for one choice of states."""
+"""A model reduced for one choice of states, with its conditions held as flags."""
 
-import contextlib
-import io
-import math
-import re
 from collections.abc import Sequence
 from enum import Enum, auto
+from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
 from modelc.backends.algebraic.block_solver import BlockSolver, Effort
-from modelc.backends.numerics.recovery import Assigner, removed_variables, resolve
-from modelc.backends.numerics.switches import time_switches
-from modelc.backends.numerics.symbolic import Translator
-from modelc.backends.simulation.inputs import Inputs
-from modelc.backends.simulation.thresholds import Thresholds, nearness
-from modelc.ir.build import TIME, Substitution, const, div, symbol
-from modelc.ir.evaluate import Array, Tape, Values, stacked
-from modelc.ir.expr import Expr
+from modelc.backends.numerics.recovery import Assigner, removed_variables, representative, resolve
+from modelc.backends.simulation.conditions import Conditions
+from modelc.ir.build import TIME, Substitution, symbol
+from modelc.ir.diagnostics import InputError, Span
+from modelc.ir.evaluate import Values
+from modelc.ir.expr import Expr, postorder
+from modelc.ir.linearity import split_affine
 from modelc.ir.model import Model
 from modelc.ir.parameters import attribute
 from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
 from modelc.passes.elimination.schemes import EliminationOptions, eliminate
+from modelc.passes.events.splitting import Events
 from modelc.passes.index_reduction.dummy_derivatives import StateChooser
 from modelc.passes.intervals.bounds import nominal
 from modelc.passes.structure.blocks import Block, sort_blocks
 
 ELIMINATION = EliminationOptions(mu=200, for_integrator=True)
-_ABSOLUTE_SHARE = 1e-2
-_WATCH_TOLERANCE = 1e-6
 
 
 class Care(Enum):
     ROUGH = auto()
-    """Enough for a guess."""
-    THRESHOLDS = auto()
-    """Slow down wherever a condition comes near to changing."""
-    TRACKING = auto()
-    """Also follow each nonlinear equation's root, whether the states need it or not."""
+    """Enough for a guess: it stops only where time decides."""
+    FULL = auto()
+    """Find the events that matter, and follow each nonlinear equation's root."""
+    EVERY_EVENT = auto()
+    """Also those of variables that nothing else depends on."""
 
 
-class IntegrationFailure(Exception):
-    """IDAS gave up; the text is its reason."""
-
-
-class Integrator:
-    """Steps over equal intervals. Over each call, inputs are polynomials and switches frozen."""
+class Integrand:
+    """What the integrator and the events compute, as expressions in the reduced model's symbols."""
 
     def __init__(
-        self,
-        model: Model,
-        point: Values,
-        chooser: StateChooser,
-        inputs: Inputs,
-        tolerance: float,
-        most_steps: int,
-        care: Care,
+        self, model: Model, point: Values, chooser: StateChooser, events: Events, care: Care
     ) -> None:
-        """`estimate` covers what the chooser's pivots need, whether the states need it or not."""
-        since = len(chooser.system.model.definitions)
-        self.model, self._signals = model, inputs
-        count = inputs.degree + 1
-        self._nodes = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2  # Chebyshev's
+        self.model, self.events, self.states = model, events, model.states
         blocks = orient_rotations(sort_blocks(model.equations, model.unknowns, model))
-        blocks = join_logarithms(blocks, model)
-        self.solver = BlockSolver(model, blocks)
-        self.recover = removed_variables(model, since)
-        resolved = resolve(model)
-        wanted = [s for each in chooser.pivot_symbols for s in resolved.get(each, each).symbols]
-        roots = [s for block in blocks if not block.linear for s in block.variables]
-        wanted += roots if care is Care.TRACKING else []
-        self.reduction = reduction = eliminate(model, blocks, point, ELIMINATION, {}, wanted)
-        self._states, self.iterated = model.states, list(reduction.kept)
-        self._inputs = [v.symbol for v in model.of_kind("input")]
-        self._assign = Assigner({p.variable: p.assignment.value for p in reduction.assignments})
-
-        expand = Substitution({})
-        for pivot in reduction.assignments:
-            expand.define(pivot.variable, expand(pivot.assignment.value))
-        rates = [expand(symbol(s.name, 1)) for s in self._states]
-        residuals = [expand(e.residual) for e in reduction.residuals]
-        parameters = {v.symbol for v in model.of_kind("parameter")}
-        self.switches = time_switches(rates + residuals, parameters)
-        self.thresholds = Thresholds(rates + residuals, parameters)
-        self._switch_values = Tape(self.switches)
-        self._parameters = [s for s in Tape(rates + residuals).inputs if s in parameters]
-        followed = [s for s in roots if s in reduction.kept]
-        self.tracks = care is Care.TRACKING and bool(followed)
-        tracked = [div(s, const(_scale(model, s, point))) for s in followed]
-        watched = [*nearness(rates + residuals, parameters, self.switches), *tracked]
-        watched = [] if care is Care.ROUGH else watched
-        self._dae = self._build(rates, residuals, watched)
-        scales = [_scale(model, s, point) for s in (*self._states, *self.iterated)]
-        scales = scales if self._states else [1.0, *scales]
-        self._options = {
-            "quad_err_con": bool(watched),
-            "abstol": _WATCH_TOLERANCE,  # `abstolv` overrides it for all but the integrals
-            "reltol": tolerance,
-            "abstolv": [_ABSOLUTE_SHARE * tolerance * scale for scale in scales],
-            "max_num_steps": most_steps,
-            "suppress_algebraic": True,  # they may jump; they are solved again afterwards
-            "linear_solver": "csparse",
-            "disable_internal_warnings": True,
-            "show_eval_warnings": False,
+        self.blocks = join_logarithms(blocks, model)
+        self.solver = BlockSolver(model, self.blocks)
+        self.recover = removed_variables(model, len(chooser.system.model.definitions))
+        self._resolved = resolve(model)
+        self._reduced = reduced = Substitution(self._resolved)
+        self.held = [s for s in events.starts if s not in events.delays]
+        self.inputs = [v.symbol for v in model.of_kind("input") if v.symbol not in events.starts]
+        self.parameters = [v.symbol for v in model.of_kind("parameter") if v.symbol in point]
+        known = {
+            TIME,
+            *self.parameters,
+            *events.starts,
+            *self.inputs,
+            *self.states,
+            *model.unknowns,
         }
-        self._steppers: dict[tuple[int, bool], ca.Function] = {}
-
-    def _build(
-        self, rates: Sequence[Expr], residuals: Sequence[Expr], watched: Sequence[Expr]
-    ) -> ca.Function:
-        """In a time that runs from 0 to 1, so that one integrator serves every interval.
-
-        The integrals of `watched` are of no interest, but error control on them keeps the steps
-        short enough to follow them.
-        """
-        translate = Translator()
-        share, start, length = (ca.SX.sym(name) for name in ("share", "start", "length"))
-        samples = ca.SX.sym("samples", len(self._inputs), len(self._nodes))
-        basis = [
-            math.prod((share - other) / (node - other) for other in self._nodes if other != node)
-            for node in self._nodes
+        self.assertions = [
+            a for a in events.assertions if known.issuperset(reduced(a.condition).symbols)
         ]
-        translate.bind([TIME], start + share * length)
-        translate.bind(self._inputs, ca.mtimes(samples, ca.vcat(basis)))
-        frozen = translate.declare("p", [*self._parameters, *self.switches])
-        clock = ca.SX.sym("clock", int(not self._states))  # IDAS needs a state
-        dae = {
-            "t": share,
-            "x": ca.vertcat(translate.declare("x", self._states), clock),
-            "z": translate.declare("z", self.iterated),
-            "p": ca.vertcat(start, length, ca.vec(samples), frozen),
-            "ode": ca.vertcat(length * translate.vector(rates), ca.SX.ones(clock.shape)),
-            "alg": translate.vector(residuals),
+        system = chooser.system
+        watched = system.high_index and care is not Care.ROUGH
+        self.smooth = [symbol(n) for n, order in system.model.orders.items() if order and watched]
+        """The variables that are differentiated, so cannot jump without an impulse."""
+
+        used = [*chooser.pivot_symbols, *self.smooth, *events.previous]
+        used += [e for e, _ in events.expressions()] + [a.condition for a in self.assertions]
+        wanted = [node for node in postorder(map(reduced, used)) if node.op == "symbol"]
+        if care is not Care.ROUGH:
+            followed = (b for b in self.blocks if care is Care.EVERY_EVENT or not b.linear)
+            wanted += [s for block in followed for s in block.variables]
+        self.reduction = eliminate(
+            model, self.blocks, point, ELIMINATION, _switched(self.blocks), wanted
+        )
+        self.iterated = list(self.reduction.kept)
+        self._assign = Assigner(
+            {p.variable: p.assignment.value for p in self.reduction.assignments}
+        )
+        self._hold_conditions(care)
+
+    def _hold_conditions(self, care: Care) -> None:
+        reduction, events, reduced = self.reduction, self.events, self._reduced
+        differentiated = set(
+            postorder(e.residual for e in self.model.equations if e.differentiated)
+        )
+        still = {*self.parameters, *self.held}
+        self._conditions = conditions = Conditions(still, differentiated, care is not Care.ROUGH)
+        conditions.keep_guards_literal(e.residual for e in self.model.equations)
+        self.definitions = {
+            p.variable: conditions.define(p.variable, p.assignment.value, p.equation.span)
+            for p in reduction.assignments
         }
-        if watched:
-            signals = translate.vector(watched)
-            dae["quad"] = ca.if_else(ca.fabs(signals) < ca.inf, signals, 0)
-        dae = dict.fromkeys([*ca.dyn_in(), *ca.dyn_out()], ca.SX(0, 1)) | dae
-        return ca.Function("dae", dae, ca.dyn_in(), ca.dyn_out())
+        self.rates = [symbol(s.name, 1) for s in self.states]
+        self.residuals = [conditions.continuous(e.residual, e.span) for e in reduction.residuals]
 
-    def advance(self, point: Values, end: float, intervals: int) -> Values:
-        """The states and iterated unknowns after each interval."""
-        if not self._states and not self.tracks:
-            return {}
-        start, length = point[TIME], end - point[TIME]
-        middle = {TIME: start + length / 2} | {s: point[s] for s in self._parameters}
-        samples = self._signals.at(start + length * self._nodes)
-        p = [start, length, *stacked((samples[s] for s in self._inputs), len(self._nodes)).T.flat]
-        p += [point[s] for s in self._parameters] + self._switch_values(middle)
-        x, z = ([point[s] for s in symbols] for symbols in (self._states, self.iterated))
-        reason = ""
-        # IDAS's own start-up fails on some points that are consistent already.
-        for start_up in (True, False):
-            stepper = self._stepper(intervals, start_up)
-            try:
-                with contextlib.redirect_stderr(io.StringIO()):
-                    found = stepper(x0=x or [0], z0=z, p=ca.DM(p))
-            except RuntimeError as failure:
-                code = re.search(r"IDA_\w+", str(failure))
-                reason = code[0] if code else "IDAS failed"
-                if "IDACalcIC" not in str(failure):
-                    break
-            else:
-                rows: Array = np.vstack(
-                    [found["xf"].full()[: len(x)], found["zf"].full().reshape(len(z), intervals)]
-                )
-                if np.isfinite(rows).all():
-                    return dict(zip((*self._states, *self.iterated), rows, strict=True))
-        raise IntegrationFailure(reason or "a value is not finite")
+        def continuous(expression: Expr, span: Span | None = None) -> Expr:
+            return conditions.continuous(reduced(expression), span)
 
-    def _stepper(self, intervals: int, start_up: bool) -> ca.Function:
-        if (intervals, start_up) not in self._steppers:
-            grid = np.linspace(0, 1, intervals + 1)[1:].tolist()
-            # A step longer than two samples could pass over a brief change in a quiet model.
-            options = self._options | {"calc_ic": start_up, "max_step_size": 2 / intervals}
-            self._steppers[intervals, start_up] = ca.integrator(
-                "idas", "idas", self._dae, 0, grid, options
-            )
-        return self._steppers[intervals, start_up]
+        def discrete(expression: Expr, span: Span | None, essential: bool = True) -> Expr:
+            if expression in events.firings:
+                return expression
+            return conditions.discrete(reduced(expression), span, events.firings, essential)
+
+        self.assignments = {
+            a.target: discrete(a.value, a.equation.span) for a in events.assignments
+        }
+        self.present = [continuous(s) for s in events.previous]
+        self.smooth_values = [continuous(s) for s in self.smooth]
+        self.delayed = [continuous(e, d.span) for d in events.delays.values() for e in d[:2]]
+        """The source and the lag of each delay."""
+        self.stepwise = [conditions.is_still(source) for source in self.delayed[::2]]
+        """For each delay, whether its source changes only at events."""
+        self.reinits = [a for a in events.actions if a.construct == "reinit"]
+        self.terminations = [a for a in events.actions if a.construct == "terminate"]
+        self.reinit_targets = [self._state(a.arguments[0], a.span) for a in self.reinits]
+        self.actions = [reduced(e) for a in self.reinits for e in (a.condition, a.arguments[1])]
+        self.actions += [discrete(a.condition, a.span) for a in self.terminations]
+        self.momentary = np.array(
+            [not events.firings.isdisjoint(postorder([a.condition])) for a in self.assertions], bool
+        )
+        self.asserted = [
+            reduced(a.condition) if momentary else discrete(a.condition, a.span, essential=False)
+            for a, momentary in zip(self.assertions, self.momentary, strict=True)
+        ]
+        self.flags, self.gaps = list(conditions.flags.values()), list(conditions.gaps)
+
+    def _state(self, variable: Expr, span: Span | None) -> tuple[int, float]:
+        """Its place among the states, and its sign."""
+        found = representative(variable, self._resolved)
+        if found is None or found[0] not in self.states:
+            message = f"reinit takes a state, but other equations determine {variable.name}"
+            raise InputError.at(span, "reinit", message)
+        return self.states.index(found[0]), found[1]
+
+    @cached_property
+    def _held_solver(self) -> BlockSolver:
+        """Equations that the integrator does not need keep their conditions as written."""
+        deferred = set(self.reduction.deferred)
+
+        def held(expression: Expr) -> Expr:
+            return self._conditions.continuous(expression, None)
+
+        blocks = [
+            b if b in deferred else Block(tuple(e.mapped(held) for e in b.equations), b.variables)
+            for b in self.blocks
+        ]
+        # A condition that only the equations' own form has gets no value from the integrator.
+        late = list(self._conditions.flags.values())[len(self.flags) :]
+        literal = Substitution({flag.symbol: flag.written for flag in late})
+        blocks = [Block(tuple(e.mapped(literal) for e in b.equations), b.variables) for b in blocks]
+        return BlockSolver(self.model, blocks)
 
     def estimate(self, values: Values) -> None:
         """Add what follows explicitly from the states and the iterated unknowns."""
         self._assign(values)
 
-    def settle(self, values: Values, points: int) -> list[Block]:
+    def settle(
+        self, values: Values, points: int, by_flags: bool = False, effort: Effort = Effort.FOLLOW
+    ) -> list[Block]:
         """Solve every equation for the given states, and add the removed variables."""
         before = dict(values)
         self.estimate(values)
@@ -194,14 +170,34 @@ class Integrator:
             if values[s] is not before[s]:
                 estimated.add(s)
                 values[s] = np.where(np.isfinite(values[s]), values[s], before[s])[()]
-        failed = self.solver.solve(values, points, estimated or before, Effort.FOLLOW)
+        solver = self._held_solver if by_flags and self.flags else self.solver
+        failed = solver.solve(values, points, estimated or before, effort)
         self.recover(values)
         return failed
 
+    def scales(self, symbols: Sequence[Expr], point: Values) -> list[float]:
+        """`nominal`; without it, a start value below one shows that the variable is small."""
+        return [
+            nominal(v, point)
+            if (v := self.model.variables[s.name]).nominal or s.order
+            else min(abs(attribute(v.start, point, 1.0)), 1.0) or 1.0
+            for s in symbols
+        ]
 
-def _scale(model: Model, s: Expr, point: Values) -> float:
-    """`nominal`; without it, a start value below one shows that the variable is small."""
-    variable = model.variables[s.name]
-    if variable.nominal or s.order:
-        return nominal(variable, point)
-    return min(abs(attribute(variable.start, point, 1.0)), 1.0) or 1.0
+
+def _switched(blocks: Sequence[Block]) -> dict[Expr, str]:
+    """The variables of loops whose factors switch, as that of an ideal diode does by 1e10.
+
+    Dividing by such a factor can ruin the accuracy in another mode, so they stay iterated.
+    """
+    found = {}
+    for block in (each for each in blocks if len(each.variables) > 1):
+        own = set(block.variables)
+        for residual in (e.residual for e in block.equations):
+            for s in (s for s in residual.symbols if s in own):
+                parts = split_affine(residual, s)
+                if parts and any(
+                    n.op == "if" and n.args[1].number is not None for n in postorder(parts[:1])
+                ):
+                    found[s] = "its factor switches"
+    return found

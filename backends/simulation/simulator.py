@@ -1,28 +1,65 @@
-"""Integration over a horizon: stopping at switches, and choosing states again when they degrade."""
+"""Simulation over a horizon: integration, events, and new choices of states, in turn."""
 
-from contextlib import suppress
+import contextlib
+import io
+import math
+from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
-from modelc.backends.algebraic.initialization import explain_singular_block, explain_unsolved
-from modelc.backends.algebraic.newton import at_points
+from modelc.backends.algebraic.block_solver import Effort
+from modelc.backends.algebraic.initialization import explain_singular_block
 from modelc.backends.numerics.recovery import removed_variables
-from modelc.backends.numerics.switches import switch_times, time_switches
+from modelc.backends.simulation.crossings import Crossings
+from modelc.backends.simulation.delays import History, look_back
+from modelc.backends.simulation.faults import integration_failure
 from modelc.backends.simulation.inputs import Inputs
-from modelc.backends.simulation.integrator import Care, IntegrationFailure, Integrator
-from modelc.backends.verification.residuals import TOLERANCE, Residuals
-from modelc.ir.build import TIME, symbol
-from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
-from modelc.ir.evaluate import Array, Values, stacked
-from modelc.ir.model import Model
+from modelc.backends.simulation.integrator import Care, Integrand
+from modelc.backends.simulation.iteration import Iteration, Outcome
+from modelc.backends.simulation.machine import Machine
+from modelc.backends.simulation.rows import Kind, Row, assemble
+from modelc.backends.simulation.schedule import Schedule
+from modelc.backends.simulation.selection import StateWatch
+from modelc.backends.simulation.stepping import Halt, Stepper
+from modelc.ir.build import TIME
+from modelc.ir.diagnostics import (
+    Diagnostic,
+    SingularError,
+    SolveError,
+    error,
+    listing,
+    note,
+    warning,
+)
+from modelc.ir.evaluate import Array, Values
+from modelc.ir.model import Assertion
+from modelc.ir.printing import show
+from modelc.passes.events.operators import INITIAL, TERMINAL
+from modelc.passes.events.splitting import Events
 from modelc.passes.index_reduction.branches import vet_branches
-from modelc.passes.index_reduction.dummy_derivatives import Pivots, Selection, StateChooser
-from modelc.passes.structure.blocks import Block
+from modelc.passes.index_reduction.dummy_derivatives import Selection, StateChooser
 
-_DEGRADED = 0.25
-"""States are chosen again when a pivot has shrunk to this share of its best value."""
 _WATCHED_INTERVALS = 400
+_FEWEST_STEPS, _FEWEST_ROUGH_STEPS = 200, 20
+_MOST_FORCED_STEPS = 2500
 _SHORTEST_SHARE = 1e-9
+_CROWD = 1000
+"""So many events within the shortest share of the horizon have piled up."""
+_NEAR = 1e-4
+"""Of the horizon: failures so close together are attempts at one obstacle."""
+_LEAPS = (1e-12, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5)
+_LONGEST_LEAP = 1e-3
+"""Relative to the states."""
+
+
+class _Parts(NamedTuple):
+    """All that belongs to one choice of states."""
+
+    machine: Machine
+    crossings: Crossings
+    iteration: Iteration
+    stepper: Stepper
 
 
 class Simulator:
@@ -34,243 +71,349 @@ class Simulator:
         inputs: Inputs,
         tolerance: float,
         most_steps: int = 5000,
+        events: Events | None = None,
+        both_sides: bool = False,
     ) -> None:
-        self._chooser, self._inputs = chooser, inputs
-        self._settings = inputs, tolerance, most_steps
-        self._integrators: dict[Selection, Integrator] = {}
-        self._watching = chooser.can_degrade
-        self._written = [symbol(n) for n, order in chooser.system.model.orders.items() if order]
-        self.warnings: list[Diagnostic] = []
-        self._best: Pivots
-        self._treacherous: set[Selection] = set()
+        """With `both_sides`, the output also has a row before and after each event."""
+        self._chooser, self._inputs, self._events = chooser, inputs, events or Events()
+        self._tolerance, self._most_steps, self._both_sides = tolerance, most_steps, both_sides
 
     def run(self, start: Values, times: Array, rough: bool = False) -> Values:
         """The differentiated system's symbols at equally spaced `times`, from that of `start`.
 
-        A `rough` run, as for a guess, looks less often for trouble and gives up sooner.
+        The rows end early at `terminate`, and where an assertion fails. A `rough` run, as for a
+        guess, looks less often for trouble and gives up sooner.
         """
-        self._rough = rough
-        self._prepare(start, Care.ROUGH if rough else Care.TRACKING)
-        self.reduction = self._integrator.reduction
-        suspects = [] if rough else vet_branches(self.reduction.model)
-        singular = self._integrator.solver.singular(self._point, 1)
+        self._prepare(start, times, rough)
+        form = self._machine.form
+        self.reduction, self.watched = form.reduction, form.assertions
+        suspects = [] if rough else vet_branches(form.model)
+        singular = [] if rough else form.solver.singular(self._machine.point, 1)
+        symbols = [*self._chooser.system.symbols, *form.inputs, *self._events.starts]
         try:
-            if self._integrator.tracks:
-                # IDAS cannot follow a root through a cusp or a jump, where Newton's method can.
-                with suppress(SolveError):
-                    return self._run(start, times, bool(suspects or singular))
-                self._prepare(start, Care.THRESHOLDS)
-            return self._run(start, times, bool(suspects or singular))
+            # IDA prints its failures.
+            with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+                self._integrate()
+            found = assemble(self._rows, symbols, not rough, bool(suspects or singular))
         except SolveError as failure:
             if singular:
                 raise SingularError(*explain_singular_block(singular[0][0])) from None
-            raise SolveError(*failure.diagnostics, *suspects) from None
+            raise SolveError(*failure.diagnostics, *self.warnings, *suspects) from None
+        self.warnings += found.warnings[:1]
+        self.regular = found.regular
+        return found.values | {s: start[s] for s in form.parameters}
 
-    def _prepare(self, start: Values, care: Care) -> None:
-        self._care, self._point, self._integrators, self.warnings = care, dict(start), {}, []
-        self._select(self._chooser.choose(start))
+    def _prepare(self, start: Values, times: Array, rough: bool) -> None:
+        self.warnings: list[Diagnostic] = []
+        """Among them the error of an assertion that has failed."""
+        self._care = Care.ROUGH if rough else Care.EVERY_EVENT if self._both_sides else Care.FULL
+        self._end, self._horizon = float(times[-1]), float(times[-1] - times[0])
+        self._watching = self._chooser.can_degrade
+        finer = -(-_WATCHED_INTERVALS // (len(times) - 1)) if self._watching and not rough else 1
+        grid = np.linspace(times[0], times[-1], (len(times) - 1) * finer + 1)
+        grid[::finer] = times
+        kinds = (Kind.WATCH if k % finer else Kind.OUTPUT for k in range(len(grid)))
+        self._targets = deque(zip(grid.tolist(), kinds, strict=True))
+        self._batch = max(1, len(grid) // (8 if rough else 64))
+        self._finest = self._horizon * (0.1 / len(grid) if rough else _SHORTEST_SHARE)
+        """Of the intervals at which the states are judged."""
+        fewest = (
+            _FEWEST_ROUGH_STEPS
+            if rough
+            else min(max(_FEWEST_STEPS, (len(times) - 1) // 2), _MOST_FORCED_STEPS)
+        )
+        self._longest_step = self._horizon / fewest
+        variables = self._chooser.system.model.of_kind("parameter")
+        parameters = {v.symbol: start[v.symbol] for v in variables if v.symbol in start}
+        delays = self._events.delays.items()
+        self._histories = [History(delay, start[s], start, parameters) for s, delay in delays]
+        self._schedule = Schedule(self._events, start, times, self._inputs.knots, self._histories)
+        self._rows: list[Row] = []
+        self._pending: list[Row] = []
+        self._built: dict[Selection, _Parts] = {}
+        self._reported: set[Assertion] = set()
+        self._recent: deque[float] = deque(maxlen=_CROWD)
+        self._obstacle, self._attempts, self._over = -math.inf, 0, False
+        self._watch = StateWatch(self._chooser, start)
+        self._select(self._watch.selection, start | {TIME: float(times[0]), INITIAL: 0.0})
 
-    def _run(self, start: Values, times: Array, suspicious: bool) -> Values:
-        refinement = 1 if self._rough else -(-_WATCHED_INTERVALS // (len(times) - 1))
-        grid = np.linspace(times[0], times[-1], (len(times) - 1) * refinement + 1)
-        grid[::refinement] = times
-        self._tiny = _SHORTEST_SHARE * (grid[-1] - grid[0])
-        self._pieces: list[tuple[Integrator, Values]] = []
-        self._record(self._point | {TIME: grid[:1]})
-        parameters = {v.symbol for v in self.reduction.model.of_kind("parameter")}
-        constraints = (e.residual for c in self._chooser.system.chains if len(c) > 1 for e in c)
-        self._switches = [*self._integrator.switches, *time_switches(constraints, parameters)]
-        jumps = switch_times(dict.fromkeys(self._switches), start, grid[0], grid[-1])
-        stops = np.union1d(jumps, self._inputs.knots)
-        for stop in [*stops[(stops > grid[0]) & (stops < grid[-1])], grid[-1]]:
-            self._cross(grid, stop)
-        return self._assemble(start, times, suspicious and not self._rough)
-
-    def _cross(self, grid: Array, stop: float) -> None:
-        """Integrate up to the next stop, with an output at every grid time on the way."""
-        longest = max(1, len(grid) // (8 if self._rough else 64)) if self._watching else len(grid)
-        span = longest
-        self._restart(stop)
-        while (now := self._point[TIME]) < stop:
-            first = int(np.searchsorted(grid, now, "right"))
-            aligned = now - grid[first - 1] <= self._tiny
-            whole_intervals = int(np.searchsorted(grid, stop + self._tiny)) - first
-            count = min(span, whole_intervals) if aligned else 0
-            ends = grid[first : first + count] if count > 0 else np.array([min(grid[first], stop)])
-            try:
-                self._advance(ends, stop)
-                span = min(4 * span, longest)
-            except IntegrationFailure as failure:
-                if len(ends) > 1:
-                    span = max(1, len(ends) // 4)
-                else:
-                    self._creep(float(ends[0]), stop, failure)
-
-    def _restart(self, stop: float) -> None:
-        """Make the point consistent with what holds from now until the stop."""
-        before, now = self._point, self._point[TIME]
-        inputs = self._inputs.at_instant(now)
-        jumped = any(inputs[s] != before[s] for s in inputs)
-        if not (jumped or self._switches):
-            return
-        point = before | inputs | {TIME: now + min(self._tiny, stop - now) / 1024}
-        self._integrator.settle(point, 1)
-        self._point = point | inputs
-        if self._chooser.system.high_index and not self.warnings and len(self._pieces) > 1:
-            earlier = before | {TIME: now - self._tiny / 1024}
-            self._integrator.settle(earlier, 1)
-            moved = [
-                s.name for s in self._written if not np.isclose(earlier[s], point[s], 1e-4, 1e-4)
-            ]
-            if moved:
-                message = (
-                    f"{listing(moved)} is differentiated but jumps at time {now:.6g}; "
-                    "the impulse that this takes is not part of the result"
-                )
-                self.warnings.append(warning("impulse", message))
-
-    def _advance(self, ends: Array, stop: float) -> None:
-        """Go to the last of the equally spaced `ends`, or as far as the states stay good."""
-        if min(ends[-1], stop) - self._point[TIME] > 4 * np.spacing(abs(stop)):
-            found = self._integrator.advance(self._point, min(ends[-1], stop), len(ends))
-        else:
-            found = {}
-        values = self._point | self._inputs.at(ends, after=False) | found
-        good, degraded = len(ends), False
-        if found and not self._rough and ends[0] - self._point[TIME] > 1e3 * self._tiny:
-            good = self._integrator.thresholds.first_skipped(self._point, values, len(ends))
-            if not good:
-                raise IntegrationFailure("a variable passes two thresholds at once")
-        if self._watching:
-            good, degraded = self._watch(values, len(ends), good, integrated=bool(found))
-        self._record(at_points(values, slice(good)))
-        self._point = at_points(values, good - 1)
-        if degraded:
-            self._choose_again()
-
-    def _watch(self, values: Values, points: int, good: int, integrated: bool) -> tuple[int, bool]:
-        """How many of the first `good` points to accept, and whether to choose states again."""
-        if integrated:
-            self._integrator.estimate(values)
-            self._integrator.recover(values)
-        else:  # the equations alone give the point
-            self._integrator.settle(values, points)
-        pivots = self._chooser.pivots(self._selection, values, points)
-        best = np.maximum.accumulate(np.maximum(self._best.logs, pivots.logs), axis=2)
-        margins = pivots.margins(self._best.signs, best).min(axis=0)[:good]
-        if degraded := bool((margins < _DEGRADED).any()):
-            last = int(np.argmax(margins < _DEGRADED))
-            good = last + int(margins[last] > _DEGRADED**2 or not integrated)
-            if not good:
-                raise IntegrationFailure("the chosen states become singular")
-        self._best = self._best._replace(logs=best[:, :, good - 1 : good])
-        return good, degraded
-
-    def _creep(self, end: float, stop: float, failure: IntegrationFailure) -> None:
-        """Cross one interval in shorter steps, from points made consistent afresh."""
-        step = whole = end - self._point[TIME]
-        tried: set[Selection] = set()
-        while (now := self._point[TIME]) < end:
-            self._restart_here()
-            try:
-                self._advance(np.array([min(now + step, end)]), stop)
-                step *= 2
-            except IntegrationFailure as again:
-                step, failure = step / 8, again
-            if self._watching and step < whole / 100 and self._escape(tried):
-                step = whole
-            laborious = self._rough or "TOO_MUCH_WORK" in str(failure)
-            if step < (whole / (10 if self._rough else 1000) if laborious else self._tiny):
-                message = (
-                    f"the integration stopped at time {now:.6g} ({failure}): the solution may "
-                    "grow without bound, leave a function's domain or chatter there"
-                )
-                raise SolveError.at(self._integrator.model.span, "integration", message)
-
-    def _escape(self, tried: set[Selection]) -> bool:
-        """Leave states that turn singular without warning, as at a kink, for any that are not."""
-        tried.add(self._selection)
-        for choice in self._integrators:
-            if choice not in tried and self._chooser.pivots(choice, self._point, 1).signs.all():
-                self._treacherous.add(self._selection)
-                self._select(choice)
-                return True
-        return False
-
-    def _restart_here(self) -> None:
-        point = dict(self._point)
-        if not self._integrator.settle(point, 1):
-            self._point = point
-
-    def _choose_again(self) -> None:
-        """The modeller's preference if it is good now, else the best conditioned choice."""
-        self._restart_here()
-
-        def quality(choice: Selection) -> float:
-            return float(self._chooser.pivots(choice, self._point, 1).logs[1].sum())
-
-        preferred, best = (self._chooser.choose(self._point, flag) for flag in (True, False))
-        good_enough = max(quality(self._selection) + 1, quality(best) - 1)
-        choice = preferred if quality(preferred) > good_enough else best
-        self._select(self._selection if choice in self._treacherous else choice)
-
-    def _select(self, selection: Selection) -> None:
-        point, chooser = self._point, self._chooser
-        known = self._integrators.get(selection)
-        model = known.model if known else chooser.reduce(selection)
-        point |= chooser.in_reduced_names(model, point)
+    def _select(self, selection: Selection, point: Values) -> None:
+        chooser, known = self._chooser, self._built.get(selection)
+        model = known.machine.form.model if known else chooser.reduce(selection)
+        point = point | chooser.in_reduced_names(model, point)
         if known is None:
             removed_variables(model, len(chooser.system.model.definitions))(point)
-            self._integrators[selection] = Integrator(
-                model, point, chooser, *self._settings, self._care
+            form = Integrand(model, point, chooser, self._events, self._care)
+            machine = Machine(form, self._inputs, point, self._longest_step)
+        else:
+            machine = known.machine
+        machine.follow_inputs(*self._schedule.between_knots(point[TIME]))
+        machine.load(point)
+        if known is None:
+            crossings = Crossings(machine, self._horizon)
+            settings = self._tolerance, self._horizon, self._longest_step, self._most_steps
+            stepper = Stepper(machine, crossings, self._histories, *settings)
+            stepper.patient = self._care is not Care.ROUGH
+            known = _Parts(machine, crossings, Iteration(machine, crossings), stepper)
+        self._built[selection] = known
+        self._machine, self._crossings, self._iteration, self._stepper = known
+        self._stepper.interrupt()
+        self._watch.take(selection, point)
+        self._accepted = machine.state.copy()
+
+    def _integrate(self) -> None:
+        self._report(self._iteration.act_initially())
+        self._event(self._machine.time, first=True)
+        while self._machine.time < self._end and not self._over:
+            self._note_arrival()
+            stop = self._schedule.next_stop(self._machine)
+            halt = self._advance(stop)
+            if halt is Halt.FAILED:
+                self._overcome(stop)
+            elif halt:
+                self._handle(stop if halt is Halt.ARRIVED else self._machine.time, stop)
+        if not self._failed and self._iteration.raise_flag(TERMINAL):
+            self._iteration.remember()
+            self._report(self._iteration.run())
+        self._record(Kind.OUTPUT)
+
+    def _handle(self, time: float, stop: float) -> None:
+        """An event may have no solution only because the states turn singular, or a root folds."""
+        before = self._machine.state.copy()
+        try:
+            self._event(time)
+        except SolveError as failure:
+            if failure.diagnostics[0].code == "chattering":
+                raise
+            self._machine.state[:] = before
+            if self._watching and self._escape():
+                return
+            for share in _LEAPS[:3]:
+                self._machine.state[:] = before
+                if self._leap(min(time + share * self._horizon, stop)):
+                    return
+            raise
+
+    def _escape(self) -> bool:
+        point = self._machine.named([self._machine.state])
+        self._machine.form.settle(point, 1)
+        if (choice := self._watch.escape(point)) is not None:
+            self._select(choice, point)
+        return choice is not None
+
+    @property
+    def _failed(self) -> bool:
+        return any(each.severity == "error" for each in self.warnings)
+
+    def _record(self, kind: Kind) -> None:
+        row = Row(self._machine, self._machine.state.copy(), kind)
+        last = self._rows[-1] if self._rows and kind is Kind.OUTPUT else None
+        if last and last.kind is Kind.AFTER and last.state[0] == row.state[0]:
+            self._rows.pop()
+        self._rows.append(row)
+
+    def _note_arrival(self) -> None:
+        while self._targets[0][0] <= self._machine.time:
+            self._record(self._targets.popleft()[1])
+        self._accepted = self._machine.state.copy()
+
+    def _advance(self, stop: float) -> Halt | None:
+        """To the next event, with a row at each target on the way. None after a new selection."""
+        machine, targets = self._machine, self._targets
+        while True:
+            time, kind = targets[0]
+            halt = self._stepper.advance(min(time, stop), stop)
+            if halt is not Halt.ARRIVED or time >= stop:
+                return halt if self._accept(failed=halt is Halt.FAILED) else None
+            machine.values[0] = targets.popleft()[0]
+            for history, lag in zip(self._histories, machine.delayed[1::2], strict=True):
+                history.check(lag, time)
+            self._pending.append(Row(machine, machine.state.copy(), kind))
+            if len(self._pending) >= self._batch and not self._accept():
+                return None
+
+    def _accept(self, failed: bool = False) -> bool:
+        """Keeps the pending rows as far as the states stay good. False if it went back."""
+        machine, pending, self._pending = self._machine, self._pending, []
+        good, degraded = len(pending), False
+        if self._watching and (pending or failed):
+            judged = (
+                [*pending, Row(machine, machine.state.copy(), Kind.WATCH)] if failed else pending
             )
-        self._selection, self._integrator = selection, self._integrators[selection]
-        self._best = chooser.pivots(selection, point, 1)
+            values = machine.named([row.state for row in judged])
+            machine.form.estimate(values)
+            machine.form.recover(values)
+            good, degraded = self._watch.judge(values, len(judged))
+            if not good and judged[0].state[0] - self._accepted[0] < self._finest:
+                return self._leave_singular_states(judged)
+            pending = judged
+        self._rows += pending[:good]
+        if good:
+            self._accepted = pending[good - 1].state
+        if not degraded:
+            return True
+        self._targets.extendleft((float(row.state[0]), row.kind) for row in pending[good:][::-1])
+        if not good:
+            self._targets.appendleft(
+                (float(self._accepted[0] + pending[0].state[0]) / 2, Kind.WATCH)
+            )
+        point = self._go_back()
+        if good:
+            self._select(self._watch.better(point), point)
+        return False
 
-    def _record(self, values: Values) -> None:
-        model = self._integrator.model
-        wanted = (TIME, *model.states, *self._integrator.iterated)
-        self._pieces.append((self._integrator, {s: values[s] for s in wanted}))
-
-    def _assemble(self, start: Values, times: Array, suspicious: bool) -> Values:
-        """Solve all equations at the output times, once for each choice of states."""
-        parameters = [
-            v.symbol for v in self.reduction.model.of_kind("parameter") if v.symbol in start
-        ]
-        result: Values = {s: np.full(len(times), np.nan) for s in self._chooser.system.symbols}
-        for integrator in self._integrators.values():
-            pieces = [values for owner, values in self._pieces if owner is integrator]
-            if not pieces:
-                continue
-            symbols = list(pieces[0])
-            rows = np.hstack([stacked(piece.values(), len(piece[TIME])) for piece in pieces])
-            rows = rows[:, np.isin(rows[0], times)]
-            if not (points := rows.shape[1]):
-                continue
-            values = start | self._chooser.in_reduced_names(integrator.model, start)
-            values |= dict(zip(symbols, rows if points > 1 else rows[:, 0], strict=True))
-            values |= self._inputs.at(rows[0])
-            if failed := integrator.settle(values, points):
-                raise _unsolved(failed[0], values, integrator.model, points)
-            if suspicious:
-                self._report_singular(integrator, values, points)
-            places = np.searchsorted(times, rows[0])
-            for s, signal in result.items():
-                signal[places] = values[s]
-        return result | self._inputs.at(times) | {s: start[s] for s in parameters}
-
-    def _report_singular(self, integrator: Integrator, values: Values, points: int) -> None:
-        for block, where in integrator.solver.singular(values, points)[:1]:
-            if where.all():
-                raise SingularError(*explain_singular_block(block))
+    def _leave_singular_states(self, rows: list[Row]) -> bool:
+        self._targets.extendleft((float(row.state[0]), row.kind) for row in rows[::-1])
+        point = self._go_back()
+        if not self._escape():
+            equation = self._chooser.constraint_of(0, self._watch.selection)
             message = (
-                f"the equations leave {listing(s.label for s in block.variables)} undetermined "
-                f"at {where.sum()} output times, first at {values[TIME][where][0]:.6g}"
+                f"the integration stopped at time {point[TIME]:.6g}: the constraints turn "
+                "singular, "
+                f"so that {listing(s.name for s in self._machine.form.states)} no longer "
+                "determine the rest"
             )
-            self.warnings.append(warning("singular-block", message, block.equations[0].span))
+            raise SolveError.at(equation.span, "integration", message)
+        return False
 
+    def _go_back(self) -> Values:
+        """To the last accepted point. Returns all of its values."""
+        machine = self._machine
+        machine.state[:] = self._accepted
+        machine.solve()
+        self._stepper.interrupt()
+        sources = machine.sources()[::2].tolist()
+        for history, value in zip(self._histories, sources, strict=True):
+            history.restart(machine.time, value, value)
+        point = machine.named([machine.state])
+        machine.form.settle(point, 1)
+        return point
 
-def _unsolved(block: Block, values: Values, model: Model, points: int) -> SolveError:
-    broken = Residuals(block.equations, model)(values, points).max(axis=0) > TOLERANCE
-    when = f"at time {values[TIME][np.argmax(broken)]:.6g}"
-    return SolveError(*explain_unsolved(block, values, when))
+    def _event(self, time: float, first: bool = False, effort: Effort = Effort.FOLLOW) -> None:
+        machine, iteration = self._machine, self._iteration
+        self._crossings.before_event()
+        iteration.remember()
+        smooth, sources = machine.smooth().copy(), machine.sources()[::2].tolist()
+        flags, discrete, delays = (
+            v.copy() for v in (machine.flags, machine.discrete, machine.delays)
+        )
+        machine.values[0] = time
+        before = machine.state.copy()
+        machine.follow_inputs(*self._schedule.between_knots(time))
+        if not first:
+            look_back(self._histories, time, machine.delayed, machine.delays)
+        for flag in self._schedule.samples(time):
+            iteration.raise_flag(flag)
+        if time == self._end:
+            self._crossings.anticipate()
+        outcome = iteration.run(effort)
+        for history, old, new in zip(
+            self._histories, sources, machine.sources()[::2].tolist(), strict=True
+        ):
+            history.restart(time, old, new)
+        self._crossings.after_event(flags, outcome.reinitialized)
+        self._stepper.interrupt()
+        if not (first or outcome.reinitialized):
+            self._warn_of_impulse(smooth)
+        self._report(outcome)
+        if self._both_sides and self._has_changed(discrete, delays, outcome):
+            self._rows.append(Row(machine, before, Kind.BEFORE))
+            self._record(Kind.AFTER)
+        self._recent.append(time)
+        if len(self._recent) == _CROWD and time - self._recent[0] < _SHORTEST_SHARE * self._horizon:
+            changed = [machine.form.flags[k] for k in np.flatnonzero(machine.flags != flags)]
+            cause = changed or machine.form.flags
+            which = f" of {show(cause[0].written)}" if cause else ""
+            message = f"events pile up at time {time:.6g}: there are {_CROWD}{which} in no time"
+            raise SolveError.at(cause[0].span if cause else None, "chattering", message)
+
+    def _has_changed(self, discrete: Array, delays: Array, outcome: Outcome) -> bool:
+        machine, times = self._machine, self._machine.state[:1]
+        remembered = set(self._events.previous.values())
+        own = [s not in remembered for s in machine.form.held]
+        own += [flag.essential for flag in machine.form.flags]
+        left, right = (self._inputs.at(times, after) for after in (False, True))
+        return (
+            outcome.reinitialized
+            or bool((discrete != machine.discrete)[own].any())
+            or any(left[s] != right[s] for s in machine.form.inputs)
+            or not np.allclose(delays, machine.delays)
+        )
+
+    def _warn_of_impulse(self, before: Array) -> None:
+        machine = self._machine
+        jumped = np.abs(machine.smooth() - before) > 1e-4 * (1 + np.abs(before))
+        if jumped.any() and not any(each.code == "impulse" for each in self.warnings):
+            moved = [machine.form.smooth[k].name for k in np.flatnonzero(jumped)]
+            message = (
+                f"{listing(moved)} is differentiated but jumps at time {machine.time:.6g}; "
+                "the impulse that this takes is not part of the result"
+            )
+            span = self._chooser.system.model.variables[moved[0]].span
+            self.warnings.append(warning("impulse", message, span))
+
+    def _report(self, outcome: Outcome) -> None:
+        when = f"at time {self._machine.time:.6g}"
+        for assertion in outcome.broken:
+            if assertion not in self._reported:
+                self._reported.add(assertion)
+                message = f"an assertion fails {when}: {assertion.message}"
+                report = error if assertion.fatal else warning
+                self.warnings.append(report("assertion", message, assertion.span))
+                self._over |= assertion.fatal
+        if (action := outcome.termination) and not self._over:
+            message = f"the model ends the simulation {when}: {action.arguments[0].value}"
+            self.warnings.append(note("terminated", message, action.span))
+            self._over = True
+
+    def _overcome(self, stop: float) -> None:
+        """After a failure: start afresh, then take other states, then leap over the obstacle.
+
+        It may be a jump that raises no event, a cusp, or a fold beyond which a root is gone.
+        """
+        machine, stepper = self._machine, self._stepper
+        if machine.time - self._obstacle > _NEAR * self._horizon:
+            self._obstacle, self._attempts, stepper.slack = machine.time, 0, 1.0
+        self._attempts += 1
+        here, rates = machine.state.copy(), machine.rates.copy()
+        if self._attempts == 1 and not machine.solve():
+            stepper.interrupt()
+            return
+        if self._watching and self._attempts == 2 and self._escape():
+            return
+        stepper.slack = min(10 * stepper.slack, 100)
+        leaps = _LEAPS[max(self._attempts - 2, 0) :]
+        for share in leaps[:2] if self._care is Care.ROUGH else leaps:
+            machine.state[:], machine.rates[:] = here, rates
+            if self._leap(min(machine.time + share * self._horizon, stop)):
+                return
+            self._attempts += 1
+        machine.state[:], machine.rates[:] = here, rates
+        weights = stepper.absolute_tolerances() + self._tolerance * np.abs(machine.y)
+        raise integration_failure(machine, stepper.reason, weights, self._horizon)
+
+    def _leap(self, time: float) -> bool:
+        machine, count = self._machine, len(self._machine.x)
+        change, before = (time - machine.time) * machine.rates[:count], machine.z.copy()
+        if not (
+            np.abs(change) <= _LONGEST_LEAP * (np.abs(machine.x) + machine.scales[:count])
+        ).all():
+            return False
+        machine.x[:] += change
+        try:
+            self._event(time, effort=Effort.PERSIST)
+        except SolveError:
+            return False
+        if not np.isfinite(machine.derivatives()).all():
+            return False
+        jumped = np.abs(machine.z - before) > 0.1 * (np.abs(before) + machine.scales[count + 1 :])
+        if jumped.any() and not any(each.code == "jump" for each in self.warnings):
+            names = [machine.form.iterated[k] for k in np.flatnonzero(jumped)]
+            message = (
+                f"{listing(s.label for s in names)} jumps to another solution at time {time:.6g}, "
+                "where the one that it followed ends"
+            )
+            self.warnings.append(
+                warning("jump", message, machine.form.model.variables[names[0].name].span)
+            )
+        return True

@@ -30,10 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--tolerance",
         type=positive_number,
-        default=1e-6,
         metavar="X",
-        help="relative tolerance (default 1e-6)",
+        help="relative tolerance (default: the experiment's, else 1e-6)",
     )
+    add("--events", action="store_true", help="add a row for each side of every event")
     compiling.add_input_arguments(parser, "a table of inputs (default: their start values)")
     compiling.add_start_argument(parser)
     add("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
@@ -61,6 +61,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
                 inputs=arguments.input,
                 stepwise=arguments.stepwise,
                 start=start,
+                events=arguments.events,
             )
         except SolveError as failure:
             if failure.result is None:

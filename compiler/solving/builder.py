@@ -37,7 +37,7 @@ from modelc.passes.formulation.time_dependence import TimeDependence
 from modelc.passes.formulation.timed import require_placeable
 from modelc.passes.intervals.bounds import limits
 from modelc.passes.simplification.solvable import require_finite_parameters
-from modelc.pipeline import Dae, Structure, structure_of
+from modelc.pipeline import Dae, Structure
 from modelc.solving.assessment import Assessor
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import Guess, Guesser, Request, horizon
@@ -203,7 +203,7 @@ class Builder:
                 and self.program.restatement.holds_for(values, request.data)
             ):
                 with self.timing("compile"):
-                    self._structure = structure_of(self._structure.flat, values)
+                    self._structure = self._structure.rebuilt(values)
                 self._plan(request, self.mesh)
         if len(values) == len(self._built_for):
             return values

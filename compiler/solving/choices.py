@@ -47,6 +47,8 @@ class Choices:
 
     def reduce(self, dae: Dae, guess: Values, also: Mapping[Expr, str] | None = None) -> Reduction:
         keep = {node.args[0]: "its value at a time is used" for node in timed_values(dae.model)}
+        delays = dae.model.optimization.delays if dae.model.optimization else ()
+        keep |= {s: "it is delayed" for each in delays for s in each.source.symbols}
         for name, reason in self.keep.items():
             if stands := representative(symbol(name), dae.resolved):
                 keep[stands[0]] = reason

@@ -31,6 +31,7 @@ from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.model import Assertion
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Env, Evaluator
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 State: TypeAlias = dict[str | Expr, Value]
 Paths: TypeAlias = list[tuple[Expr, State]]
 """States, each with the test that selects it if no earlier one does."""
+_MOST_COUNTED_TURNS = 200
 _COST_OF_A_TURN = 40
 """Unlike for-loops, nested while-loops cannot be counted beforehand, so they run out sooner."""
 
@@ -194,17 +196,24 @@ class Runner:
         ev = self._ev
         outer, undecided = ev.guard, 0
         before: object = None
+        counters: dict[Expr, float] = {}
         for turn in count(1):
             test = ev.condition(node.condition, self._env)
             test = ev.constants.known(test) or test
             if test is build.FALSE:
+                return
+            earlier, counters = counters, _counters(test)
+            limit = next((n for x, n in counters.items() if _follows(x, earlier)), None)
+            if limit is not None and turn > limit + 1:
+                message = "this loop runs longer than its counter's limit suggests"
+                ev.require(Assertion(build.not_(test), message, node.span))
                 return
             if test is not build.TRUE:
                 self._leave(self._breaks[-1], build.not_(test))
             undecided += ev.guard is not outer
             if undecided == 2 and self._frame and any(map(_is_external, postorder([test]))):
                 raise _undecided(node)  # the result could not be computed in any case
-            if undecided > 1:
+            if undecided > 1 and limit is None:
                 # Only a known value that changes, such as a counter, can bring the end.
                 known = self._known_state()
                 if known == before or undecided > limits.UNDECIDED_ITERATIONS:
@@ -224,21 +233,25 @@ class Runner:
         ev, env = self._ev, self._env
         outer, before = ev.guard, dict(env.names)
         assigned = self.assigned
-        choices: dict[Expr, list[tuple[Expr, Expr]]] = {}
+        clauses: list[tuple[Expr, dict[Expr, Expr]]] = []
+        idle = outer
         for test, body in node.clauses:
             condition = effects.event_condition(ev, test, env)
-            ev.guard, self.assigned = build.and_(outer, condition), {}
+            fires = effects.firing(ev, condition)
+            ev.guard, idle = build.and_(idle, fires), build.and_(idle, build.not_(fires))
+            self.assigned = {}
             self._block(body)
-            for key in self.assigned:
-                if isinstance(key, Expr):
-                    choices.setdefault(key, []).append((condition, scalar(env.names[key])))
+            changed = (key for key in self.assigned if isinstance(key, Expr))
+            clauses.append((condition, {key: scalar(env.names[key]) for key in changed}))
             self._restore(before)
         ev.guard, self.assigned = outer, assigned
-        for variable, options in choices.items():
-            if variable in assigned:
-                options.append((build.TRUE, scalar(before[variable])))
+        for variable in dict.fromkeys(key for _, values in clauses for key in values):
+            kept = scalar(before.get(variable) or OPERATORS["pre"](ev, variable))
+            options = [(condition, values.get(variable, kept)) for condition, values in clauses]
             assigned[variable] = None
-            env.names[variable] = effects.at_events(ev, variable, options)
+            env.names[variable] = effects.at_events(
+                ev, variable, [*options, (build.OTHERWISE, kept)]
+            )
 
     def _assign(self, target: s.Node, value: Value) -> None:
         if not isinstance(target, s.Reference):
@@ -272,13 +285,8 @@ class Runner:
             self._assign_symbol(variable, new)
 
     def _assign_symbol(self, variable: Expr, new: Expr) -> None:
-        names, guard = self._env.names, build.TRUE
-        options = []
-        while variable.op == "if":  # a subscript that depends on variables
-            test, first, variable = variable.args
-            options.append((build.and_(guard, test), first))
-            guard = build.and_(guard, build.not_(test))
-        for test, symbol in (*options, (guard, variable)):
+        names = self._env.names
+        for test, symbol in _elements(variable, build.TRUE):
             if symbol not in self._ev.leaves:
                 raise mistyped("only a variable can be assigned to")
             self.assigned[symbol] = None
@@ -322,8 +330,38 @@ class Runner:
         return Array(shape, items)
 
 
+def _elements(target: Expr, guard: Expr) -> Iterator[tuple[Expr, Expr]]:
+    """What subscripts that vary may select, and when.
+
+    The tests of one subscript exclude each other, so none needs to repeat those before it.
+    """
+    rest, subscript = guard, None
+    while target.op == "if":
+        test, first, target = target.args
+        if test.op != "eq" or test.args[0] is not subscript:
+            guard, subscript = rest, test.args[0] if test.op == "eq" else None
+        yield from _elements(first, build.and_(guard, test))
+        rest = build.and_(rest, build.not_(test))
+    yield rest, target
+
+
+def _counters(test: Expr) -> dict[Expr, float]:
+    """What the condition of a loop keeps below a small number, as in `k < n and x > a[k]`."""
+    found, terms = {}, [test]
+    for term in terms:
+        if term.op == "and":
+            terms += term.args
+        elif term.op in ("lt", "le") and 0 < (term.args[1].number or 0) <= _MOST_COUNTED_TURNS:
+            found[term.args[0]] = term.args[1].value
+    return found
+
+
+def _follows(counter: Expr, earlier: dict[Expr, float]) -> bool:
+    return counter.op == "add" and counter.args[0] in earlier and counter.args[1] is build.ONE
+
+
 def _is_external(node: Expr) -> bool:
-    return node.op == "opaque" and node.value not in (*OPERATORS, "when")
+    return node.op == "opaque" and node.value not in (*OPERATORS, "when", "anyEdge", "otherwise")
 
 
 def _undecided(node: s.While) -> InputError:

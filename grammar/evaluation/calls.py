@@ -31,6 +31,7 @@ from modelc.grammar.evaluation.values import (
     scalar,
     scalars,
     shape_of,
+    zipped,
 )
 from modelc.grammar.instantiation.components import declared_type, type_of
 from modelc.grammar.instantiation.overrides import flat_name
@@ -39,7 +40,7 @@ from modelc.grammar.syntax import tree as s
 from modelc.grammar.syntax.lexer import GUESS, Quoted
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Env, Evaluator
@@ -97,13 +98,24 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
         if len(node.arguments) != 1 or node.named:
             raise mistyped(f"{name} is a variable, not a function")
         return [timed(ev, ev.value(callee, env), node.arguments[0], env)]
-    positional = [ev.value(each, env) for each in node.arguments]
-    named = {key: ev.value(each, env) for key, each in node.named.items()}
+    if callee is None and env.assigns and name in ("pre", "edge", "change"):
+        match node.arguments:
+            case [s.Reference() as variable] if variable.parts[0][0] not in env.names:
+                return [_in_algorithm(ev, name, variable, env)]
+    quiet = ev.quiet
+    ev.quiet = quiet or (callee is None and name in ("noEvent", "smooth"))
+    try:
+        positional = [ev.value(each, env) for each in node.arguments]
+        named = {key: ev.value(each, env) for key, each in node.named.items()}
+    finally:
+        ev.quiet = quiet
     if isinstance(callee, Function):
         return functions.call(ev, callee.cls, positional, named, callee.bound)
     if isinstance(callee, Class):
         known = len(ev.assertions)
         results = _class_call(ev, callee, positional, named)
+        if results:
+            ev.lookups.note(results[0], callee.name, positional, named, env.scope)
         if not wanted and callee.definition.external and len(ev.assertions) == known:
             ev.note_skipped_call(callee.name, node.span)
         return results
@@ -116,7 +128,12 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     if name == GUESS and len(positional) == 1:
         return [mapped(partial(_guess, ev), positional[0])]
     if name in elementary.NUMERIC:
-        return [_numeric(ev, name, positional, named)]
+        result = _numeric(ev, name, positional, named)
+        if name in elementary.STEPPED:
+            given = {x for each in positional for x in scalars(each)}
+            for step in postorder(scalars(result), given):
+                ev.note_event_source(step, node.span)
+        return [result]
     if name == "getInstanceName":
         return [build.string(env.scope.instance.prefix.strip("."))]
     if name == "sample" and len(positional) == 1:
@@ -131,6 +148,17 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
         ev.note_skipped_call(name, node.span)
     arguments = tuple(x for each in (*positional, *named.values()) for x in scalars(each))
     return [Unshaped(f"{name}#{k + 1}" if k else name, arguments) for k in range(wanted)]
+
+
+def _in_algorithm(ev: Evaluator, name: str, variable: s.Reference, env: Env) -> Value:
+    """`pre` is that of the variable itself, whatever has been assigned to it so far."""
+    declared = references.value_of(ev, references.resolve(ev, variable, env))
+    before = elementary.OPERATORS["pre"](ev, declared)
+    if name == "pre":
+        return before
+    if name == "change":
+        return zipped(partial(build.relation, "ne"), ev.value(variable, env), before)
+    return zipped(lambda a, b: build.and_(a, build.not_(b)), ev.value(variable, env), before)
 
 
 def _guess(ev: Evaluator, variable: Expr) -> Expr:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import mistyped
 from modelc.grammar.evaluation import calls
-from modelc.grammar.evaluation.values import scalars
+from modelc.grammar.evaluation.values import paired, scalar, scalars
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Assertion, EventAction
 from modelc.ir.printing import show
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 CONNECTING = ("connect", "Connections.branch", "Connections.root", "Connections.potentialRoot")
 _LONGEST_MESSAGE = 500
+_INITIAL = build.opaque("initial")
 
 
 def perform(ev: Evaluator, node: s.Bare, env: Env) -> None:
@@ -33,13 +34,24 @@ def perform(ev: Evaluator, node: s.Bare, env: Env) -> None:
     if name == "assert":
         _assert(ev, call, env)
     elif name in ("reinit", "terminate"):
-        for argument in call.arguments:
-            ev.value(argument, env)
-        ev.event_actions.append(EventAction(name, call.span))
+        for arguments in _action_arguments(ev, name, call, env):
+            ev.event_actions.append(EventAction(name, call.span, ev.guard, arguments))
     elif name in CONNECTING:
         raise InputError.at(node.span, "syntax", f"{name} is allowed only in an equation section")
     else:
         calls.outputs(ev, call, env, 0)
+
+
+def _action_arguments(ev: Evaluator, name: str, call: s.Call, env: Env) -> list[tuple[Expr, ...]]:
+    given = [ev.value(each, env) for each in (*call.arguments, *call.named.values())]
+    if not given and ev.guard is build.FALSE:
+        return [()]  # how emitted text marks an action
+    if name == "terminate" and len(given) == 1:
+        return [(build.string(_message(ev.kinds.expect(scalar(given[0]), "String"))),)]
+    if name == "reinit" and len(given) == 2 and not call.named:
+        return [(x, ev.kinds.match(x, value)) for x, value in paired(*given)]
+    wanted = "a message" if name == "terminate" else "a state and its new value"
+    raise mistyped(f"{name} takes {wanted}", call.span)
 
 
 def _assert(ev: Evaluator, call: s.Call, env: Env) -> None:
@@ -51,12 +63,25 @@ def _assert(ev: Evaluator, call: s.Call, env: Env) -> None:
     condition = ev.condition(given["condition"], env)
     if condition is build.TRUE:
         return
-    fatal = True
+    warns = build.FALSE
     if "level" in given:
-        level = ev.constants.known(ev.scalar(given["level"], env, "enumeration"))
-        fatal = level is None or level.value.name != "warning"
+        level = ev.scalar(given["level"], env, "enumeration")
+        warns = _is_warning(ev, ev.constants.known(level) or level)
     message = _message(ev.scalar(given["message"], env, "String"))
-    ev.require(Assertion(condition, message, call.span, fatal))
+    ev.require(Assertion(build.or_(condition, warns), message, call.span))
+    ev.require(Assertion(build.or_(condition, build.not_(warns)), message, call.span, False))
+
+
+def _is_warning(ev: Evaluator, level: Expr) -> Expr:
+    if level.op == "enum":
+        return build.boolean(level.value.name == "warning")
+    if level.op == "if":
+        return build.if_(level.args[0], *(_is_warning(ev, each) for each in level.args[1:]))
+    kind = ev.kinds.enumeration(level)
+    if kind is None or "warning" not in kind.literals:
+        return build.FALSE
+    literal = build.enum(kind.name, "warning", kind.literals.index("warning") + 1)
+    return build.relation("eq", level, literal)
 
 
 def _message(text: Expr) -> str:
@@ -74,9 +99,24 @@ def _message(text: Expr) -> str:
 def event_condition(ev: Evaluator, node: s.Node, env: Env) -> Expr:
     """The condition of a when-clause; for a vector, that any of its elements becomes true."""
     tests = [ev.kinds.expect(each, "Boolean", node.span) for each in scalars(ev.value(node, env))]
+    written = node.items if isinstance(node, s.Vector) else [node]
+    for k, item in enumerate(written if len(written) == len(tests) else ()):
+        if (
+            isinstance(item, s.Call)
+            and item.function.text != "initial"
+            and _INITIAL in postorder([tests[k]])
+        ):
+            tests[k] = build.if_(tests[k], build.TRUE, build.FALSE)  # it is not `initial()` itself
     if len(tests) == 1:
         return tests[0]
     return ev.kinds.declare(build.opaque("anyEdge", *tests), "Boolean")
+
+
+def firing(ev: Evaluator, condition: Expr) -> Expr:
+    """True at the events at which a when-clause with this condition is active."""
+    if condition is build.FALSE or (condition.op == "opaque" and condition.value == "anyEdge"):
+        return condition
+    return ev.kinds.declare(build.opaque("anyEdge", condition), "Boolean")
 
 
 def at_events(ev: Evaluator, variable: Expr, choices: list[tuple[Expr, Expr]]) -> Expr:

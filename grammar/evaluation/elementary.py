@@ -50,6 +50,8 @@ NUMERIC: dict[str, tuple[int, Callable[..., Expr]]] = {
     "atanh": (1, lambda x: div(call("log", div(add(ONE, x), sub(ONE, x))), TWO)),
 }
 """The number of arguments and the formula. They apply to arrays element by element."""
+STEPPED = ("floor", "ceil", "integer", "div", "mod", "rem")
+"""Those that raise events."""
 
 
 def _der(ev: Evaluator, value: Value) -> Value:
@@ -66,9 +68,15 @@ def _der(ev: Evaluator, value: Value) -> Value:
 
 def _pre(ev: Evaluator, value: Value) -> Value:
     def before(x: Expr) -> Expr:
-        if not x.symbols or (x.op == "symbol" and ev.constants.is_parametric(x)):
-            return x
-        return ev.kinds.declare(build.opaque("pre", x), ev.kinds.of(x))
+        options = []
+        while x.op == "if":  # a subscript that varies has its present value
+            test, then, x = x.args
+            options.append((test, before(then)))
+        if x.symbols and not (x.op == "symbol" and ev.constants.is_parametric(x)):
+            x = ev.kinds.declare(build.opaque("pre", x), ev.kinds.of(x))
+        for test, then in reversed(options):
+            x = if_(test, then, x)
+        return x
 
     return mapped(before, value)
 

@@ -12,6 +12,7 @@ from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unsuppor
 from modelc.grammar.evaluation import arrays, calls, overloading, references
 from modelc.grammar.evaluation.constants import Constants
 from modelc.grammar.evaluation.kinds import NUMBER, Kinds
+from modelc.grammar.evaluation.lookups import Lookups
 from modelc.grammar.evaluation.operators import Operators
 from modelc.grammar.evaluation.values import (
     Array,
@@ -36,6 +37,7 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion, EventAction
 
 _DEAD_BRANCH_FAULTS = ("subscript", "shape", "absent-component")
+_RAISE_EVENTS = ("lt", "le", "gt", "ge", "floor", "ceil")
 
 
 @dataclass(slots=True, eq=False)
@@ -70,6 +72,10 @@ class Evaluator:
         self.warnings: list[Diagnostic] = []
         self.assertions: list[Assertion] = []
         self.event_actions: list[EventAction] = []
+        self.event_sources: dict[Expr, Span] = {}
+        self.quiet = False
+        """Whether this is inside `noEvent` or `smooth`."""
+        self.lookups = Lookups(self)
         self.guard = build.TRUE
         """True where the branch that is being evaluated is taken."""
         self.ends: list[int] = []
@@ -100,6 +106,10 @@ class Evaluator:
     def note_skipped_call(self, name: str, span: Span) -> None:
         message = f"{name} is not called: it is not Modelica code, and no result of it is used"
         self.warnings.append(note("skipped-call", message, span))
+
+    def note_event_source(self, node: Expr, span: Span) -> None:
+        if node.op in _RAISE_EVENTS and not (self.quiet or self.call_depth):
+            self.event_sources.setdefault(node, span)
 
     def _is_continuous(self, name: str) -> bool:
         leaf = self.leaves[build.symbol(name)]
@@ -215,6 +225,7 @@ class Evaluator:
                 right = self.value(operand, env)
             if type(result) is Expr and type(right) is Expr:
                 result = operators.on_scalars(sign, result, right)
+                self.note_event_source(result, node.span)
                 continue
             if sign == "^" and isinstance(right, Expr):
                 right = self.constants.known(right) or right

@@ -1,11 +1,13 @@
-"""External functions whose meaning is known: the built-in ones, and the library's for strings."""
+"""External functions whose meaning is known: built-in ones, strings and tables."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from modelc.grammar.evaluation import lookups
 from modelc.grammar.evaluation.elementary import NUMERIC
+from modelc.grammar.evaluation.values import Array
 from modelc.grammar.instantiation.components import has_prefix
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
@@ -32,6 +34,7 @@ def _substring(text: str, first: float, last: float) -> Expr:
 
 
 _ON_LITERALS: dict[str, tuple[tuple[str, ...], Callable[..., Expr]]] = {
+    "ModelicaInternal_fullPathName": (("string",), build.string),
     "ModelicaStrings_length": (("string",), lambda text: build.const(len(text.encode()))),
     "ModelicaStrings_compare": (("string", "string", "bool"), _compare),
     "ModelicaStrings_skipWhiteSpace": (("string", "const"), _skip_white_space),
@@ -63,6 +66,15 @@ def as_statement(frame: Frame, scope: Scope) -> s.Node | None:
         return s.Bare(span, s.Call(span, named("assert"), arguments, {}))
     if result and external.language == "builtin" and name in NUMERIC:
         return s.Equality(span, result, s.Call(span, named("", name), call.arguments, {}))
+    if name.startswith(lookups.PREFIX) and call.arguments:
+        target = result or call.arguments[-1]
+        *given, last = (
+            frame.ev.value(each, frame.env(scope)) for each in (*call.arguments, target)
+        )
+        if found := frame.ev.lookups.call(name, given):
+            literals: list[s.Node] = [s.Literal(span, each) for each in found]
+            value = s.Vector(span, literals) if isinstance(last, Array) else literals[0]
+            return s.Equality(span, target, value)
     if result and name in _ON_LITERALS:
         kinds, function = _ON_LITERALS[name]
         values = [frame.ev.scalar(each, frame.env(scope)) for each in call.arguments]

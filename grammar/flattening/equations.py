@@ -163,13 +163,15 @@ class Sections:
 
     def _when(self, node: s.When, env: Env, rows: list[Equation]) -> None:
         ev = self._ev
-        outer = ev.guard
+        outer = idle = ev.guard
         choices: dict[Expr, list[tuple[Expr, Expr]]] = {}
         spans: dict[Expr, Span | None] = {}
+        tests: list[Expr] = []
         try:
             for test, body in node.clauses:
                 condition = effects.event_condition(ev, test, env)
-                ev.guard = build.and_(outer, condition)
+                fires = effects.firing(ev, condition)
+                ev.guard, idle = build.and_(idle, fires), build.and_(idle, build.not_(fires))
                 inner: list[Equation] = []
                 self._block(body, env, inner)
                 for row in inner:
@@ -177,9 +179,13 @@ class Sections:
                     spans.setdefault(row.lhs, row.span)
                 if len({row.lhs for row in inner}) < len(inner):
                     raise mistyped("this when-clause sets a variable twice", test.span)
+                tests.append(condition)
         finally:
             ev.guard = outer
         for variable, options in choices.items():
+            if len(options) < len(tests):
+                message = f"every branch of this when-equation must set {variable}"
+                raise mistyped(message, spans[variable])
             rows.append(
                 Equation(variable, effects.at_events(ev, variable, options), spans[variable])
             )

@@ -251,9 +251,10 @@ class _Flattener:
             tuple([_folded(each, fold) for each in sections.initial_equations]),
             problem,
             self._assertions(fold),
-            tuple(dict.fromkeys(ev.event_actions)),
+            tuple(dict.fromkeys(each.mapped(fold) for each in ev.event_actions)),
             experiment,
             span=self.cls.definition.span,
+            event_sources={fold(node): span for node, span in reversed(ev.event_sources.items())},
         )
         ordered_parameters(model)  # refuses a cycle
         return replace(model, diagnostics=tuple(dict.fromkeys(ev.warnings)))

@@ -26,10 +26,11 @@ from modelc.ir.files import read_text
 _SUFFIXES = (".mo", ".mop", ".bmo")
 _PACKAGE_FILES = ("package.mo", "package.mop")
 _BUILT_IN = {
-    "Modelica": ("Constants", "Math", "Mechanics", "SIunits", "Units"),
+    "Modelica": ("Blocks", "Constants", "Math", "Mechanics", "SIunits", "Units"),
     "Complex": (),
 }
 """Each is a file of this package, as are the classes in it that are named here."""
+_FILES_INSIDE = _BUILT_IN | {"Blocks": ("Sources", "Tables")}
 
 
 class Tree:
@@ -204,7 +205,7 @@ class Tree:
         stem = "Constants3" if name == "Constants" and self._version3 else name
         shared = _parsed_built_in(stem)
         unread: dict[str, Callable[[], Definition]] = {
-            each: partial(self._built_in, each) for each in _BUILT_IN.get(name, ())
+            each: partial(self._built_in, each) for each in _FILES_INSIDE.get(name, ())
         }
         return replace(shared, classes=dict(shared.classes), unread=unread)
 

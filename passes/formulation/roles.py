@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from modelc.ir.build import TIME
 from modelc.ir.expr import Expr
-from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation
+from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Equation, Optimization
 from modelc.passes.elimination.schemes import Reduction
 from modelc.passes.formulation.lifting import LIFTED
 from modelc.passes.formulation.timed import varies_along_path
@@ -66,6 +66,7 @@ def assign_roles(reduction: Reduction, decided: Sequence[Expr], recorded: Contai
             (roles.along if path else roles.once).append(constraint)
     inputs = [s for s in unknowns if model.variables[s.name].kind == "input"]
     determined = _determined(reduction, roles.along, inputs)
+    determined.update(each.signal for each in (model.optimization or Optimization()).delays)
     roles.extended.extend(
         s for s in inputs if s not in determined and not s.name.startswith(LIFTED)
     )

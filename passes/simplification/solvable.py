@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 
+from modelc.ir.build import EVENT_OPERATORS
 from modelc.ir.calculus import WITH_SLOPES
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Values
@@ -11,15 +12,14 @@ from modelc.ir.model import Model
 from modelc.ir.parameters import ordered_parameters, value_expression
 from modelc.ir.printing import show
 
-_EVENT_OPERATORS = ("when", "pre", "initial", "sample", "edge", "change", "terminal", "delay")
 _STILL_WORKS = "`modelc check` and `modelc analyze` accept the model"
 
 
 def require_computable(model: Model) -> None:
     """Call it on a simplified model, so that calls in dead branches do not count."""
     defined = ((d.value, d.equation.span if d.equation else None) for d in model.definitions)
-    _refuse_opaque([*model.expressions(), *defined])
-    _refuse_opaque(_undecidable(model, lambda node: node.op == "opaque"))
+    refuse_opaque([*model.expressions(), *defined])
+    refuse_opaque(_undecidable(model, lambda node: node.op == "opaque"))
     for action in model.event_actions:
         message = f"solving does not support {action.construct}; {_STILL_WORKS}"
         raise InputError.at(action.span, "unsupported", message)
@@ -43,12 +43,13 @@ def _undecidable(model: Model, lacks: Callable[[Expr], bool]) -> list[tuple[Expr
     return [(each.condition, each.span) for each in fatal if each.condition in undecidable]
 
 
-def require_finite_parameters(model: Model, values: Values) -> None:
-    """A parameter that the model uses must have a value. Blames the first cause."""
+def require_finite_parameters(model: Model, values: Values, more: Iterable[Expr] = ()) -> None:
+    """A parameter that the model or `more` use must have a value. Blames the first cause."""
     if all(map(math.isfinite, values.values())):
         return
     broken = {s for s, value in values.items() if not math.isfinite(value)}
     used = [e for e, _ in model.expressions()] + [d.value for d in model.definitions]
+    used += more
     used += [condition for condition, _ in _undecidable(model, broken.__contains__)]
     used += [v.start for v in model.variables.values() if v.varies and v.start]
     needed = {s for expression in used for s in expression.symbols if s in broken}
@@ -58,22 +59,25 @@ def require_finite_parameters(model: Model, values: Values) -> None:
             needed.update(broken.intersection(value_expression(v).symbols))
     for v in parameters:
         if v.symbol in needed:
-            _refuse_opaque([(value_expression(v), v.span)])
+            refuse_opaque([(value_expression(v), v.span)])
             message = f"the parameter {v.name} = {show(value_expression(v))} has no finite value"
             raise InputError.at(v.span, "not-a-number", message)
 
 
-def _refuse_opaque(expressions: Iterable[tuple[Expr, Span | None]]) -> None:
+def refuse_opaque(expressions: Iterable[tuple[Expr, Span | None]]) -> None:
     seen: set[Expr] = set()
     for expression, span in expressions:
         nodes = postorder([expression], seen)
         seen.update(nodes)
         for node in reversed(nodes):
+            if node.op == "opaque" and node.value == "unusable":
+                raise InputError.at(span, "table", node.args[0].value)
             if node.op == "opaque" and node.value != WITH_SLOPES:
-                what = (
-                    f"`{node.value}`"
-                    if node.value in _EVENT_OPERATORS
-                    else f"the function {node.value}, which is external or has no body to inline"
-                )
+                if node.value in EVENT_OPERATORS:
+                    message = (
+                        f"solving does not support `{node.value}` here; `modelc simulate` does"
+                    )
+                    raise InputError.at(span, "unsupported", message)
+                what = f"the function {node.value}, which is external or has no body to inline"
                 message = f"solving does not support {what}; {_STILL_WORKS}"
                 raise InputError.at(span, "unsupported", message)

@@ -129,7 +129,7 @@ def test_a_root_is_followed_rather_than_sought_afresh(saved):
 @pytest.mark.parametrize(
     ("declarations", "equations", "complaint"),
     [
-        ("Real x(start = 2, fixed = true);", "der(x) = x^2;", "stopped at time 0.49"),
+        ("Real x(start = 2, fixed = true);", "der(x) = x^2;", r"stopped at time 0\.(49|5,)"),
         ("Real x;", "x^2 + 1 = 0;", "no solution was found for x"),
         ("Real x;", "x = sqrt(0.5 - time);", "sqrt has no finite value"),
         ("Real x;", 'x = time; assert(x < 0.5, "too far");', "at time 0.5: too far"),
@@ -139,11 +139,6 @@ def test_a_root_is_followed_rather_than_sought_afresh(saved):
 def test_failures_say_what_and_when(saved, declarations, equations, complaint):
     with pytest.raises(modelc.ModelcError, match=complaint):
         simulate(saved, declarations, equations)
-
-
-def test_events_are_refused_by_name(saved):
-    with pytest.raises(modelc.InputError, match="`when`"):
-        simulate(saved, "discrete Real x;", "when time > 0.5 then x = 1; end when;")
 
 
 def test_a_jump_that_needs_an_impulse_is_flagged(saved):

@@ -1,0 +1,208 @@
+"""The conditions of a model: which are held between events, and where each must change."""
+
+from collections.abc import Collection, Container, Iterable, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from modelc.ir import build
+from modelc.ir.build import MINUS_ONE, ONE, TIME, ZERO, add, if_, neg, relation, sub
+from modelc.ir.diagnostics import Span
+from modelc.ir.expr import Expr, intern, postorder
+from modelc.ir.tables import Table
+
+_ORDERINGS = ("lt", "le", "gt", "ge")
+_STEPS = (*_ORDERINGS, "floor", "ceil")
+_KINKS = ("abs", "min", "max", "sign")
+_PARTIAL = ("sqrt", "log", "log10", "asin", "acos", "pow")
+_FAR = 1e150
+
+
+class Motion(IntEnum):
+    """How an expression changes between events."""
+
+    STILL = 0
+    STEADY = 1
+    """At a constant rate, so that the time of a crossing can be worked out."""
+    FREE = 2
+
+
+class Flag(NamedTuple):
+    """A relation or a step function, whose value is held in `symbol`."""
+
+    symbol: Expr
+    written: Expr
+    span: Span | None
+    literal: Expr
+    """Its value as of now."""
+    margins: tuple[Expr, ...]
+    """Each is positive as long as the held value is right."""
+    timed: bool
+    essential: bool
+    """False if only assertions use it."""
+
+
+class Conditions:
+    """Give it the definitions in their order, and then the other expressions."""
+
+    def __init__(self, still: Container[Expr], forced: Container[Expr], watch: bool) -> None:
+        """`forced` relations raise events even if unmarked. Without `watch` only timed ones do."""
+        self._still, self._forced, self._watch = still, forced, watch
+        self._motion: dict[Expr, Motion] = {TIME: Motion.STEADY}
+        self._held: dict[Expr, Expr] = {}
+        self._all_held: dict[Expr, Expr] = {}
+        self._literal: set[Expr] = set()
+        self.flags: dict[Expr, Flag] = {}
+        self.gaps: dict[Expr, None] = {}
+        """Each is zero where something changes branch without an event."""
+
+    def keep_guards_literal(self, expressions: Iterable[Expr]) -> None:
+        """A test that keeps a function within its domain cannot be held beyond its crossing."""
+        at_risk: dict[Expr, frozenset[Expr]] = {}
+        for node in postorder(expressions):
+            parts = [at_risk[arg] for arg in node.args if arg in at_risk]
+            if node.op in _PARTIAL and (node.op != "pow" or (node.args[1].number or 0.5) % 1):
+                parts.append(frozenset(s for s in node.args[0].symbols if s not in self._still))
+            if not parts:
+                continue
+            at_risk[node] = own = parts[0] if len(parts) == 1 else frozenset().union(*parts)
+            if node.op == "if":
+                tests = (each for each in postorder(node.args[:1]) if each.op in _ORDERINGS)
+                self._literal.update(test for test in tests if not own.isdisjoint(test.symbols))
+
+    def define(self, variable: Expr, value: Expr, span: Span | None) -> Expr:
+        held = self.continuous(value, span)
+        self._motion[variable] = self._motion_of(held)
+        return held
+
+    def continuous(self, expression: Expr, span: Span | None) -> Expr:
+        """As it is integrated: with flags for what raises events, and for what is timed."""
+        done = self._held
+        for node in postorder([expression], done):
+            new = (
+                build.rebuild(node, tuple([done[arg] for arg in node.args])) if node.args else node
+            )
+            if new.op in _STEPS or new.op in _KINKS:
+                new = self._in_equation(node, new, span)
+            done[node] = new
+        return done[expression]
+
+    def discrete(
+        self, expression: Expr, span: Span | None, firings: Collection[Expr], essential: bool = True
+    ) -> Expr:
+        """With flags for all conditions, but for those that only active when-clauses evaluate."""
+        done = self._all_held
+        stack = [expression]
+        while stack:
+            node = stack[-1]
+            momentary = node.op == "if" and node.args[0] in firings
+            waiting = [a for a in (node.args[2:] if momentary else node.args) if a not in done]
+            if waiting:
+                stack += waiting
+                continue
+            if stack.pop() in done:
+                continue
+            args = (
+                (*node.args[:2], done[node.args[2]])
+                if momentary
+                else tuple([done[a] for a in node.args])
+            )
+            new = build.rebuild(node, args)
+            if new.op in _STEPS and (motion := self._motion_of_step(new)):
+                new = self._flag(node, new, span, motion, essential)
+            done[node] = new
+        return done[expression]
+
+    def is_still(self, held: Expr) -> bool:
+        return self._motion_of(held) is Motion.STILL
+
+    def _in_equation(self, written: Expr, node: Expr, span: Span | None) -> Expr:
+        motion = self._motion_of_step(node)
+        if motion is Motion.STILL:
+            return node
+        if node.op in _KINKS:
+            if motion is Motion.STEADY:
+                return self.continuous(_as_branches(node), span)
+        elif motion is Motion.STEADY:
+            return self._flag(written, node, span, motion, True)
+        elif self._watch and (written.value or written in self._forced):
+            flag = self._flag(written, node, span, motion, True)
+            return node if written in self._literal else flag
+        if self._watch and node.op not in ("floor", "ceil"):
+            self.gaps[sub(*(*node.args, ZERO)[:2])] = None
+        return node
+
+    def _flag(
+        self, written: Expr, node: Expr, span: Span | None, motion: Motion, essential: bool
+    ) -> Expr:
+        key = intern(node.op, node.args)
+        if key not in self.flags:
+            s = build.symbol(f"$flag[{len(self.flags) + 1}]")
+            self._motion[s] = Motion.STILL
+            timed, place = motion is Motion.STEADY, written.value or span
+            self.flags[key] = Flag(s, written, place, key, _margins(key, s), timed, essential)
+        return self.flags[key].symbol
+
+    def _motion_of_step(self, node: Expr) -> Motion:
+        return max(map(self._motion_of, _row_search(node) or node.args))
+
+    def _motion_of(self, expression: Expr) -> Motion:
+        motion = self._motion
+        for node in postorder([expression], motion):
+            parts = [motion[arg] for arg in node.args]
+            if node.op == "symbol":
+                motion[node] = Motion.STILL if node in self._still else Motion.FREE
+            elif not any(parts):
+                motion[node] = Motion.STILL
+            else:
+                motion[node] = max(parts) if _is_affine(node, parts) else Motion.FREE
+        return motion[expression]
+
+
+def _is_affine(node: Expr, parts: Sequence[Motion]) -> bool:
+    if node.op == "table":  # on a piece that is held
+        return (
+            len(parts) > len(node.value.orders)
+            and not parts[1]
+            and node.value.table.coefficients.shape[1] < 3
+        )
+    return (
+        node.op in ("add", "sub", "neg")
+        or (node.op in ("mul", "if") and not parts[0])
+        or (node.op in ("mul", "div") and not parts[1])
+    )
+
+
+def _as_branches(kink: Expr) -> Expr:
+    a, b = (*kink.args, ZERO)[:2]
+    if kink.op == "sign":
+        return if_(relation("gt", a, b), ONE, if_(relation("lt", a, b), MINUS_ONE, ZERO))
+    return if_(
+        relation("le" if kink.op == "min" else "ge", a, b), a, neg(a) if kink.op == "abs" else b
+    )
+
+
+def _row_search(step: Expr) -> tuple[Expr, ...]:
+    """The abscissa, if this step finds the row of a table."""
+    inner = step.args[0]
+    return (
+        inner.args
+        if step.op == "floor" and inner.op == "table" and inner.value.table.counts
+        else ()
+    )
+
+
+def _margins(step: Expr, held: Expr) -> tuple[Expr, ...]:
+    if step.op in _ORDERINGS:
+        gap = sub(*step.args) if step.op in ("gt", "ge") else sub(*step.args[::-1])
+        return (if_(held, gap, neg(gap)),)
+    if abscissa := _row_search(step):
+        knots = step.args[0].value.table.knots[0][1:-1]
+        low, high = (
+            build.lookup(Table("knot", (knots,), ends[:, None]), ZERO, held)
+            for ends in (np.append(-_FAR, knots), np.append(knots, _FAR))
+        )
+        return sub(abscissa[0], low), sub(high, abscissa[0])
+    low = held if step.op == "floor" else sub(held, ONE)
+    return sub(step.args[0], low), sub(add(low, ONE), step.args[0])

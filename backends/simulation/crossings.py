@@ -1,0 +1,132 @@
+"""The hysteresis of each condition, and the watch for chattering and for events that pile up."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from modelc.backends.simulation.machine import Machine
+from modelc.ir.diagnostics import SolveError
+from modelc.ir.evaluate import Array
+from modelc.ir.printing import show
+
+_WIDTH, _ROUNDING, _WIDEST = 1e-10, 1e-14, 1e-7
+_NO_EXCURSION = 100
+"""In widths: a margin that got no farther from zero between two events has stayed at it."""
+_NO_TIME = 1e-9
+"""Of the horizon."""
+_FIRST_WIDENING, _LONGEST_STREAK = 4, 60
+_FALLEN_THROUGH = 1e3
+
+
+class Crossings:
+    """A flag changes once a margin is a width below zero, so that rounding cannot toggle it."""
+
+    def __init__(self, machine: Machine, horizon: float) -> None:
+        self._machine, self._horizon = machine, horizon
+        self._free = free = machine.crossings
+        self._owners = machine.owners[free]
+        self._peaks, self._floors = np.zeros(len(free)), np.full(len(free), 1e-100)
+        self._excursions = np.zeros(len(free))
+        self._streaks = np.zeros(len(machine.flags), int)
+        self._changed_at = np.full(len(machine.flags), -np.inf)
+        self._rebounding = np.zeros(0, int)
+        self._depths, self._suspected = np.zeros(0), np.zeros(len(free), bool)
+        self.refresh()
+
+    def refresh(self) -> None:
+        machine, free = self._machine, self._free
+        if len(free):
+            now = np.fmax(np.abs(machine.margins()[free]), self._excursions)
+            self._peaks = np.fmin(np.fmax(self._peaks, now), 1)
+            sizes = np.nan_to_num(machine.sizes()[free], posinf=0)
+            machine.widths[free] = _WIDTH * self._peaks + _ROUNDING * sizes + self._floors
+
+    def observe(self, roots: Array) -> None:
+        """Takes the root functions, and adds a root where a rebound has failed to get away."""
+        own = roots[: len(self._free)]
+        np.maximum(self._excursions, own, out=self._excursions)
+        if len(which := self._rebounding):
+            own[which] = np.minimum(own[which], self._depths - own[which])
+
+    def due(self) -> Array:
+        """The values that the flags should have now."""
+        machine = self._machine
+        literal = machine.literals()
+        keep = ~np.isfinite(literal)
+        if len(self._free):
+            margins = machine.margins()[self._free]
+            beyond = (margins < -machine.widths[self._free] / 2) | (margins == 0)
+            keep[self._owners] = True
+            keep[self._owners[beyond]] = ~np.isfinite(literal[self._owners[beyond]])
+        return np.where(keep, machine.flags, literal)
+
+    def anticipate(self) -> None:
+        """At the stop time: takes the crossings that only rounding keeps beyond it."""
+        machine, free = self._machine, self._free
+        margins, here = machine.margins()[free], machine.state.copy()
+        if (near := (margins != 0) & (np.abs(margins) < machine.widths[free])).any():
+            machine.drift(machine.find_rates(self._horizon))
+            due = self.due()
+            machine.state[:] = here
+            machine.flags[self._owners[near]] = due[self._owners[near]]
+
+    def before_event(self) -> None:
+        machine = self._machine
+        self._suspected = machine.margins()[self._free] < -machine.widths[self._free] / 2
+        if len(which := self._rebounding):
+            fallen = self._machine.margins()[self._free[which]] > self._depths / 2
+            for k in self._owners[which[fallen]]:
+                raise self._failure(
+                    k,
+                    "events pile up",
+                    "comes true ever sooner, until the rebound is lost in "
+                    "rounding. End the series, for example with a mode for rest",
+                )
+        self._rebounding = np.zeros(0, int)
+
+    def after_event(self, earlier: Array, reinitialized: bool) -> None:
+        machine = self._machine
+        changed = np.flatnonzero(machine.flags != earlier)
+        for k in changed if len(self._free) else ():
+            if len(own := np.flatnonzero(self._owners == k)):
+                self._note_change(int(k), own)
+        if not len(self._free):
+            return
+        fresh = (machine.flags != earlier)[self._owners]
+        if (false := self._suspected & ~fresh).any():  # the integrator's error had crossed
+            self._floors[false] = np.clip(
+                4 * machine.widths[self._free[false]], _WIDTH / 100, _WIDEST
+            )
+        self.refresh()
+        self._excursions[fresh] = 0
+        if reinitialized and fresh.any():
+            here, margins = machine.state.copy(), machine.margins()[self._free]
+            machine.drift(machine.find_rates(self._horizon))
+            widths = machine.widths[self._free]
+            back = (machine.margins()[self._free] < margins) & (margins < _NO_EXCURSION * widths)
+            machine.state[:] = here
+            self._rebounding = np.flatnonzero(fresh & back)
+            self._depths = _FALLEN_THROUGH * widths[self._rebounding]
+
+    def _note_change(self, k: int, own: NDArray[np.intp]) -> None:
+        machine = self._machine
+        stayed = (self._excursions[own] <= _NO_EXCURSION * machine.widths[self._free[own]]).any()
+        soon = machine.time - self._changed_at[k] < _NO_TIME * self._horizon
+        self._streaks[k] = self._streaks[k] + 1 if stayed or soon else 0
+        self._changed_at[k] = machine.time
+        if self._streaks[k] and not self._streaks[k] % _FIRST_WIDENING:  # it may be only noise
+            self._floors[own] = np.clip(10 * self._floors[own], _WIDTH / 100, _WIDEST)
+        if self._streaks[k] < _LONGEST_STREAK:
+            return
+        if machine.form.flags[k].essential:
+            raise self._failure(
+                k,
+                "the model chatters",
+                "changes back as soon as it has changed. Give it a "
+                "hysteresis, or replace the switch by a steep smooth function",
+            )
+        self._floors[own] = 1e3 * _WIDEST
+
+    def _failure(self, k: int, what: str, why: str) -> SolveError:
+        flag = self._machine.form.flags[k]
+        message = f"{what} at time {self._machine.time:.6g}: {show(flag.written)} {why}"
+        return SolveError.at(flag.span, "chattering", message)

@@ -1,0 +1,100 @@
+"""The past of the signals that are delayed."""
+
+from bisect import bisect_right
+
+import numpy as np
+
+from modelc.ir.diagnostics import InputError, SolveError
+from modelc.ir.evaluate import Array, Values, evaluate
+from modelc.passes.events.operators import Delay
+
+_STENCIL = 5
+_TOO_NEAR = 1e-2
+"""Of the step before: a point so close to the last would spoil the interpolation."""
+_JUMP = 1e-7
+
+
+class History:
+    """Samples of one source, in stretches that each begin at an event.
+
+    With a constant lag they are filed under their times of arrival, so that the simulation can
+    stop exactly where a jump arrives.
+    """
+
+    def __init__(self, delay: Delay, first: float, start: Values, parameters: Values) -> None:
+        self._delay, self._first = delay, first
+        self.constant = all(s in parameters for s in delay.lag.symbols)
+        self.shift = float(evaluate(delay.lag, start)) if self.constant else 0.0
+        if delay.longest and not all(s in parameters for s in delay.longest.symbols):
+            message = "the longest time of a delay must be a parameter"
+            raise InputError.at(delay.span, "delay", message)
+        self._longest = float(evaluate(delay.longest, start)) if delay.longest else np.inf
+        if not self.constant and delay.longest is None:
+            message = "a delay whose time varies needs its longest time as a third argument"
+            raise InputError.at(delay.span, "delay", message)
+        self.check(self.shift, None)
+        self._times: list[float] = []
+        self._values: list[float] = []
+        self._heads: list[int] = []
+        self._jumps: list[float] = []
+
+    def check(self, lag: float, time: float | None) -> None:
+        slack = 1e-6 * self._longest if time is not None and self._longest < np.inf else 0
+        if not -slack <= lag <= self._longest + slack:
+            when = "" if time is None else f" at time {time:.6g}"
+            message = f"the delay time is {lag:.6g}{when}, outside [0, {self._longest:g}]"
+            raise SolveError.at(self._delay.span, "delay", message)
+
+    def add(self, time: float, value: float) -> None:
+        times, time = self._times, time + self.shift
+        step = times[-1] - times[-2] if len(times) - self._heads[-1] > 1 else 0
+        if time - times[-1] > _TOO_NEAR * step:
+            times.append(time)
+            self._values.append(value)
+
+    def restart(self, time: float, before: float, after: float) -> None:
+        """Forgets what lies ahead, and begins a new stretch."""
+        time += self.shift
+        kept = bisect_right(self._times, time)
+        del (
+            self._times[kept:],
+            self._values[kept:],
+            self._heads[bisect_right(self._heads, kept - 1) :],
+        )
+        if self._times:
+            self.add(time - self.shift, before)
+            self._times[-1] = min(self._times[-1], time)
+        self._heads.append(len(self._times))
+        self._times.append(time)
+        self._values.append(after)
+        if self.constant and (len(self._heads) == 1 or abs(after - before) > _JUMP * abs(before)):
+            self._jumps.append(time)
+
+    def next_jump(self, time: float) -> float:
+        k = bisect_right(self._jumps, time)
+        return self._jumps[k] if k < len(self._jumps) else np.inf
+
+    def at(self, now: float, source: float, lag: float) -> float:
+        """The `source` as it is now serves where the lag is shorter than the step."""
+        times, heads = self._times, self._heads
+        time = now if self.constant else now - lag
+        if not (k := bisect_right(times, time)):
+            return self._first
+        stretch = bisect_right(heads, k - 1)
+        low, high = heads[stretch - 1], heads[stretch] if stretch < len(heads) else len(times)
+        low = max(low, min(k - _STENCIL // 2, high - _STENCIL))
+        high = min(high, low + _STENCIL)
+        nodes, table = times[low:high], self._values[low:high]
+        if not self.constant and now > time > times[-1]:
+            nodes, table = [*nodes[-2:], now], [*table[-2:], source]
+        for width in range(1, len(nodes)):  # Neville's scheme
+            for j in range(len(nodes) - width):
+                share = (time - nodes[j]) / (nodes[j + width] - nodes[j])
+                table[j] += share * (table[j + 1] - table[j])
+        return table[0]
+
+
+def look_back(histories: list[History], time: float, delayed: Array, out: Array) -> None:
+    """`delayed` has the source and the lag of each."""
+    for k, history in enumerate(histories):
+        out[k] = history.at(time, delayed[2 * k], delayed[2 * k + 1])

@@ -1,0 +1,73 @@
+"""SUNDIALS' IDA with its root finding, by way of scikit-sundae."""
+
+import sys
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_matrix
+
+from modelc.ir.evaluate import Array
+
+ROOT, TOO_MUCH_WORK = 2, -1
+REASONS = {
+    TOO_MUCH_WORK: "the steps became too short to go on",
+    -2: "the tolerance is too tight",
+    -3: "no step was accurate enough",
+}
+_LARGEST_DENSE = 120
+_SLOW_IMPORT = "scipy.optimize._numdiff"
+
+
+@cache
+def _solver_class() -> Any:
+    """The package imports all of `scipy.optimize` for one function that we never make it call.
+
+    That would take longer than most simulations, so the function is imported on first use.
+    """
+    if _SLOW_IMPORT in sys.modules:
+        return import_module("sksundae.ida").IDA
+    deferring = sys.modules[_SLOW_IMPORT] = ModuleType(_SLOW_IMPORT)
+    vars(deferring)["group_columns"] = lambda *args, **options: import_module(
+        _SLOW_IMPORT
+    ).group_columns(*args, **options)
+    try:
+        return import_module("sksundae.ida").IDA
+    finally:
+        del sys.modules[_SLOW_IMPORT]
+
+
+class Problem(NamedTuple):
+    residual: Callable[[float, Array, Array, Array], None]
+    """Of t, y and y'. It writes into its last argument, as `roots` does."""
+    jacobian: Callable[[float, Array, float], Array]
+    """The nonzeros of the derivative by y, plus the last argument times that by y'."""
+    pattern: csc_matrix
+    roots: Callable[[float, Array, Array, Array], None]
+    root_count: int
+
+
+def started(problem: Problem, time: float, y: Array, rates: Array, **options: Any) -> Any:
+    """A solver at a consistent point. It is always a new one: an old one keeps all its roots."""
+    pattern = problem.pattern
+    places: Any = slice(None)
+    if len(y) > _LARGEST_DENSE:
+        options |= {"linsolver": "sparse", "sparsity": pattern, "nthreads": 1}
+    else:
+        places = pattern.indices, np.repeat(np.arange(len(y)), np.diff(pattern.indptr))
+
+    def jacobian(t: float, y: Array, rates: Array, residual: Array, cj: float, out: Array) -> None:
+        values = problem.jacobian(t, y, cj)
+        out[places] = np.where(np.isfinite(values), values, 0)
+
+    def roots(t: float, y: Array, rates: Array, out: Array) -> None:  # IDA sets attributes on it
+        problem.roots(t, y, rates, out)
+
+    if problem.root_count:
+        options |= {"eventsfn": roots, "num_events": problem.root_count}
+    solver = _solver_class()(problem.residual, jacfn=jacobian, **options)
+    solver.init_step(time, y, rates)
+    return solver

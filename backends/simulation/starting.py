@@ -1,0 +1,71 @@
+"""Initialization of a model with events: its discrete and its continuous part in turn."""
+
+import numpy as np
+
+from modelc.backends.algebraic.block_solver import start_values
+from modelc.backends.algebraic.initialization import InitialPoint, initialize
+from modelc.backends.numerics.recovery import resolve
+from modelc.ir.build import TIME, Substitution
+from modelc.ir.diagnostics import error, listing
+from modelc.ir.evaluate import Tape, Values
+from modelc.ir.expr import postorder
+from modelc.passes.events.operators import INITIAL
+from modelc.passes.events.splitting import Events
+from modelc.passes.index_reduction.differentiation import Differentiated
+
+_MOST_ROUNDS = 40
+
+
+def initialize_with_events(system: Differentiated, events: Events, known: Values) -> InitialPoint:
+    """`known` holds time, inputs and parameters. Up to its lag, a delay has its source's value."""
+    if not events.starts:
+        return initialize(system, known)
+    model = system.model
+    reduced = Substitution(resolve(model))
+    formulas = {each.target: reduced(each.value) for each in events.initial}
+    formulas |= {s: reduced(delay.source) for s, delay in events.delays.items()}
+    # A start value may be a parameter that the initial equations determine.
+    formulas |= {s: e for s, e in events.starts.items() if s not in formulas and e.symbols}
+    held = dict(zip(events.starts, map(float, Tape(events.starts.values())(known)), strict=True))
+    held[INITIAL] = 1.0
+    tape, targets = Tape(formulas.values()), list(formulas)
+    open_values = {v.symbol for v in model.of_kind("parameter") if v.solved_for}
+    used = set(postorder(e.residual for e in (*system.equations, *model.initial_equations)))
+
+    def assigned(values: Values, ready: list[bool]) -> list[float]:
+        found = [values[s] for s in targets]
+        for _ in range(len(targets) + 1):
+            results = zip(tape(values), found, ready, strict=True)
+            before, found = (
+                found,
+                [float(new) if on and np.isfinite(new) else old for new, old, on in results],
+            )
+            values = values | dict(zip(targets, found, strict=True))
+            if found == before:
+                break
+        return found
+
+    # What depends on continuous variables keeps its start value until they have been solved for.
+    given = {TIME, *known, *held} - open_values
+    guesses = start_values(model, system.symbols, known)[0]
+    early = [given.issuperset(each.symbols) for each in formulas.values()]
+    held.update(zip(targets, assigned(guesses | known | held, early), strict=True))
+    point, seen, singly = initialize(system, known | held), set(), False
+    for _ in range(_MOST_ROUNDS):
+        found = dict(zip(targets, assigned(point.values, [True] * len(targets)), strict=True))
+        changed = [s for s in targets if not np.isclose(found[s], held[s], 1e-12, 0)]
+        deciding = [s for s in changed if s in used]
+        if not deciding:
+            return point._replace(values=point.values | found)
+        singly |= (key := tuple(found.values())) in seen
+        seen.add(key)
+        held |= {s: value for s, value in found.items() if not (singly and s in deciding[1:])}
+        point = initialize(system, known | held)
+    spans = (each.equation.span for each in events.initial if each.target in deciding)
+    message = (
+        f"at the start no value of {listing(s.name for s in deciding)} agrees with the solution "
+        "that it leads to"
+    )
+    return point._replace(
+        faults=point.faults or [error("event-iteration", message, next(spans, None))]
+    )

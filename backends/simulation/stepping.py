@@ -1,0 +1,186 @@
+"""Integration from one event to the next."""
+
+import math
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from modelc.backends.simulation import ida
+from modelc.backends.simulation.crossings import Crossings
+from modelc.backends.simulation.delays import History, look_back
+from modelc.backends.simulation.machine import Machine
+from modelc.ir.evaluate import Array
+
+_ABSOLUTE_SHARE = 1e-2
+_PACE_TOLERANCE = 1e-5
+"""Of the horizon."""
+_REGULARIZATION = 1e-11
+"""After a failure: it lets a variable keep its value while its equations leave it open."""
+_MOST_QUIET_ROOTS = 200
+"""A branch whose changes error control has noticed so often in a row is left to it."""
+_MOST_RETURNS = 150
+"""Of one solver, which copies its record of roots at every step."""
+_OVERLOOKED = 100
+"""In tolerances: the error that a slope would cause if a whole step had missed it."""
+_LEAST_PROGRESS = 1e-3
+"""Of the longest step, within the most steps."""
+
+
+class Halt(Enum):
+    ARRIVED = auto()
+    EVENT = auto()
+    FAILED = auto()
+
+
+class Stepper:
+    def __init__(
+        self,
+        machine: Machine,
+        crossings: Crossings,
+        histories: list[History],
+        tolerance: float,
+        horizon: float,
+        longest_step: float,
+        most_steps: int,
+    ) -> None:
+        self._machine, self._crossings, self._histories = machine, crossings, histories
+        self._tolerance, self._horizon, self._most_steps = tolerance, horizon, most_steps
+        pairs = zip(histories, machine.form.stepwise, strict=True)
+        lags = (each.shift for each, stepwise in pairs if each.shift and not stepwise)
+        self._longest = min([longest_step, *lags])
+        roots = machine.root_count + bool(histories)
+        self._problem = ida.Problem(
+            self._residual, self._jacobian, machine.pattern, self._roots, roots
+        )
+        self._idle = len(machine.y) == 1 and not roots
+        self._solver: Any = None
+        self._heard = np.zeros(len(machine.audible), int)
+        self._returns, self._overlooked_at = 0, -math.inf
+        self._behind = self._ahead = 0.0
+        """The ends of the latest step."""
+        self.patient = True
+        self.slack = 1.0
+        """Widens the error control of the iterated variables, which rounding can defeat."""
+        self.reason = ""
+
+    def interrupt(self) -> None:
+        """The next step starts afresh, from the machine's point."""
+        self._solver = None
+
+    def _put(self, time: float, y: Array) -> None:
+        machine = self._machine
+        machine.values[0], machine.y[:] = time, y
+        if self._histories:
+            look_back(self._histories, time, machine.delayed, machine.delays)
+
+    def _residual(self, time: float, y: Array, rates: Array, out: Array) -> None:
+        if time > self._ahead:
+            self._behind = self._ahead
+        self._ahead = time
+        self._put(time, y)
+        self._machine.rates[:] = rates
+        out[:] = self._machine.residual()
+
+    def _jacobian(self, time: float, y: Array, factor: float) -> Array:
+        self._put(time, y)
+        self._machine.factors[:] = factor, _REGULARIZATION * (self.slack > 1)
+        return self._machine.jacobian()
+
+    def _roots(self, time: float, y: Array, rates: Array, out: Array) -> None:
+        """IDA calls it after every step, which is when the delays take their samples."""
+        machine = self._machine
+        self._put(time, y)
+        machine.rates[:] = rates
+        out[: machine.root_count] = machine.roots()
+        self._crossings.observe(out)
+        if self._histories:
+            out[-1] = 1
+            for history, value in zip(
+                self._histories, machine.sources()[::2].tolist(), strict=True
+            ):
+                history.add(time, value)
+
+    def absolute_tolerances(self) -> Array:
+        machine, count = self._machine, self._machine.differential
+        sizes = np.append(machine.scales, np.ones(len(machine.delayed)))
+        tolerances = _ABSOLUTE_SHARE * self._tolerance * sizes
+        tolerances[count - 1] = _PACE_TOLERANCE * self._horizon
+        own = slice(count, count + len(machine.z))
+        tolerances[own] = (
+            self.slack * math.sqrt(self._tolerance) / 10 * (sizes[own] + np.abs(machine.z))
+        )
+        return tolerances
+
+    def _start(self, stop: float) -> None:
+        machine = self._machine
+        machine.find_rates(self._horizon)
+        self._returns, self._behind, self._ahead = 0, machine.time, machine.time
+        machine.y[machine.differential - 1] = 0
+        self._absolute = self.absolute_tolerances()
+        weights = self._absolute + self._tolerance * np.abs(machine.y)
+        speed = float(np.fmax.reduce(np.abs(machine.rates) / weights, initial=1e-100))
+        shortest = math.ulp(machine.time)
+        first = max(min(1e-2 * self._longest, (stop - machine.time) / 2, 1 / speed), 4 * shortest)
+        self._solver = ida.started(
+            self._problem,
+            machine.time,
+            machine.y.copy(),
+            machine.rates.copy(),
+            rtol=self._tolerance,
+            atol=self._absolute,
+            first_step=first,
+            min_step=shortest,
+            max_step=self._longest,
+            max_num_steps=self._most_steps,
+        )
+
+    def advance(self, target: float, stop: float) -> Halt:
+        """Leaves the machine at `target`, or where it halted. No step reaches the `stop`."""
+        machine, last = self._machine, math.nextafter(stop, -math.inf)
+        end = min(target, last)
+        while True:
+            now = machine.time
+            if self._idle or end - now <= 32 * math.ulp(max(abs(end), 1e-15 * self._horizon)):
+                machine.values[0] = max(end, now)
+                return Halt.ARRIVED
+            if self._solver is None:
+                self._start(last)
+            reached = self._solver.step(end, "normal", last)
+            self._put(reached.t, reached.y)
+            machine.rates[:] = reached.yp
+            if reached.status == ida.ROOT:
+                if self._is_event(np.flatnonzero(reached.i_events[-1])):
+                    return Halt.EVENT
+            elif reached.status >= 0:
+                return Halt.ARRIVED
+            elif not (
+                reached.status == ida.TOO_MUCH_WORK
+                and self.patient
+                and reached.t - now > _LEAST_PROGRESS * self._longest
+            ):
+                self.reason = ida.REASONS.get(
+                    reached.status, "the equations of a step had no solution"
+                )
+                return Halt.FAILED
+
+    def _is_event(self, roots: NDArray[np.intp]) -> bool:
+        """A branch that changes without an event still counts as one if the step overlooked it."""
+        machine, count = self._machine, len(self._machine.crossings)
+        if len(roots) and roots[0] < count:
+            return True
+        quiet = roots - count
+        self._returns += 1
+        self._heard[quiet] += 1
+        if (quiet >= count).any():
+            defects = np.abs(machine.residual()[: len(machine.x)]) * (self._ahead - self._behind)
+            allowed = self._absolute[: len(machine.x)] + self._tolerance * np.abs(machine.x)
+            if (defects > _OVERLOOKED * allowed).any():
+                if machine.time - self._overlooked_at > _LEAST_PROGRESS * self._longest:
+                    self._heard[quiet] = 0
+                self._overlooked_at = machine.time
+                return True
+        machine.audible[count:][self._heard[count:] >= _MOST_QUIET_ROOTS] = 0
+        machine.audible[self._heard >= 100 * _MOST_QUIET_ROOTS] = 0
+        return self._returns >= _MOST_RETURNS

@@ -1,0 +1,282 @@
+"""The external functions behind the library's tables, as lookups in the IR."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import unquote
+
+import numpy as np
+
+from modelc.grammar.evaluation.table_files import read_matrix
+from modelc.grammar.evaluation.values import Value, scalar, scalars, shape_of
+from modelc.ir import build, interpolation
+from modelc.ir.build import ONE, ZERO, add, const, div, mul, relation, sub
+from modelc.ir.calculus import Derivative
+from modelc.ir.diagnostics import InputError, Span
+from modelc.ir.evaluate import Array as Numbers
+from modelc.ir.expr import Expr
+from modelc.ir.interpolation import AKIMA, CONSTANT, LINEAR, SMOOTHNESS
+from modelc.ir.model import Assertion
+from modelc.ir.printing import show
+from modelc.ir.tables import Table
+
+if TYPE_CHECKING:
+    from modelc.grammar.evaluation.evaluator import Evaluator
+    from modelc.grammar.instantiation.scopes import Scope
+
+PREFIX = "ModelicaStandardTables_"
+_COMMON = "verboseRead delimiter nHeaderLines"
+_INPUTS = {
+    "ExternalCombiTable1D": f"tableName fileName table columns smoothness extrapolation {_COMMON}",
+    "ExternalCombiTable2D": f"tableName fileName table smoothness extrapolation {_COMMON}",
+    "ExternalCombiTimeTable": (
+        "tableName fileName table startTime columns smoothness extrapolation shiftTime "
+        f"timeEvents {_COMMON}"
+    ),
+}
+_EXTRAPOLATIONS = ("HoldLastPoint", "LastTwoPoints", "Periodic", "NoExtrapolation")
+_NEVER = 1e60
+
+
+class Construction(NamedTuple):
+    """The call that made a table's external object."""
+
+    kind: str
+    arguments: dict[str, Value]
+    scope: Scope
+
+
+class Lookups:
+    def __init__(self, ev: Evaluator) -> None:
+        self._ev = ev
+        self._constructions: dict[Expr, Construction] = {}
+        self._sources: dict[Expr, _Source] = {}
+
+    def note(
+        self, handle: Value, name: str, given: list[Value], named: dict[str, Value], scope: Scope
+    ) -> None:
+        """Remembers the arguments of a constructor, if it is that of a table."""
+        kind = name.rpartition(".")[2]
+        if kind in _INPUTS and isinstance(handle, Expr):
+            arguments = dict(zip(_INPUTS[kind].split(), given, strict=False)) | named
+            self._constructions[handle] = Construction(kind, arguments, scope)
+
+    def call(self, function: str, arguments: list[Value]) -> list[Expr] | None:
+        """The results of a C function, or None if it or its table is not known."""
+        handle = owner = arguments[0]
+        while isinstance(handle, Expr) and (leaf := self._ev.leaves.get(handle)):
+            if leaf.variability == "variable" or not leaf.change.binding:
+                return None
+            owner, handle = handle, self._ev.constants.binding(leaf)
+            if handle is owner:
+                return None
+        if not isinstance(handle, Expr) or handle not in self._constructions:
+            return None
+        assert isinstance(owner, Expr)
+        if owner not in self._sources:
+            leaf = self._ev.leaves.get(owner)
+            name = leaf.name.removesuffix(".tableID") if leaf else "table"
+            self._sources[owner] = _Source(self._ev, name, self._constructions[handle])
+        source, rest = self._sources[owner], [x for each in arguments[1:] for x in scalars(each)]
+        try:
+            return source.result(function.rpartition("_")[2], rest)
+        except InputError as failure:  # the structure can be checked all the same
+            cause = failure.diagnostics[0]
+            place = f"{cause.span}: " if cause.span else ""
+            reason = f"the table {source.name} cannot be used: {place}{cause.message}"
+            return [self._ev.kinds.declare(build.unusable(reason, *rest), "Real")] * 2
+
+
+def _fault(message: str) -> InputError:
+    return InputError.at(None, "table", message)
+
+
+class _Source:
+    """The data of one table. They become structural parameters when it is first used."""
+
+    def __init__(self, ev: Evaluator, name: str, construction: Construction) -> None:
+        self._ev, self.name = ev, name
+        kind, self._arguments, self._scope = construction
+        self._in_time, self._two_axes = "Time" in kind, kind.endswith("2D")
+        self._tables: dict[int, Table] = {}
+
+    def result(self, function: str, arguments: list[Expr]) -> list[Expr] | None:
+        if function.startswith(("minimum", "maximum")):
+            return [const(axis[0 if function[1] == "i" else -1]) for axis in self._axes]
+        if function == "nextTimeEvent":
+            return [self._next_event(arguments[0])]
+        if function == "read":
+            return [ONE]
+        if function not in ("getValue", "getDerValue", "getDer2Value"):
+            return None
+        count = 1 + self._two_axes
+        column = 0 if self._two_axes else self._ev.constants.whole(arguments.pop(0), "a column")
+        at, rates = arguments[:count], arguments[count + 2 * self._in_time :]
+        if self._extrapolation == "NoExtrapolation":
+            self._require_inside(at)
+        if not rates:
+            return [self._value(column, at)]
+        chain = [build.symbol(f"$argument[{k}]") for k in range(count + len(rates))]
+        slope = Derivative(lambda s: dict(zip(chain, chain[count:], strict=False)).get(s, ZERO))
+        value = self._value(column, chain[:count])
+        for _ in range(len(rates) // count):
+            value = slope(value)
+        return [build.Substitution(zip(chain, [*at, *rates], strict=True))(value)]
+
+    def _known(self, name: str, default: Expr = ZERO) -> Expr:
+        return self._settled(scalar(self._arguments.get(name, default)))
+
+    def _settled(self, value: Expr) -> Expr:
+        if (known := self._ev.constants.known(value)) is None:
+            raise _fault(f"its data must be known before solving, but {show(value)} is not")
+        return known
+
+    def _choice(self, name: str, options: tuple[str, ...], default: int) -> str:
+        return options[int(self._known(name, const(default)).number or default) - 1]
+
+    @cached_property
+    def _smoothness(self) -> str:
+        return self._choice("smoothness", SMOOTHNESS, 1)
+
+    @cached_property
+    def _extrapolation(self) -> str:
+        return self._choice("extrapolation", _EXTRAPOLATIONS, 2)
+
+    @cached_property
+    def _matrix(self) -> Numbers:
+        file, table = self._known("fileName").value, self._arguments["table"]
+        if file != "NoName":
+            delimiter = self._known("delimiter", build.string(",")).value
+            header = int(self._known("nHeaderLines").value)
+            found = read_matrix(self._path(file), self._known("tableName").value, delimiter, header)
+        else:
+            numbers = [self._settled(each).number for each in scalars(table)]
+            found = np.array(numbers, float).reshape(shape_of(table) if numbers else (0, 0))
+        if found.ndim != 2 or len(found) < 1 + self._two_axes or found.shape[1] < 2:
+            raise _fault("it has no values")
+        if not np.isfinite(found).all():
+            raise _fault(f"its row {np.isfinite(found).all(axis=1).argmin() + 1} is not finite")
+        return found
+
+    def _path(self, file: str) -> str:
+        """A relative one is tried in the working folder, and then beside the model."""
+        scheme, found, rest = file.partition("://")
+        if found and scheme.lower() == "modelica":
+            name, _, inside = unquote(rest).partition("/")
+            top, *nested = name.split(".")
+            home = self._scope.root.descend([top], None).cls.definition.span.file
+            return os.path.join(os.path.dirname(home), *nested, inside)
+        if found and scheme.lower() == "file":
+            return unquote(rest)
+        homes = [""]
+        instance = self._scope.instance
+        while instance:
+            homes.append(os.path.dirname(instance.scope.definition.span.file))
+            instance = instance.owner.scope.instance if instance.owner else None  # type: ignore[assignment]
+        return next(filter(os.path.exists, (os.path.join(each, file) for each in homes)), file)
+
+    @cached_property
+    def _axes(self) -> list[Numbers]:
+        matrix = self._matrix
+        axes = [matrix[1:, 0], matrix[0, 1:]] if self._two_axes else [matrix[:, 0]]
+        jumps = self._in_time and self._smoothness in (LINEAR, CONSTANT)
+        for axis, where in zip(axes, ("column", "row"), strict=False):
+            if (wrong := np.diff(axis) < 0 if jumps else np.diff(axis) <= 0).any():
+                k = int(wrong.argmax())
+                raise _fault(
+                    f"its first {where} must increase, but {axis[k + 1]:g} follows {axis[k]:g}"
+                )
+        return axes
+
+    def _table(self, column: int) -> Table:
+        if column not in self._tables:
+            self._tables[column] = self._surface() if self._two_axes else self._curve(column)
+        return self._tables[column]
+
+    def _curve(self, column: int) -> Table:
+        columns = scalars(self._arguments["columns"])
+        if not 1 <= column <= len(columns):
+            raise _fault(f"it has {len(columns)} outputs, not {column}")
+        k = int(self._settled(columns[column - 1]).value)
+        if not 1 <= k <= self._matrix.shape[1]:
+            raise _fault(f"it has {self._matrix.shape[1]} columns, so no column {k}")
+        name = f"{self.name}[{column}]" if len(columns) > 1 else self.name
+        return interpolation.curve(
+            name, self._axes[0], self._matrix[:, k - 1], self._smoothness, self._extends
+        )
+
+    def _surface(self) -> Table:
+        if self._smoothness not in (LINEAR, AKIMA, CONSTANT):
+            raise _fault(f"a table with two inputs cannot have the smoothness {self._smoothness}")
+        x, y = (np.append(a, a + 1 + np.abs(a)) if len(a) == 1 else a for a in self._axes)
+        z = np.broadcast_to(self._matrix[1:, 1:], (len(x), len(y)))
+        return interpolation.surface(self.name, x, y, z, self._smoothness, self._extends)
+
+    @property
+    def _extends(self) -> bool:
+        return self._extrapolation != "HoldLastPoint"
+
+    def _start_and_shift(self) -> tuple[Expr, Expr]:
+        start = scalar(self._arguments["startTime"])
+        return start, scalar(self._arguments.get("shiftTime", ZERO))
+
+    def _wrapped(self, x: Expr, axis: Numbers) -> Expr:
+        if self._extrapolation != "Periodic" or axis[0] == axis[-1]:
+            return x
+        period = const(axis[-1] - axis[0])
+        turns = build.call("floor", div(sub(x, const(axis[0])), period))
+        inside = sub(x, mul(turns, period))
+        if self._in_time:
+            return inside
+        return build.if_(relation("eq", x, const(axis[-1])), x, inside)  # the last row is its own
+
+    def _value(self, column: int, at: list[Expr]) -> Expr:
+        table = self._table(column)
+        if not self._in_time:
+            at = [self._wrapped(x, axis) for x, axis in zip(at, self._axes, strict=True)]
+            stepped = self._smoothness == CONSTANT and not self._two_axes
+            return build.by_pieces(table, at[0]) if stepped else build.lookup(table, *at)
+        start, shift = self._start_and_shift()
+        x = self._wrapped(sub(at[0], shift), self._axes[0])
+        rough = self._smoothness in (LINEAR, CONSTANT)
+        value = build.by_pieces(table, x) if rough else build.lookup(table, x)
+        return build.if_(relation("lt", at[0], start), ZERO, value)
+
+    def _require_inside(self, at: list[Expr]) -> None:
+        idle = build.FALSE
+        if self._in_time:
+            start, shift = self._start_and_shift()
+            idle, at = relation("lt", at[0], start), [sub(at[0], shift)]
+        for x, axis in zip(at, self._axes, strict=True):
+            slack = 1e-12 * np.abs(axis).max()
+            low, high = const(axis[0] - slack), const(axis[-1] + slack)
+            inside = build.and_(relation("ge", x, low), relation("le", x, high))
+            message = (
+                f"the table {self.name} does not extrapolate, but {show(x)} is outside "
+                f"[{axis[0]:g}, {axis[-1]:g}]"
+            )
+            self._ev.require(Assertion(build.or_(idle, inside), message, self._span))
+
+    @property
+    def _span(self) -> Span | None:
+        owner = self._scope.instance.owner
+        return owner.declaration.span if owner else None
+
+    def _next_event(self, time: Expr) -> Expr:
+        """For the block's own variable. The lookup has its breakpoints without it."""
+        start, shift = self._start_and_shift()
+        axis = self._axes[0]
+        knots = np.unique(axis)
+        wanted: Callable[[Numbers], Numbers] = {
+            "Always": lambda x: x,
+            "AtDiscontinuities": lambda x: np.union1d(x[[0, -1]], axis[1:][np.diff(axis) == 0]),
+            "NoTimeEvents": lambda x: x[[0, -1]],
+        }[self._choice("timeEvents", ("Always", "AtDiscontinuities", "NoTimeEvents"), 1)]
+        knots = wanted(knots)
+        table = Table(f"{self.name}.next", (knots,), np.append(knots, _NEVER)[:, None])
+        x = self._wrapped(sub(time, shift), axis)
+        ahead = sub(build.lookup(table, add(x, const(1e-13 * np.abs(axis).max()))), x)
+        return build.if_(relation("lt", time, start), start, add(time, ahead))

@@ -1,0 +1,1 @@
+"""Separates what happens at events from the continuous equations."""
