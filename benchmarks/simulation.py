@@ -34,15 +34,15 @@ def columns(path: Path) -> dict[str, np.ndarray]:
         return dict(zip(names, np.loadtxt(file, delimiter=",").T, strict=True))
 
 
-def simulated(program: str, arguments: list[str], limit: float) -> Run:
+def simulated(program: str, arguments: list[str], limit: float | None) -> Run:
     """A run that is cut off counts with the limit."""
     began = time.perf_counter()
     try:
         done = subprocess.run(
             [program, "simulate", *arguments, "--json"], capture_output=True, timeout=limit
         )
-    except subprocess.TimeoutExpired:
-        return Run(limit, limit, False)
+    except subprocess.TimeoutExpired as cut:
+        return Run(cut.timeout, cut.timeout, False)
     answer = json.loads(done.stdout)
     if done.returncode:
         raise SystemExit(f"{program} failed: {answer['diagnostics'][-1]['message']}")
@@ -63,7 +63,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--against", metavar="MODELC")
-    parser.add_argument("--time-limit", type=float, default=300, metavar="S")
+    parser.add_argument("--time-limit", type=float, metavar="S", help="for the other program")
     parser.add_argument("--only", default="", metavar="TEXT", help="a part of the examples' names")
     arguments = parser.parse_args()
     ratios = []
@@ -72,10 +72,9 @@ def main() -> None:
             output = Path(scratch, "result.csv")
             options = [str(arguments.folder / "FastSmoothBuildings"), "--model", path.stem]
             options += ["--samples", "289", "--output", str(output)]
-            ours = simulated(MODELC, options, arguments.time_limit)
+            ours = simulated(MODELC, options, None)
             line = f"{path.stem.rpartition('.')[2]:22} {ours.whole:6.1f} s ({ours.integration:5.1f} s integrating)"
-            if ours.finished:
-                line += f", off by {deviation(columns(path), columns(output)):.1e}"
+            line += f", off by {deviation(columns(path), columns(output)):.1e}"
             if arguments.against:
                 other = simulated(arguments.against, options, arguments.time_limit)
                 ratios.append((other.whole / ours.whole, other.integration / ours.integration))

@@ -1,6 +1,9 @@
 """SUNDIALS' IDA with its root finding, by way of scikit-sundae."""
 
+import io
 import sys
+import threading
+import warnings
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
@@ -28,6 +31,7 @@ def _solver_class() -> Any:
 
     That would take longer than most simulations, so the function is imported on first use.
     """
+    warnings.filterwarnings("ignore", "Custom sparse Jacobian approximation", module="sksundae")
     if _SLOW_IMPORT in sys.modules:
         return import_module("sksundae.ida").IDA
     deferring = sys.modules[_SLOW_IMPORT] = ModuleType(_SLOW_IMPORT)
@@ -38,6 +42,28 @@ def _solver_class() -> Any:
         return import_module("sksundae.ida").IDA
     finally:
         del sys.modules[_SLOW_IMPORT]
+
+
+class _Silence:
+    """IDA prints its failures. Simulations on several threads share one redirection."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._stdout = threading.Lock(), 0, sys.stdout
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._stdout, sys.stdout = sys.stdout, io.StringIO()
+            self._users += 1
+
+    def __exit__(self, *failure: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                sys.stdout = self._stdout
+
+
+SILENCE = _Silence()
 
 
 class Problem(NamedTuple):

@@ -9,11 +9,11 @@ import numpy as np
 from modelc.backends.algebraic.block_solver import BlockSolver, Effort
 from modelc.backends.numerics.recovery import Assigner, removed_variables, representative, resolve
 from modelc.backends.simulation.conditions import Conditions
-from modelc.ir.build import TIME, Substitution, symbol
+from modelc.ir.build import RELATIONS, TIME, Substitution, symbol
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.linearity import split_affine
+from modelc.ir.linearity import nonlinear_symbols, split_affine
 from modelc.ir.model import Model
 from modelc.ir.parameters import attribute
 from modelc.passes.elimination.logarithms import join_logarithms
@@ -88,8 +88,9 @@ class Integrand:
         differentiated = set(
             postorder(e.residual for e in self.model.equations if e.differentiated)
         )
+        forced = differentiated.union(*map(_piecewise_tests, self.blocks))
         still = {*self.parameters, *self.held}
-        self._conditions = conditions = Conditions(still, differentiated, care is not Care.ROUGH)
+        self._conditions = conditions = Conditions(still, forced, care is not Care.ROUGH)
         conditions.keep_guards_literal(e.residual for e in self.model.equations)
         self.definitions = {
             p.variable: conditions.define(p.variable, p.assignment.value, p.equation.span)
@@ -201,3 +202,16 @@ def _switched(blocks: Sequence[Block]) -> dict[Expr, str]:
                 ):
                     found[s] = "its factor switches"
     return found
+
+
+def _piecewise_tests(block: Block) -> list[Expr]:
+    """The tests of a block that is linear but for them. They are held even within `noEvent`.
+
+    With the slope of a steep piece, IDA's iteration would seem to converge where no root is.
+    """
+    if block.linear:
+        return []
+    own, residuals = set(block.variables), [e.residual for e in block.equations]
+    tests = [n for n in postorder(residuals) if n.op in RELATIONS and not own.isdisjoint(n.symbols)]
+    held = Substitution((test, symbol(f"$held[{k}]")) for k, test in enumerate(tests))
+    return tests if tests and not any(nonlinear_symbols(held(e), own) for e in residuals) else []

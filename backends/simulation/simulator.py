@@ -1,7 +1,5 @@
 """Simulation over a horizon: integration, events, and new choices of states, in turn."""
 
-import contextlib
-import io
 import math
 from collections import deque
 from typing import NamedTuple
@@ -14,6 +12,7 @@ from modelc.backends.numerics.recovery import removed_variables
 from modelc.backends.simulation.crossings import Crossings
 from modelc.backends.simulation.delays import History, look_back
 from modelc.backends.simulation.faults import integration_failure
+from modelc.backends.simulation.ida import SILENCE
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.integrator import Care, Integrand
 from modelc.backends.simulation.iteration import Iteration, Outcome
@@ -46,6 +45,7 @@ _MOST_FORCED_STEPS = 2500
 _SHORTEST_SHARE = 1e-9
 _CROWD = 1000
 """So many events within the shortest share of the horizon have piled up."""
+_SERIES = 12
 _NEAR = 1e-4
 """Of the horizon: failures so close together are attempts at one obstacle."""
 _LEAPS = (1e-12, 1e-10, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5)
@@ -91,8 +91,7 @@ class Simulator:
         singular = [] if rough else form.solver.singular(self._machine.point, 1)
         symbols = [*self._chooser.system.symbols, *form.inputs, *self._events.starts]
         try:
-            # IDA prints its failures.
-            with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
+            with SILENCE, np.errstate(all="ignore"):
                 self._integrate()
             found = assemble(self._rows, symbols, not rough, bool(suspects or singular))
         except SolveError as failure:
@@ -306,6 +305,7 @@ class Simulator:
             iteration.raise_flag(flag)
         if time == self._end:
             self._crossings.anticipate()
+        due = self._crossings.due()
         outcome = iteration.run(effort)
         for history, old, new in zip(
             self._histories, sources, machine.sources()[::2].tolist(), strict=True
@@ -320,12 +320,22 @@ class Simulator:
             self._rows.append(Row(machine, before, Kind.BEFORE))
             self._record(Kind.AFTER)
         self._recent.append(time)
-        if len(self._recent) == _CROWD and time - self._recent[0] < _SHORTEST_SHARE * self._horizon:
-            changed = [machine.form.flags[k] for k in np.flatnonzero(machine.flags != flags)]
+        if self._piles_up():
+            changed = [machine.form.flags[k] for k in np.flatnonzero(due != flags)]
             cause = changed or machine.form.flags
-            which = f" of {show(cause[0].written)}" if cause else ""
-            message = f"events pile up at time {time:.6g}: there are {_CROWD}{which} in no time"
+            which = f": {show(cause[0].written)} comes true ever sooner" if cause else ""
+            message = f"events pile up at time {time:.6g}{which}"
             raise SolveError.at(cause[0].span if cause else None, "chattering", message)
+
+    def _piles_up(self) -> bool:
+        """Whether there is a crowd of events in no time, or a series that converges."""
+        recent, instant = self._recent, _SHORTEST_SHARE * self._horizon
+        if len(recent) < _SERIES or recent[-1] - recent[-2] > instant:
+            return False
+        if len(recent) == _CROWD and recent[-1] - recent[0] < instant:
+            return True
+        gaps = np.diff([recent[k] for k in range(-_SERIES, 0)])
+        return bool((gaps[1:] < 0.95 * gaps[:-1]).all())
 
     def _has_changed(self, discrete: Array, delays: Array, outcome: Outcome) -> bool:
         machine, times = self._machine, self._machine.state[:1]

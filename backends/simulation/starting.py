@@ -1,5 +1,7 @@
 """Initialization of a model with events: its discrete and its continuous part in turn."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from modelc.backends.algebraic.block_solver import start_values
@@ -50,7 +52,7 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
     guesses = start_values(model, system.symbols, known)[0]
     early = [given.issuperset(each.symbols) for each in formulas.values()]
     held.update(zip(targets, assigned(guesses | known | held, early), strict=True))
-    point, seen, singly = initialize(system, known | held), set(), False
+    point, seen, singly = _initialize(system, events, known, held), set(), False
     for _ in range(_MOST_ROUNDS):
         found = dict(zip(targets, assigned(point.values, [True] * len(targets)), strict=True))
         changed = [s for s in targets if not np.isclose(found[s], held[s], 1e-12, 0)]
@@ -60,7 +62,7 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
         singly |= (key := tuple(found.values())) in seen
         seen.add(key)
         held |= {s: value for s, value in found.items() if not (singly and s in deciding[1:])}
-        point = initialize(system, known | held)
+        point = _initialize(system, events, known, held)
     spans = (each.equation.span for each in events.initial if each.target in deciding)
     message = (
         f"at the start no value of {listing(s.name for s in deciding)} agrees with the solution "
@@ -69,3 +71,23 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
     return point._replace(
         faults=point.faults or [error("event-iteration", message, next(spans, None))]
     )
+
+
+def _initialize(
+    system: Differentiated, events: Events, known: Values, held: Values
+) -> InitialPoint:
+    """Conditions that are too many for the states may determine discrete Reals, which it updates."""
+    point, variables = initialize(system, known | held), system.model.variables
+    if not any(each.code == "initial-conflict" for each in point.faults):
+        return point
+    unknown = {
+        s.name: replace(v, kind="parameter", fixed=False)
+        for s in events.open
+        if (v := variables[s.name]).type == "Real" and not v.fixed
+    }
+    wider = replace(system, model=replace(system.model, variables={**variables, **unknown}))
+    if not unknown or (other := initialize(wider, known | held)).faults:
+        return point
+    for s, before in events.open.items():
+        held[s] = held[before] = other.values[before] = float(other.values[s])
+    return other

@@ -236,6 +236,7 @@ class Runner:
         clauses: list[tuple[Expr, dict[Expr, Expr]]] = []
         idle = outer
         for test, body in node.clauses:
+            ev.guard = outer
             condition = effects.event_condition(ev, test, env)
             fires = effects.firing(ev, condition)
             ev.guard, idle = build.and_(idle, fires), build.and_(idle, build.not_(fires))

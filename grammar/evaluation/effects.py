@@ -98,6 +98,8 @@ def _message(text: Expr) -> str:
 
 def event_condition(ev: Evaluator, node: s.Node, env: Env) -> Expr:
     """The condition of a when-clause; for a vector, that any of its elements becomes true."""
+    if any(each.op == "opaque" and each.value == "anyEdge" for each in postorder([ev.guard])):
+        raise InputError.at(node.span, "syntax", "a when-clause cannot stand inside another")
     tests = [ev.kinds.expect(each, "Boolean", node.span) for each in scalars(ev.value(node, env))]
     written = node.items if isinstance(node, s.Vector) else [node]
     for k, item in enumerate(written if len(written) == len(tests) else ()):

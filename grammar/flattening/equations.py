@@ -169,6 +169,7 @@ class Sections:
         tests: list[Expr] = []
         try:
             for test, body in node.clauses:
+                ev.guard = outer
                 condition = effects.event_condition(ev, test, env)
                 fires = effects.firing(ev, condition)
                 ev.guard, idle = build.and_(idle, fires), build.and_(idle, build.not_(fires))

@@ -52,6 +52,13 @@ class Events:
     doubtful: tuple[Equation, ...] = ()
     """They hold between events only if their continuous variables keep still."""
 
+    @property
+    def open(self) -> dict[Expr, Expr]:
+        """The variables that keep at the start a `pre` that no discrete equation determines."""
+        determined = {each.target for each in self.initial}
+        kept = (a for a in self.initial if a.value is self.previous.get(a.target))
+        return {a.target: a.value for a in kept if a.value not in determined}
+
     def expressions(self) -> Iterator[tuple[Expr, Span | None]]:
         """All that is computed at events, the assertions aside."""
         yield from ((each.value, each.equation.span) for each in self.assignments)

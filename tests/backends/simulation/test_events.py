@@ -42,6 +42,13 @@ def test_a_ball_bounces_and_both_sides_of_the_impact_can_be_had(simulate):
             ("Real x(start = 1, fixed = true);", "der(x) = if x > 0 then -1 else 1;"),
             r"chatters at time 1(\.0000\d)?: x > 0",
         ),
+        (
+            (
+                "Real t(start = 1, fixed = true);",
+                "when time >= pre(t) then t = 1 + time/2; end when;",
+            ),
+            "pile up at time 2: time >= ",
+        ),
         (("Boolean b;", "b = not pre(b);"), "does not end: b"),
         (("Real x(start = 1, fixed = true);", "der(x) = x^2;"), "x seems to grow without bound"),
         (("Real x, y;", "der(x) = y; y = sqrt(1 - time);"), "give y no value"),
@@ -90,6 +97,14 @@ def test_initial_equations_determine_pre_through_the_discrete_equations(simulate
     assert (list(result["active"]), list(result["y"])) == ([1, 0, 0], [3, 4, 4])
 
 
+def test_a_steady_start_determines_a_discrete_variable(simulate):
+    result = simulate(
+        "Real x(start = 3, fixed = true); discrete Real u; initial equation der(x) = 0;",
+        "der(x) = u - x; when time >= 0.5 then u = pre(u) + 1; end when;",
+    )
+    assert result.final["x"] == pytest.approx(4 - math.exp(-0.5))
+
+
 def test_friction_sticks_until_the_force_breaks_it_loose(simulate):
     result = simulate(
         "Real v(start = 0, fixed = true), f; Boolean slides(start = false, fixed = true);",
@@ -136,6 +151,11 @@ def test_an_assertion_is_watched_between_the_rows(simulate):
     level = "if x > 0.3 then AssertionLevel.error else AssertionLevel.warning"
     with pytest.raises(modelc.SolveError, match=r"error: an assertion fails at time 0\.3: near"):
         simulate("Real x;", equations.format(level), samples=2)
+
+
+def test_a_when_inside_another_is_refused(simulate):
+    with pytest.raises(modelc.InputError, match="inside another"):
+        simulate("Real x;", "when time > 0.1 then when time > 0.2 then x = 1; end when; end when;")
 
 
 def test_terminate_ends_the_rows(simulate):
