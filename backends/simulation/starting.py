@@ -76,7 +76,7 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
 def _initialize(
     system: Differentiated, events: Events, known: Values, held: Values
 ) -> InitialPoint:
-    """Conditions that are too many for the states may determine discrete Reals, which it updates."""
+    """Conditions too many for the states may determine discrete Reals, which it updates."""
     point, variables = initialize(system, known | held), system.model.variables
     if not any(each.code == "initial-conflict" for each in point.faults):
         return point
