@@ -6,17 +6,19 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from modelc.backends.numerics.trajectories import Trajectories
-from modelc.backends.tables.sheets import Sheet
+from modelc.backends.tables.sheets import MISSING, Sheet, Words
 from modelc.backends.tables.signal_names import flat_name, written_name
 from modelc.backends.tables.timestamps import (
     TIME_COLUMNS,
+    bare_name,
+    in_seconds,
     is_stamp,
     seconds_in,
     seconds_since_first,
@@ -26,14 +28,18 @@ from modelc.ir.evaluate import Array
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_BEFORE_HEADER = 200
+_LINES_IN_A_CELL = 20
 # A spreadsheet's errors, such as #N/A, are bad cells and not comments.
-_BLANK = re.compile(r'[\s,;|"]*|\s*#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+(?:[,;\t])).*')
+_BLANK = re.compile(r'[\s,;|"]*|```\w*|\s*#(?!N/?[AV]\b|[A-Z/0]+[!?]|#+(?:[,;\t])).*')
 _LIKE_A_VALUE = re.compile(r"(?i).*\d.*|#.*|true|false|on|off|yes|no|n/?a|null|nan|[-+]?inf")
+_LIKE_A_NUMBER = re.compile(
+    r"(?i)[-+(\N{MINUS SIGN}]?[.,]?\d[\d\s.,_']*(?:e[-+]?\d+)?[-)]?|#.*|true|false|on|off|[-+]?inf"
+)
+_HOUR_AND_MINUTE = re.compile(r"\d\d?:\d\d")
 _STARTS_WITH_NUMBER = re.compile(r'[\s"]*[-+]?[.,]?\d')
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_WITH_UNIT = re.compile(r"(\w+)\s*(?:\[([^][]*)\]|\(([^()]*)\)|/([^,;|]*))")
+_WITH_UNIT = re.compile(r"(\w+(?: \w+)?)\s*(?:\[([^][]*)\]|\(([^()]*)\)|/([^,;|]*))")
 _NAME_AND_UNIT = re.compile(r"(.+?)\s*(?:\[(?![\d, ]+\])([^][]*)\]|\(([^()]*(?:\([^()]*\))?)\))")
-_MISSING = ("", "nan", "-nan", "n/a", "na", "#n/a", "#nv", "null", "none")
 _WORDS = {"true": 1.0, "false": 0.0}
 _MANY_VALUES = 200_000
 
@@ -61,7 +67,8 @@ def parse_csv(text: str, file: str, key: str, unit: str = "") -> Table:
         raise InputError.at(
             header._replace(column=cells[next(iter(columns))].column), "table", message
         )
-    reader = _reader(header, delimiter, columns, rows, set(), gaps=False)
+    remarks = _remarks(rows, delimiter, [*columns][1:], _LIKE_A_VALUE)
+    reader = _reader(header, delimiter, columns, rows, set(remarks), gaps=False)
     values = np.array([reader.read(*row) for row in rows])
     return Table(list(reader.columns.values()), values, [reader.place_of_key(*row) for row in rows])
 
@@ -76,30 +83,40 @@ def parse_series(text: str, file: str) -> Sheet:
         return defaultdict(str, enumerate(cell.text for cell in _cells(row[1], delimiter)))
 
     if len(rows) > 1 and _holds_units(first := texts(rows[0]), key):
-        units |= {k: unit for k in columns if (unit := first[k].strip("[]()").strip())}
+        below = {k: first[k].strip("[]()").strip() for k in columns}
+        for k, name in columns.items():
+            above = units[key] if k == key else split_unit(name)[1]
+            if above and below[k] not in ("", "-", above) and not is_stamp(texts(rows[1])[k]):
+                message = f"`{cells[k].text}` has another unit below it, {below[k]}; keep one"
+                raise InputError.at(header._replace(column=cells[k].column), "table", message)
+        units |= {k: u for k, u in below.items() if u and not (u == "-" and units.get(k))}
         rows = rows[1:]
     first = texts(rows[0])
     stamped = [
         k for k in columns if is_stamp(first[k]) and _key_name(cells[k].text) in TIME_COLUMNS
     ]
-    if key in stamped:
-        columns = {k: name for k, name in columns.items() if k not in stamped}
-    reader = _reader(header, delimiter, columns, rows, set(stamped), gaps=True)
+    days = [k for k in stamped if ":" not in first[k] and _HOUR_AND_MINUTE.match(first[key])]
+    stamped += [key] * bool(days)
+    others = [k for k in columns if k != key and k not in stamped]
+    remarks = _remarks(rows, delimiter, others, _LIKE_A_NUMBER, MISSING)
+    reader = _reader(header, delimiter, columns, rows, {*stamped, *remarks}, gaps=True)
     values = np.array([reader.read(*row) for row in rows]).reshape(len(rows), -1)
     signals = dict(zip(reader.columns.values(), np.ascontiguousarray(values.T), strict=True))
     named = {name: units[k] for k, name in reader.columns.items() if k in units}
     sheet = Sheet(Trajectories(np.empty(0), {}), file, named, None, [number for number, _ in rows])
-    sheet = replace(sheet, column=[*_cells(rows[0][1], delimiter)][: key + 1][-1].column)
+    sheet = replace(
+        sheet,
+        column=[*_cells(rows[0][1], delimiter)][: key + 1][-1].column,
+        words={columns[k]: cell for k, cell in remarks.items()},
+    )
     if key in stamped:
-        days = [k for k in stamped if ":" not in first[k] and ":" in first[key][:3]]
         parts = [*days[:1], key]
         stamps = [" ".join(own[k] for k in parts) for own in map(texts, rows)]
         time, epoch = seconds_since_first(stamps, sheet.complaint)
     else:
-        if (size := seconds_in(units[key] or "s")) is None:
-            message = f"`time` is in {units[key]}, which is no unit of time; convert it to s"
-            raise InputError.at(header._replace(column=cells[key].column), "table", message)
-        time, epoch = signals.pop("time") * size, None
+        complain = partial(InputError.at, header._replace(column=cells[key].column), "table")
+        time = in_seconds(signals.pop("time"), _key_name(cells[key].text), units[key], complain)
+        epoch = None
     return replace(sheet, table=Trajectories(time, signals), epoch=epoch).checked()
 
 
@@ -118,10 +135,32 @@ def _header_and_rows(
     header, delimiter = _find_header(lines, file, keys)
     cells = list(_cells(lines[header].replace("#", " ", _is_comment(lines[header])), delimiter))
     rows = [(k + 1, line) for k, line in enumerate(lines) if k > header]
+    rows = _with_whole_cells(rows, delimiter) if '"' in text else rows
     rows = [(number, line) for number, line in rows if not _BLANK.fullmatch(line)]
     if not rows:
         raise InputError.at(Span(file, header + 1, 1), "table", "there are no rows of numbers")
     return Span(file, header + 1, 1), delimiter, cells, rows
+
+
+def _with_whole_cells(rows: list[tuple[int, str]], delimiter: str) -> list[tuple[int, str]]:
+    """A quoted remark may run over several lines."""
+    d = re.escape(delimiter)
+    opens = re.compile(rf'(?:^|{d}) *"(?:[^"]|"")*+$')
+    inside, closes = re.compile(r'(?:[^"]|"")*+'), re.compile(rf'(?:[^"]|"")*+" *(?:{d}|$)')
+    found, k = [], 0
+    while k < len(rows):
+        (number, line), k = rows[k], k + 1
+        while line.count('"') % 2 and opens.search(line) and not _is_comment(line):
+            last = min(k + _LINES_IN_A_CELL, len(rows))
+            end = next((j for j in range(k, last) if not inside.fullmatch(rows[j][1])), None)
+            if end is None or not closes.match(rows[end][1]):
+                break
+            parts = [text for _, text in rows[k : end + 1]]
+            if any(_STARTS_WITH_NUMBER.match(part) and delimiter in part for part in parts):
+                break  # rather rows with ditto marks
+            line, k = " ".join([line, *parts]), end + 1
+        found.append((number, line))
+    return found
 
 
 def _reader(
@@ -129,12 +168,9 @@ def _reader(
     delimiter: str,
     columns: dict[int, str],
     rows: list[tuple[int, str]],
-    skipped: set[int],
+    remarks: set[int],
     gaps: bool,
 ) -> "_RowReader":
-    remarks = skipped | _remarks(
-        rows, delimiter, [k for k, n in columns.items() if n != "time"][not gaps :]
-    )
     columns = {k: name for k, name in columns.items() if k not in remarks}
     commas = _has_decimal_commas(rows, delimiter, header.file, remarks)
     return _RowReader(header.file, delimiter, columns, remarks, commas, gaps)
@@ -202,7 +238,7 @@ def _cells(line: str, delimiter: str) -> Iterator[_Cell]:
 
 def _key_name(text: str) -> str:
     with_unit = _WITH_UNIT.fullmatch(text)
-    return (with_unit[1] if with_unit else flat_name(text)).lower()
+    return bare_name(with_unit[1] if with_unit else flat_name(text))
 
 
 def _key_unit(text: str) -> str:
@@ -250,18 +286,26 @@ def _columns(cells: list[_Cell], header: Span, first: int, key: str) -> dict[int
     return {k: name for name, k in places.items()}
 
 
-def _remarks(rows: list[tuple[int, str]], delimiter: str, columns: list[int]) -> set[int]:
-    """The columns that hold words and nothing that could be meant as a value."""
-    possible, filled = set(columns), set()
-    for _, line in rows:
+def _remarks(
+    rows: list[tuple[int, str]],
+    delimiter: str,
+    columns: list[int],
+    value: re.Pattern[str],
+    missing: Sequence[str] = ("",),
+) -> dict[int, Words]:
+    """The columns that hold words and nothing like a `value`, each with its first word."""
+    possible, filled = set(columns), dict[int, Words]()
+    for row, (_, line) in enumerate(rows):
         if not possible:
             break
         for k, cell in enumerate(_cells(line, delimiter)):
-            if _LIKE_A_VALUE.fullmatch(cell.text):
+            if k not in possible or cell.text.lower() in missing:
+                continue
+            if value.fullmatch(cell.text):
                 possible.discard(k)
-            elif cell.text:
-                filled.add(k)
-    return possible & filled
+            elif k not in filled:
+                filled[k] = Words(row, cell.text)
+    return {k: cell for k, cell in filled.items() if k in possible}
 
 
 def _has_decimal_commas(
@@ -273,6 +317,9 @@ def _has_decimal_commas(
     else:
         texts = (line for _, line in rows)
     commas = any("," in text and re.search(r",\d", text) for text in texts)
+    if commas and remarks:
+        cells = (each for _, line in rows for each in enumerate(_cells(line, delimiter)))
+        commas = any(k not in remarks and re.search(r",\d", cell.text) for k, cell in cells)
     mark = "," if commas else "."
     if commas == (delimiter == ";"):  # the convention that goes with this delimiter
         return commas
@@ -338,7 +385,7 @@ class _RowReader(NamedTuple):
 
     def _number(self, line: int, cell: _Cell, name: str) -> float:
         place, text = Span(self.file, line, cell.column), cell.text
-        if self.gaps and name != "time" and text.lower() in _MISSING:
+        if self.gaps and name != "time" and text.lower() in MISSING:
             return math.nan
         if not text:
             raise InputError.at(place, "table", f"the value of `{name}` is missing")

@@ -1,16 +1,23 @@
 """Tables from Python: dictionaries of columns, and pandas or Polars data frames."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date, datetime, timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from modelc.backends.numerics.trajectories import Trajectories
 from modelc.backends.tables.csv_tables import split_unit
-from modelc.backends.tables.sheets import Sheet
+from modelc.backends.tables.sheets import MISSING, Sheet, Words
 from modelc.backends.tables.signal_names import flat_name
-from modelc.backends.tables.timestamps import TIME_COLUMNS, seconds_in, seconds_since_first
+from modelc.backends.tables.timestamps import (
+    TIME_COLUMNS,
+    bare_name,
+    in_seconds,
+    seconds_since_first,
+)
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array
 
@@ -37,13 +44,29 @@ def frame_sheet(frame: Any) -> Sheet:
             columns[str(index.name)] = index
         elif index.dtype.kind in "mM":
             columns["time"] = index
-    key, found = _time_column(columns), {}
+    key, found, words = _time_column(columns), {}, {}
+    if key is None:
+        message = "the data frame needs a column or an index named `time`, or an index of times"
+        raise InputError.at(None, "table", message)
     for name, column in columns.items():
-        values = column.to_list()
-        if name == key or not any(isinstance(x, str | date) for x in values):
-            missing = column.isna() if hasattr(column, "isna") else column.is_null()
-            found[name] = [None if gap else x for x, gap in zip(values, missing, strict=True)]
-    return columns_sheet(found, "the data frame")
+        missing = column.isna() if hasattr(column, "isna") else column.is_null()
+        cells = [None if gap else x for x, gap in zip(column.to_list(), missing, strict=True)]
+        if name != key:
+            cells = [_number(x) if isinstance(x, str) else x for x in cells]
+            texts = (Words(k, str(x)) for k, x in enumerate(cells) if isinstance(x, str | date))
+            if first := next(texts, None):
+                words[flat_name(name)] = first
+                continue
+        found[name] = cells
+    return replace(columns_sheet(found, "the data frame"), words=words)
+
+
+def _number(text: str) -> float | str | None:
+    """One odd cell leaves a frame's whole column as text."""
+    try:
+        return None if text.strip().lower() in MISSING else float(text)
+    except ValueError:
+        return text
 
 
 def columns_sheet(columns: Mapping[str, Any], source: str = "the table") -> Sheet:
@@ -54,7 +77,7 @@ def columns_sheet(columns: Mapping[str, Any], source: str = "the table") -> Shee
     ):
         raise InputError.at(None, "table", _FORM)
     blank = Sheet(Trajectories(np.empty(0), {}), source)
-    time, epoch = _times(columns[key], split_unit(key)[1], blank)
+    time, epoch = _times(columns[key], key, blank)
     signals = {}
     for name in (name for name in columns if name != key):
         try:
@@ -70,7 +93,7 @@ def columns_sheet(columns: Mapping[str, Any], source: str = "the table") -> Shee
 
 def _time_column(names: Any) -> str | None:
     bare = {
-        split_unit(name)[0].lower(): name for name in reversed([*names]) if isinstance(name, str)
+        bare_name(split_unit(name)[0]): name for name in reversed([*names]) if isinstance(name, str)
     }
     return (
         "time"
@@ -79,12 +102,11 @@ def _time_column(names: Any) -> str | None:
     )
 
 
-def _times(column: Any, unit: str, blank: Sheet) -> tuple[Array, datetime | None]:
+def _times(column: Any, key: str, blank: Sheet) -> tuple[Array, datetime | None]:
     array = np.asarray(column)
     if array.dtype.kind in "fiu":
-        if (size := seconds_in(unit or "s")) is None:
-            raise InputError.at(None, "table", f"`{unit}` is no unit of time")
-        return array * size, None
+        (name, unit), complain = split_unit(key), partial(InputError.at, None, "table")
+        return in_seconds(array.astype(float), bare_name(name), unit, complain), None
     if array.dtype.kind in "mM":
         array = array.astype(f"{array.dtype.kind}8[us]")
     cells = array.tolist()
@@ -93,6 +115,6 @@ def _times(column: Any, unit: str, blank: Sheet) -> tuple[Array, datetime | None
     if all(isinstance(cell, timedelta) for cell in cells):
         return np.array([cell.total_seconds() for cell in cells]), None
     if all(isinstance(cell, int | float) for cell in cells):
-        return _times(np.array(cells, float), unit, blank)
+        return _times(np.array(cells, float), key, blank)
     stamps = [cell if isinstance(cell, datetime) else str(cell) for cell in cells]
     return seconds_since_first(stamps, blank.complaint)

@@ -3,11 +3,22 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
 from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.diagnostics import InputError, Span
+
+MISSING = ("", "nan", "-nan", "n/a", "na", "#n/a", "#nv", "null", "none")
+"""How a sample that was not taken is written, in lower case."""
+
+
+class Words(NamedTuple):
+    """A cell that is no number."""
+
+    row: int
+    text: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +35,10 @@ class Sheet:
     """Where the time stands in a line."""
     exact: bool = False
     """Whether a program wrote it, with the model's own names and units."""
+    words: Mapping[str, Words] = field(default_factory=dict)
+    """The columns that hold no numbers. They are remarks, unless they name a variable."""
+    strays: Sequence[str] = ()
+    """Once it is matched with a model, the columns that name no variable."""
 
     def complaint(self, row: int, message: str) -> InputError:
         if len(self.lines):

@@ -23,6 +23,11 @@ _SECONDS = {
 }
 _YEAR_FIRST = re.compile(r"(\d{4})[-/](\d\d)[-/](\d\d)(?=$|[ T])")
 _YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}(?=$|[ T,])")
+_COMPACT = re.compile(r"\d{8}T\d{4}")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAMED_MONTH = re.compile(rf"(?i)(\d\d?)[- ]({'|'.join(_MONTHS)})[a-z]*[- ](\d{{4}})(?=$|[ T])")
+_FIRST_SERIAL_DAY = 20_000
+"""A spreadsheet's number for a day in 1954."""
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d:\d\d")
 UNDATED = date(1, 1, 2)
 """The day of times that have none."""
@@ -35,8 +40,31 @@ def seconds_in(unit: str) -> float | None:
     return next((size for size, names in _SECONDS.items() if unit.lower() in names.split()), None)
 
 
+def bare_name(name: str) -> str:
+    """`Date Time` and `time_stamp` are among the `TIME_COLUMNS` too."""
+    joined = re.sub("[ _-]", "", name.lower())
+    return joined if joined in TIME_COLUMNS else name.lower()
+
+
+def in_seconds(
+    numbers: Array, name: str, unit: str, complain: Callable[[str], InputError]
+) -> Array:
+    """A time column of plain numbers. Under the name of a date, they may well count days."""
+    if unit not in ("", "-"):
+        if (size := seconds_in(unit)) is None:
+            raise complain(f"`{name}` is in {unit}, which is no unit of time; convert it to s")
+        return numbers * size
+    if name != "time" and (name != "timestamp" or numbers[0] >= _FIRST_SERIAL_DAY):
+        raise complain(
+            f"`{name}` holds numbers such as {numbers[0]:.12g}, which may count days or seconds; "
+            f"write ISO 8601 times, or give the unit, as in `{name} [s]`"
+        )
+    return numbers
+
+
 def is_stamp(text: str) -> bool:
-    return any(form.match(text) for form in (_YEAR_FIRST, _YEAR_LAST, _TIME_OF_DAY))
+    forms = _YEAR_FIRST, _YEAR_LAST, _COMPACT, _NAMED_MONTH, _TIME_OF_DAY
+    return any(form.match(text) for form in forms)
 
 
 def seconds_since_first(
@@ -63,6 +91,8 @@ def kind_of(moment: datetime) -> str:
 
 
 def _moment(text: str, row: int, complain: Complain) -> datetime:
+    if not text.strip():
+        raise complain(row, "the time is missing")
     if _YEAR_LAST.match(text):
         message = (
             f"the date `{text[:40]}` is ambiguous, since such a form may have the day or the month "
@@ -70,6 +100,10 @@ def _moment(text: str, row: int, complain: Complain) -> datetime:
         )
         raise complain(row, message)
     plain = re.sub(r" ?(UTC|z)$", "Z", text)
+    if named := _NAMED_MONTH.match(plain):
+        month = _MONTHS.index(named[2].lower()) + 1
+        plain = f"{named[3]}-{month:02}-{named[1]:0>2}{plain[named.end() :]}"
+    plain = re.sub(r"(?<=\d[ T])(?=\d:)", "0", plain)
     try:
         if _TIME_OF_DAY.match(plain):
             return datetime.combine(

@@ -6,7 +6,7 @@ from typing import Any
 
 from modelc.ir.evaluate import Array
 
-_NONE = ("", "-", "1")
+DIMENSIONLESS = ("", "-", "1")
 _SPELLINGS = {
     "%": "percent",
     "° C": "degC",
@@ -27,7 +27,7 @@ class UnitError(ValueError):
 
 def converted(values: Array, given: str, wanted: str) -> Array:
     """The same array, if the units are the same or either is missing."""
-    if given in ("", wanted) or not wanted or (given in _NONE and wanted in _NONE):
+    if given in ("", wanted) or not wanted or (given in DIMENSIONLESS and wanted in DIMENSIONLESS):
         return values
     import pint  # late: it is slow to load
 
@@ -69,7 +69,7 @@ def _registry() -> Any:
 
 def _unit(text: str) -> Any:
     """Modelica writes `kg.m2/s2` for what Pint calls `kg*m**2/s**2`."""
-    if text in _NONE:
+    if text in DIMENSIONLESS:
         return _registry().dimensionless
     if len(text) > 40 or not re.fullmatch(
         r"(?:[^\W\d]|[%°/.*() -]|\^?-?(?<!\d)\d(?![\d^*]))+", text

@@ -1,5 +1,6 @@
 """Matches a table's columns with a model's variables, by name and by unit."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,13 +11,15 @@ from modelc.backends.numerics.recovery import representative
 from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.tables.csv_tables import split_unit
 from modelc.backends.tables.sheets import Sheet
-from modelc.backends.tables.units import UnitError, converted
+from modelc.backends.tables.units import DIMENSIONLESS, UnitError, converted
 from modelc.ir.build import symbol
 from modelc.ir.diagnostics import Diagnostic, InputError, Span, listing, note, suggestion, warning
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 
 _MOST_SUGGESTED = 6
+_QUANTITY = re.compile(r"[-+]?[\d.,]+ ?[^\d\s]+")
+"""Such as `1.5 kW`: a column of them is meant as data."""
 
 
 def matched(sheet: Sheet, flat: Model, code: str) -> tuple[Sheet, list[Diagnostic]]:
@@ -30,12 +33,23 @@ def matched(sheet: Sheet, flat: Model, code: str) -> tuple[Sheet, list[Diagnosti
     }
     signals = {name: np.full(len(table.time), value) for name, value in constants.items()}
     origins: dict[str, str] = {}
-    strays, changes = [], []
-    folded = _by_folded_name(flat) if not variables.keys() >= table.signals.keys() else {}
-    for column, values in table.signals.items():
+    strays, changes, unchecked = [], [], []
+    folded = _by_folded_name(flat) if not variables.keys() >= {*table.signals, *sheet.words} else {}
+
+    def named(column: str) -> tuple[str, str]:
         name, unit = (column, "") if column in variables else split_unit(column)
         if name not in variables and folded.get(name.casefold(), name) not in table.signals:
             name = folded.get(name.casefold(), name)
+        return name, unit
+
+    for column, (row, text) in sheet.words.items():
+        v = variables.get(named(column)[0])
+        if v and v.varies and v.type != "String" and code != "guess":
+            message = f"the value of `{column}` is `{text[:40]}`, which is not a finite number"
+            raise sheet.complaint(row, message)
+        strays += [column] * bool(not v and _QUANTITY.fullmatch(text))
+    for column, values in table.signals.items():
+        name, unit = named(column)
         if name not in variables or not variables[name].varies:
             strays += [column] * (not column.startswith("der("))
             signals.update({column: values} if column in variables else {})
@@ -53,12 +67,24 @@ def matched(sheet: Sheet, flat: Model, code: str) -> tuple[Sheet, list[Diagnosti
             raise InputError.at(place, "table", f"the unit `{unit}` of `{column}` {why}") from None
         if signals[name] is not values:
             changes.append(f"{name} from {unit} to {wanted}")
+        elif not wanted and unit not in DIMENSIONLESS:
+            unchecked.append(f"{name} in {unit}")
     remarks = (
         [note("units", f"in {sheet.source}, {listing(changes)} is converted")] if changes else []
     )
+    if unchecked:
+        message = (
+            f"{sheet.source} gives {listing(unchecked)}, but the model declares no `unit` to "
+            "convert to, so the numbers are taken as they stand"
+        )
+        remarks.append(warning("units", message))
+    rates = [n for n in table.signals if n.startswith("der(") and n not in variables]
+    if rates and code == "fit":
+        message = f"the fit leaves out {listing(rates)}; to fit a derivative, give it a variable"
+        remarks.append(note(code, message))
     if strays := [n for n in strays if code != "guess" or n not in variables]:
         remarks.append(_about_strays(strays, sheet, flat, code))
-    return replace(sheet, table=replace(table, signals=signals), units={}), remarks
+    return replace(sheet, table=replace(table, signals=signals), units={}, strays=strays), remarks
 
 
 def _by_folded_name(flat: Model) -> dict[str, str]:
@@ -78,10 +104,18 @@ def _about_strays(strays: Sequence[str], sheet: Sheet, flat: Model, code: str) -
         f"{n}{hint and ' (' + hint.lstrip('; ') + ')'}"
         for n, hint in zip(strays, hints, strict=True)
     )
-    message = f"{sheet.source} has {items}, but the model has no such variable"
+    message = f"{sheet.source} has {items}, but the model has no such time-varying variable"
     return (
         note(code, message) if code == "guess" else warning(code, f"{message}, so that is left out")
     )
+
+
+def nearest_names(sheet: Sheet, names: Sequence[str]) -> str:
+    """The end of a message about a table in which no column is among the `names`."""
+    for column in sheet.strays[:_MOST_SUGGESTED]:
+        if hint := suggestion(split_unit(column)[0], names):
+            return f"; for `{column}`, {hint.lstrip('; ')}"
+    return f"; it has {listing(sheet.strays)}" if sheet.strays else ""
 
 
 def columns_for(

@@ -7,6 +7,7 @@ import numpy as np
 from modelc.backends.meshes.data_features import same_time
 from modelc.backends.numerics.measurements import Measured
 from modelc.backends.tables.sheets import Sheet
+from modelc.data.columns import nearest_names
 from modelc.ir.diagnostics import Diagnostic, InputError, warning
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
@@ -19,7 +20,7 @@ def measurements(
 ) -> tuple[Measured, ...]:
     """In the order of the model's variables. The sheets must be matched."""
     parts: dict[str, list[Array]] = {}
-    for sheet in sheets:
+    for sheet in _distinct(sheets):
         table = sheet.table
         names = [
             n for n in table.signals if n in flat.variables and flat.variables[n].kind == "unknown"
@@ -29,7 +30,8 @@ def measurements(
                 f"there is nothing to fit: no column of {sheet.source} names a variable "
                 "other than an input"
             )
-            raise InputError.at(None, "fit", message)
+            hint = nearest_names(sheet, [v.name for v in flat.of_kind("unknown")])
+            raise InputError.at(None, "fit", message + hint)
         repeated = np.diff(table.time) <= same_time(table.time[0], table.time[-1])
         sides = np.append(0.0, repeated) - np.append(repeated, 0.0)
         for name in names:
@@ -48,6 +50,11 @@ def measurements(
     return tuple(found)
 
 
+def _distinct(sheets: Sequence[Sheet]) -> list[Sheet]:
+    """A file that is named twice holds no more samples, and must not shrink the errors."""
+    return [*{s.source if len(s.lines) else k: s for k, s in enumerate(sheets)}.values()]
+
+
 def within_horizon(
     measured: Sequence[Measured], values: Values, flat: Model
 ) -> tuple[tuple[Measured, ...], list[Diagnostic]]:
@@ -61,7 +68,14 @@ def within_horizon(
     slack = same_time(values[START_TIME], values[FINAL_TIME])
     found = tuple(each.within(start, stop, slack) for each in measured)
     if not any(each.taken.any() for each in found):
-        raise InputError.at(None, "fit", "there is nothing to fit: no row lies within the horizon")
+        times = np.concatenate([each.times[each.taken > 0] for each in measured])
+        why = "every measurement is missing"
+        if len(times):
+            why = (
+                f"no row lies within the horizon from {start:g} to {stop:g}, since the "
+                f"measurements run from {times.min():g} to {times.max():g}"
+            )
+        raise InputError.at(None, "fit", f"there is nothing to fit: {why}")
     lost = max(len(old.times) - len(new.times) for old, new in zip(measured, found, strict=True))
     message = f"the fit leaves out {lost} rows outside the horizon"
     return found, [warning("fit", message)] if lost else []

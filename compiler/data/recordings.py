@@ -8,7 +8,7 @@ from modelc.backends.meshes.mesh import Mask
 from modelc.backends.numerics.recovery import resolve
 from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.tables.sheets import Sheet
-from modelc.data.columns import columns_for
+from modelc.data.columns import columns_for, nearest_names
 from modelc.ir.diagnostics import Diagnostic, InputError, listing, warning
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr
@@ -32,7 +32,8 @@ def recorded_inputs(
         if not own:
             known = listing(v.name for v in inputs.values()) or "none"
             message = f"no column of {sheet.source} names an input; the inputs are {known}"
-            raise InputError.at(None, "input", message)
+            hint = nearest_names(sheet, [s.name for s in inputs])
+            raise InputError.at(None, "input", message + hint)
         for s in (s for s in own if s in columns):
             message = f"{columns[s][0].source} and {sheet.source} both give the input {s.name}"
             raise InputError.at(None, "input", message)

@@ -59,6 +59,15 @@ FORMS = {
         "Date\tTime\tT", lambda t, T, at: f"{at:%Y/%m/%d}\t{at:%H:%M:%S}\t{T}"
     ),
     "times of day": csv("time,T\nhh:mm:ss,K", lambda t, T, at: f"{at:%H:%M:%S.%f},{T}"),
+    "a date beside minutes": csv("date;time;T", lambda t, T, at: f"{at:%Y-%m-%d};{at:%H:%M};{T}0"),
+    "compact": csv("time_stamp,T", lambda t, T, at: f"{at:%Y%m%dT%H%M%S}Z,{T}"),
+    "a named month": csv("Date Time,T", lambda t, T, at: f"{at.day}-Mar-2026 9:{at:%M:%S},{T}"),
+    "remarks with digits": csv(
+        "time,T,sensor,checked,remark", lambda t, T, at: f'{t},{T},A7,2026-01-05,"valves 1,2"'
+    ),
+    "a remark of two lines": csv("time,remark,T", lambda t, T, at: f'{t},"one\n""two""",{T}'),
+    "ditto marks": csv("time,T,remark", lambda t, T, at: f'{t},{T},"'),
+    "a dash for the time's unit": csv("```\ntime,T\n-,K", lambda t, T, at: f"{t},{T}") + "```",
     "a date beside seconds": csv("date,time,T", lambda t, T, at: f"{at:%Y-%m-%d},{t},{T}"),
 }
 FRAMES = {
@@ -70,6 +79,7 @@ FRAMES = {
     "pandas gaps": lambda: pd.DataFrame(
         {"time": pd.to_timedelta([*TIME, 600], "s"), "T": pd.array([*MEASURED, None], "Float64")}
     ),
+    "pandas text": lambda: pd.DataFrame({"time": [*TIME, 600], "T": [*map(str, MEASURED), "n/a"]}),
     "polars": lambda: pl.DataFrame({"timestamp": [*STAMPS, STAMPS[-1]], "T": [*MEASURED, None]}),
     "two tables": lambda: [{"date": STAMPS[k::2], "T": MEASURED[k::2]} for k in (1, 0)],
 }
@@ -105,6 +115,13 @@ def test_every_form_of_a_table_gives_the_estimates_of_least_squares(saved, form)
         ("time [m],T\n0,300\n", 1, "no unit of time"),
         ("time,T\n0,300\n,301\n", 3, "missing"),
         ("time,T\n0,300\n1,hot\n", 3, "not a finite number"),
+        ("time,T\n0,\n1,hot\n", 3, "`hot`"),
+        ("time,t\n0,300 K\n", 2, "`300 K`"),
+        ("time,T [K]\ns,degC\n0,30\n", 1, "another unit"),
+        ("time [s],T\nmin,K\n0,300\n", 1, "another unit"),
+        ("date,T\n46092,300\n", 1, "days or seconds"),
+        ("timestamp,T\n46092.5,300\n", 1, "days or seconds"),
+        ("date,T\n2026-03-04,300\n,301\n", 3, "the time is missing"),
     ],
 )
 def test_a_bad_table_is_refused_with_its_line(saved, text, line, words):
@@ -126,9 +143,39 @@ def test_common_units_are_converted(saved, given, unit, value):
 
 def test_a_column_that_matches_nothing_gets_the_nearest_name(saved):
     text = COOLING.replace("equation", "Real surface = T - 1; equation")
+    with pytest.raises(modelc.InputError, match="did you mean surface"):
+        fitted(saved, {"time": TIME, "surfce": MEASURED}, text)
     assert "surface" in messages(
         fitted(saved, {"time": TIME, "T": MEASURED, "surfce": MEASURED}, text)
     )
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        (pd.DataFrame({"time": [0, 1], "T": [300, "hot"]}), "row 2 of the data frame.*`hot`"),
+        (pd.DataFrame({"T": [300, 301]}), "an index named `time`"),
+        ({"date": [46092], "T": [300]}, "days or seconds"),
+        ({"time": [0], "hot": [300]}, "it has hot"),
+        ({"time": [0], "T": [np.nan]}, "every measurement is missing"),
+        ({"time": [700, 800], "T": [300, 300]}, "from 0 to 600.*from 700 to 800"),
+    ],
+)
+def test_a_table_that_cannot_be_fitted_says_why(saved, table, words):
+    with pytest.raises(modelc.InputError, match=words):
+        fitted(saved, table)
+
+
+def test_a_file_that_is_named_twice_counts_once(saved):
+    result = fitted(saved, [saved(FORMS["plain"], "data.csv")] * 2)
+    assert result.estimates["k"]["standard_error"] == pytest.approx(COVARIANCE[0, 0] ** 0.5, 1e-3)
+
+
+def test_what_a_fit_cannot_use_of_a_table_is_named(saved):
+    table = saved("time,T [degC],der(T),power\n0,80,-1,2 kW\n60,60,-1,2 kW\n", "data.csv")
+    said = messages(fitted(saved, table, COOLING.replace('unit = "K", ', "")))
+    assert "T in degC, but the model declares no `unit`" in said
+    assert "leaves out der(T)" in said and "has power" in said
 
 
 SUM = """optimization M(objective = x(finalTime), finalTime = 4) input Real a, b;
