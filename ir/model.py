@@ -189,6 +189,7 @@ class Optimization:
 
 
 START_TIME, FINAL_TIME = symbol("startTime"), symbol("finalTime")
+DELAYED_RATE = "the derivative of a delayed signal is not supported: delay the derivative instead"
 
 
 class Assertion(NamedTuple):

@@ -41,9 +41,32 @@ class Table:
         margin = knots[-1] - knots[0] + abs(knots[0]) or 1.0
         x = np.concatenate([[knots[0] - margin], knots, [knots[-1] + margin]])
         y = np.concatenate([[0.5], np.arange(len(knots)) + 1, [len(knots) + 0.5]])
-        slopes = np.concatenate([[0], np.diff(y) / np.diff(x), [0]])
-        coefficients = np.column_stack([np.append(y[0], y), slopes])
-        return Table(f"{self.name}.row", (x,), coefficients, counts=True)
+        return _polygon(f"{self.name}.row", x, y, counts=True)
+
+    @cached_property
+    def travels(self) -> tuple[Table | None, ...]:
+        """For each axis, how far the value has gone up and down, in units of its range.
+
+        A peak that a solver steps over leaves no trace in the value, but one in this. It is None
+        where the table never turns back.
+        """
+        count = len(self.knots)
+        values = self.coefficients[(slice(1, None),) * count + (0,) * count]
+        found: list[Table | None] = []
+        for axis, knots in enumerate(self.knots):
+            changes = np.diff(np.moveaxis(values, axis, 0).reshape(len(knots), -1), axis=0)
+            if self.counts or not ((changes > 0).any(axis=0) & (changes < 0).any(axis=0)).any():
+                found.append(None)
+                continue
+            y = np.append(0, np.abs(changes).max(axis=1).cumsum()) / np.ptp(values)
+            found.append(_polygon(f"{self.name}.travel", knots, y))
+        return tuple(found)
+
+
+def _polygon(name: str, x: _Array, y: _Array, counts: bool = False) -> Table:
+    """It is constant beyond its ends."""
+    slopes = np.concatenate([[0], np.diff(y) / np.diff(x), [0]])
+    return Table(name, (x,), np.column_stack([np.append(y[0], y), slopes]), counts=counts)
 
 
 class Lookup(NamedTuple):

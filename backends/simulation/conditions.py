@@ -43,6 +43,11 @@ class Flag(NamedTuple):
     """False if only assertions use it."""
 
 
+class Branching(NamedTuple):
+    written: Expr
+    span: Span | None
+
+
 class Conditions:
     """Give it the definitions in their order, and then the other expressions."""
 
@@ -54,8 +59,10 @@ class Conditions:
         self._all_held: dict[Expr, Expr] = {}
         self._literal: set[Expr] = set()
         self.flags: dict[Expr, Flag] = {}
-        self.gaps: dict[Expr, None] = {}
+        self.gaps: dict[Expr, Branching] = {}
         """Each is zero where something changes branch without an event."""
+        self.travels: dict[Expr, None] = {}
+        """For each axis of a table that turns back, how far its value has gone up and down."""
 
     def keep_guards_literal(self, expressions: Iterable[Expr]) -> None:
         """A test that keeps a function within its domain cannot be held beyond its crossing."""
@@ -85,6 +92,8 @@ class Conditions:
             )
             if new.op in _STEPS or new.op in _KINKS:
                 new = self._in_equation(node, new, span)
+            elif new.op == "table" and self._watch and len(new.args) == len(new.value.orders):
+                self._follow(new)
             done[node] = new
         return done[expression]
 
@@ -130,8 +139,13 @@ class Conditions:
             flag = self._flag(written, node, span, motion, True)
             return node if written in self._literal else flag
         if self._watch and node.op not in ("floor", "ceil"):
-            self.gaps[sub(*(*node.args, ZERO)[:2])] = None
+            self.gaps.setdefault(sub(*(*node.args, ZERO)[:2]), Branching(written, span))
         return node
+
+    def _follow(self, lookup: Expr) -> None:
+        for travel, x in zip(lookup.value.table.travels, lookup.args, strict=True):
+            if travel and self._motion_of(x):
+                self.travels[build.lookup(travel, x)] = None
 
     def _flag(
         self, written: Expr, node: Expr, span: Span | None, motion: Motion, essential: bool

@@ -1,8 +1,11 @@
 """The hysteresis of each condition, and the watch for chattering and for events that pile up."""
 
+from collections import deque
+
 import numpy as np
 from numpy.typing import NDArray
 
+from modelc.backends.simulation.conditions import Flag
 from modelc.backends.simulation.machine import Machine
 from modelc.ir.diagnostics import SolveError
 from modelc.ir.evaluate import Array
@@ -15,6 +18,9 @@ _NO_TIME = 1e-9
 """Of the horizon."""
 _FIRST_WIDENING, _LONGEST_STREAK = 4, 60
 _FALLEN_THROUGH = 1e3
+_CROWD = 1000
+"""So many events in no time have piled up."""
+_SERIES = 12
 
 
 class Crossings:
@@ -130,3 +136,28 @@ class Crossings:
         flag = self._machine.form.flags[k]
         message = f"{what} at time {self._machine.time:.6g}: {show(flag.written)} {why}"
         return SolveError.at(flag.span, "chattering", message)
+
+
+class PileUp:
+    """Ends a simulation at a crowd of events in no time, or at a series that converges."""
+
+    def __init__(self, horizon: float) -> None:
+        self._instant = _NO_TIME * horizon
+        self._recent: deque[float] = deque(maxlen=_CROWD)
+
+    def note(self, time: float, flags: list[Flag], changed: NDArray[np.bool_]) -> None:
+        self._recent.append(time)
+        if self._has_happened():
+            cause = [flags[k] for k in np.flatnonzero(changed)] or flags
+            which = f": {show(cause[0].written)} comes true ever sooner" if cause else ""
+            message = f"events pile up at time {time:.6g}{which}"
+            raise SolveError.at(cause[0].span if cause else None, "chattering", message)
+
+    def _has_happened(self) -> bool:
+        recent = self._recent
+        if len(recent) < _SERIES or recent[-1] - recent[-2] > self._instant:
+            return False
+        if len(recent) == _CROWD and recent[-1] - recent[0] < self._instant:
+            return True
+        gaps = np.diff([recent[k] for k in range(-_SERIES, 0)])
+        return bool((gaps[1:] < 0.95 * gaps[:-1]).all())

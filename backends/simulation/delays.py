@@ -1,6 +1,6 @@
 """The past of the signals that are delayed."""
 
-from bisect import bisect_right
+from bisect import bisect_right, insort
 
 import numpy as np
 
@@ -12,6 +12,7 @@ _STENCIL = 5
 _TOO_NEAR = 1e-2
 """Of the step before: a point so close to the last would spoil the interpolation."""
 _JUMP = 1e-7
+_NEVER_ZERO = 1e-150
 
 
 class History:
@@ -37,6 +38,7 @@ class History:
         self._values: list[float] = []
         self._heads: list[int] = []
         self._jumps: list[float] = []
+        self._between = -np.inf, np.inf
 
     def check(self, lag: float, time: float | None) -> None:
         slack = 1e-6 * self._longest if time is not None and self._longest < np.inf else 0
@@ -67,12 +69,23 @@ class History:
         self._heads.append(len(self._times))
         self._times.append(time)
         self._values.append(after)
-        if self.constant and (len(self._heads) == 1 or abs(after - before) > _JUMP * abs(before)):
-            self._jumps.append(time)
+        if len(self._heads) == 1 or abs(after - before) > _JUMP * abs(before):
+            insort(self._jumps, time)
 
     def next_jump(self, time: float) -> float:
         k = bisect_right(self._jumps, time)
         return self._jumps[k] if k < len(self._jumps) else np.inf
+
+    def hold(self, then: float) -> None:
+        """With a lag that varies, the arrival of a jump is a root of `margin`."""
+        if not self.constant:
+            k = bisect_right(self._jumps, then)
+            self._between = self._jumps[k - 1] if k else -np.inf, self.next_jump(then)
+
+    def margin(self, then: float) -> float:
+        """Positive while the time that is looked up stays between the same two jumps."""
+        low, high = self._between
+        return min(then - low + _NEVER_ZERO, high - then - _NEVER_ZERO, 1.0)
 
     def at(self, now: float, source: float, lag: float) -> float:
         """The `source` as it is now serves where the lag is shorter than the step."""

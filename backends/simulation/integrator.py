@@ -128,7 +128,8 @@ class Integrand:
             reduced(a.condition) if momentary else discrete(a.condition, a.span, essential=False)
             for a, momentary in zip(self.assertions, self.momentary, strict=True)
         ]
-        self.flags, self.gaps = list(conditions.flags.values()), list(conditions.gaps)
+        self.flags, self.gaps = list(conditions.flags.values()), dict(conditions.gaps)
+        self.travels = list(conditions.travels)
 
     def _state(self, variable: Expr, span: Span | None) -> tuple[int, float]:
         """Its place among the states, and its sign."""

@@ -19,6 +19,7 @@ from modelc.passes.events.operators import INITIAL
 from modelc.passes.structure.blocks import Block
 
 _MOST_ROUNDS = 200
+_SAME_VALUE = 1e-9
 _MOST_TRIALS, _ROUNDS_OF_A_TRIAL = 400, 6
 
 
@@ -98,9 +99,16 @@ class Iteration:
     def _act(self) -> Outcome:
         machine, form = self._machine, self._form
         actions, count = machine.actions().copy(), 2 * len(form.reinits)
+        given: dict[int, float] = {}
         for k in (active := np.flatnonzero(actions[:count:2])):
             state, sign = form.reinit_targets[k]
-            machine.x[state] = sign * actions[2 * k + 1]
+            machine.x[state] = value = sign * actions[2 * k + 1]
+            if abs(given.setdefault(state, value) - value) > _SAME_VALUE * abs(value):
+                message = (
+                    f"{form.states[state].label} is reinitialized to both {given[state]:.6g} and "
+                    f"{value:.6g} at time {machine.time:.6g}; `elsewhen` gives one of them priority"
+                )
+                raise SolveError.at(form.reinits[k].span, "reinit", message)
         if len(active):
             machine.solve()
         ending = (form.terminations[k] for k in np.flatnonzero(actions[count:]))

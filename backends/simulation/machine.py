@@ -21,6 +21,8 @@ from modelc.passes.structure.blocks import Block
 Function = Callable[[], Array]
 """Its result is overwritten by its next call."""
 
+ABSOLUTE_SHARE = 1e-2
+"""Of a variable's scale: below it, the tolerance is an absolute one."""
 _LARGEST_DENSE = 150
 _MOST_ITERATIONS = 10
 _CONVERGED, _ROUNDING = 1e-10, 1e-7
@@ -31,8 +33,8 @@ class Machine:
     """The attributes `x` to `widths` are views of `values`.
 
     IDA's unknowns `y` are the states, a pace, the iterated variables, and the sources and lags of
-    the delays. The pace integrates the conditions' gaps, so that error control keeps the steps
-    short enough to follow them.
+    the delays. The pace integrates the conditions' gaps and the tables' travels, so that error
+    control keeps the steps short enough to follow them.
     """
 
     def __init__(self, form: Integrand, inputs: Inputs, point: Values, longest_step: float) -> None:
@@ -152,9 +154,12 @@ class Machine:
         y, rates, count = self._part("y"), self._part("rates"), self.differential
         free = self._margins[self.crossings.tolist(), 0]
         gaps = translate.vector(form.gaps)
+        self.gaps = self._compiled(gaps)
         signals = ca.vertcat(free, gaps)
-        bounded = signals / ca.sqrt(1 + signals**2)
-        weights = np.random.default_rng(0).uniform(0.5, 1, signals.numel())  # lest they cancel
+        bounded = ca.vertcat(
+            signals / ca.sqrt(1 + signals**2), ca.sin(translate.vector(form.travels))
+        )
+        weights = np.random.default_rng(0).uniform(0.5, 1, bounded.numel())  # lest they cancel
         pace = (
             ca.dot(ca.DM(weights), ca.if_else(ca.fabs(bounded) <= 1, bounded, 0))
             if len(weights)

@@ -8,16 +8,19 @@ from numpy.typing import NDArray
 
 from modelc.backends.algebraic.initialization import explain_singular_block, explain_unsolved
 from modelc.backends.algebraic.newton import BlockSystem
-from modelc.backends.simulation.machine import Machine
+from modelc.backends.simulation.machine import ABSOLUTE_SHARE, Machine
 from modelc.backends.verification.residuals import TOLERANCE, Residuals
 from modelc.ir.build import TIME
 from modelc.ir.calculus import ROUGH
 from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
-from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.evaluate import Array, Values, evaluate, stacked
 from modelc.ir.expr import Expr, postorder
 from modelc.passes.structure.blocks import Block
 
 _MOST_ENTRIES = 4_000_000
+_MOST_CORRECTIONS = 4
+_LARGEST_CORRECTION, _CLEARANCE = 10, 1e-6
+"""In tolerances."""
 
 
 class Kind(Enum):
@@ -42,7 +45,9 @@ class Output(NamedTuple):
     warnings: list[Diagnostic]
 
 
-def assemble(rows: list[Row], symbols: list[Expr], inspect: bool, suspicious: bool) -> Output:
+def assemble(
+    rows: list[Row], symbols: list[Expr], tolerance: float, inspect: bool, suspicious: bool
+) -> Output:
     """With `inspect` it looks for singular points, and if `suspicious` for singular blocks too."""
     groups: dict[tuple[Machine, Kind], list[int]] = {}
     rows = [row for row in rows if row.kind is not Kind.WATCH]
@@ -53,7 +58,11 @@ def assemble(rows: list[Row], symbols: list[Expr], inspect: bool, suspicious: bo
     for (machine, kind), places in groups.items():
         form, points = machine.form, len(places)
         values = machine.named([rows[k].state for k in places], after=kind is not Kind.BEFORE)
-        if failed := form.settle(values, points, by_flags=kind is not Kind.OUTPUT):
+        for _ in range(_MOST_CORRECTIONS):
+            failed = form.settle(values, points, by_flags=kind is not Kind.OUTPUT)
+            if not (failed and _move_into_domain(machine, failed, values, tolerance)):
+                break
+        if failed:
             broken = (
                 Residuals(failed[0].equations, form.model)(values, points).max(axis=0) > TOLERANCE
             )
@@ -64,6 +73,32 @@ def assemble(rows: list[Row], symbols: list[Expr], inspect: bool, suspicious: bo
         for s, signal in result.items():
             signal[places] = values[s]
     return Output(result, np.array([row.kind is Kind.OUTPUT for row in rows]), warnings)
+
+
+def _move_into_domain(
+    machine: Machine, blocks: list[Block], values: Values, tolerance: float
+) -> bool:
+    """Corrects the states where only the integrator's error makes the base of a power negative."""
+    form, moved = machine.form, False
+    nodes = postorder(e.residual for block in blocks for e in block.equations)
+    for node in (each for each in nodes if each.op in ("pow", "sqrt") and form.states):
+        base = evaluate(node.args[0], values)
+        if not (wrong := (base < 0) & np.isnan(evaluate(node, values))).any():
+            continue
+        errors, slopes = {}, {}
+        for s, scale in zip(form.states, machine.scales, strict=False):
+            errors[s] = tolerance * (np.abs(values[s]) + ABSOLUTE_SHARE * scale)
+            shifted = values | {s: values[s] + errors[s]}
+            form.estimate(shifted)
+            slopes[s] = np.nan_to_num(evaluate(node.args[0], shifted) - base)
+        length = np.sqrt(sum(slope**2 for slope in slopes.values()))
+        distance = _CLEARANCE - base / length
+        if (near := wrong & (distance < _LARGEST_CORRECTION)).any():
+            for s, slope in slopes.items():
+                values[s] = values[s] + np.where(near, distance * slope / length, 0) * errors[s]
+            form.estimate(values)
+            moved = True
+    return moved
 
 
 def _singularities(
@@ -85,9 +120,8 @@ def _singularities(
             for k in np.flatnonzero((signs[1:] * signs[:-1] < 0) & (np.diff(places) == 1))[:1]:
                 message = (
                     f"the equations for {listing(s.label for s in block.variables)} pass a "
-                    "singular "
-                    f"point between the times {times[k]:.6g} and {times[k + 1]:.6g}, beyond which "
-                    "they may have another solution than the one that is reported"
+                    f"singular point between the times {times[k]:.6g} and {times[k + 1]:.6g}, "
+                    "beyond which they may have another solution than the one that is reported"
                 )
                 return [warning("singular-point", message, block.equations[0].span)]
     return []

@@ -75,7 +75,8 @@ class Schedule:
 
     def next_stop(self, machine: Machine) -> float:
         now = machine.time
-        stop = min([self.between_knots(now)[1], *(each.next_jump(now) for each in self._histories)])
+        arrivals = (each.next_jump(now) for each in self._histories if each.constant)
+        stop = min([self.between_knots(now)[1], *arrivals])
         if self._ticks:
             tick = min(ticks.next for ticks in self._ticks.values())
             # A sample that rounding puts just after an output time belongs to that row.

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from modelc.backends.simulation import ida
 from modelc.backends.simulation.crossings import Crossings
 from modelc.backends.simulation.delays import History, look_back
-from modelc.backends.simulation.machine import Machine
+from modelc.backends.simulation.machine import ABSOLUTE_SHARE, Machine
 from modelc.ir.evaluate import Array
 
-_ABSOLUTE_SHARE = 1e-2
 _PACE_TOLERANCE = 1e-5
 """Of the horizon."""
 _REGULARIZATION = 1e-11
@@ -96,7 +95,8 @@ class Stepper:
         out[: machine.root_count] = machine.roots()
         self._crossings.observe(out)
         if self._histories:
-            out[-1] = 1
+            pairs = zip(self._histories, machine.delayed[1::2].tolist(), strict=True)
+            out[-1] = min(history.margin(time - lag) for history, lag in pairs)
             for history, value in zip(
                 self._histories, machine.sources()[::2].tolist(), strict=True
             ):
@@ -105,7 +105,7 @@ class Stepper:
     def absolute_tolerances(self) -> Array:
         machine, count = self._machine, self._machine.differential
         sizes = np.append(machine.scales, np.ones(len(machine.delayed)))
-        tolerances = _ABSOLUTE_SHARE * self._tolerance * sizes
+        tolerances = ABSOLUTE_SHARE * self._tolerance * sizes
         tolerances[count - 1] = _PACE_TOLERANCE * self._horizon
         own = slice(count, count + len(machine.z))
         tolerances[own] = (
@@ -113,16 +113,22 @@ class Stepper:
         )
         return tolerances
 
+    def weights(self) -> Array:
+        """The error that is allowed in each of IDA's unknowns."""
+        return self.absolute_tolerances() + self._tolerance * np.abs(self._machine.y)
+
     def _start(self, stop: float) -> None:
         machine = self._machine
         machine.find_rates(self._horizon)
         self._returns, self._behind, self._ahead = 0, machine.time, machine.time
         machine.y[machine.differential - 1] = 0
         self._absolute = self.absolute_tolerances()
-        weights = self._absolute + self._tolerance * np.abs(machine.y)
-        speed = float(np.fmax.reduce(np.abs(machine.rates) / weights, initial=1e-100))
+        for history, lag in zip(self._histories, machine.delayed[1::2].tolist(), strict=True):
+            history.hold(machine.time - lag)
+        speed = float(np.fmax.reduce(np.abs(machine.rates) / self.weights(), initial=1e-100))
         shortest = math.ulp(machine.time)
         first = max(min(1e-2 * self._longest, (stop - machine.time) / 2, 1 / speed), 4 * shortest)
+        self._origin = machine.time, machine.y.copy()
         self._solver = ida.started(
             self._problem,
             machine.time,
@@ -148,8 +154,11 @@ class Stepper:
             if self._solver is None:
                 self._start(last)
             reached = self._solver.step(end, "normal", last)
-            self._put(reached.t, reached.y)
-            machine.rates[:] = reached.yp
+            if reached.status >= 0 or np.isfinite(reached.y).all():
+                self._put(reached.t, reached.y)
+                machine.rates[:] = reached.yp
+            else:  # not even the first step was taken
+                self._put(*self._origin)
             if reached.status == ida.ROOT:
                 if self._is_event(np.flatnonzero(reached.i_events[-1])):
                     return Halt.EVENT
@@ -168,7 +177,7 @@ class Stepper:
     def _is_event(self, roots: NDArray[np.intp]) -> bool:
         """A branch that changes without an event still counts as one if the step overlooked it."""
         machine, count = self._machine, len(self._machine.crossings)
-        if len(roots) and roots[0] < count:
+        if len(roots) and (roots[0] < count or roots[-1] == machine.root_count):
             return True
         quiet = roots - count
         self._returns += 1

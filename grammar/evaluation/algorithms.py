@@ -307,21 +307,21 @@ class Runner:
         if isinstance(old, Unshaped):
             raise InputError.at(None, "not-inlined", f"the size of {old.name} is unknown")
         subscripts = references.subscripts_of(ev, shape_of(old), step, self._env)
-        return self._with_slice(old, subscripts, rest, value)
+        return self._with_slice(old, subscripts, step, rest, value)
 
     def _with_slice(
-        self, old: Value, subscripts: list[Any], rest: list[Any], value: Value
+        self, old: Value, subscripts: list[Any], nodes: list[s.Node], rest: list[Any], value: Value
     ) -> Value:
         shape, items = shape_of(old), list(items_of(old))
         self._ev.spend(len(items) // 1000)
         for axis, subscript in enumerate(subscripts):
             if isinstance(subscript, Expr):
                 result = old
-                references.require_within(self._ev, subscript, shape[axis])
+                references.require_within(self._ev, subscript, shape[axis], nodes[axis].span)
                 self._ev.spend(shape[axis] * len(items))
                 for k in range(1, shape[axis] + 1):
                     fixed = [*subscripts[:axis], k, *subscripts[axis + 1 :]]
-                    option = self._with_slice(old, fixed, rest, value)
+                    option = self._with_slice(old, fixed, nodes, rest, value)
                     result = chosen(references.selects(self._ev, subscript, k), option, result)
                 return result
         inner, places = positions(shape, subscripts)

@@ -41,7 +41,7 @@ from modelc.grammar.instantiation.flat_names import Group
 from modelc.grammar.instantiation.scopes import Class, Component, Instance
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
-from modelc.ir.diagnostics import InputError
+from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion, Enumeration
 
@@ -275,11 +275,11 @@ def selects(ev: Evaluator, subscript: Expr, position: int) -> Expr:
     return build.relation("eq", ev.kinds.expect(subscript, "Integer"), build.const(position))
 
 
-def require_within(ev: Evaluator, subscript: Expr, size: int) -> None:
+def require_within(ev: Evaluator, subscript: Expr, size: int, span: Span) -> None:
     if ev.kinds.of(subscript) == "Real":
         above = build.relation("ge", subscript, build.ONE)
         inside = build.and_(above, build.relation("le", subscript, build.const(size)))
-        ev.require(Assertion(inside, f"the subscript {subscript} is outside 1:{size}"))
+        ev.require(Assertion(inside, f"the subscript {subscript} is outside 1:{size}", span))
 
 
 def subscripted(ev: Evaluator, node: Any, nodes: list[s.Node], env: Env) -> Any:
@@ -289,20 +289,20 @@ def subscripted(ev: Evaluator, node: Any, nodes: list[s.Node], env: Env) -> Any:
         return node.part(index_text(index))
     if not isinstance(node, Array):
         node = Array((), [node])
-    return _selected(ev, node, subscripts_of(ev, node.shape, nodes, env, array))
+    return _selected(ev, node, subscripts_of(ev, node.shape, nodes, env, array), nodes)
 
 
-def _selected(ev: Evaluator, array: Array, subscripts: list[Any]) -> Any:
+def _selected(ev: Evaluator, array: Array, subscripts: list[Any], nodes: list[s.Node]) -> Any:
     axis = next((k for k, each in enumerate(subscripts) if type(each) is Expr), None)
     if axis is None:
         return sliced(array, subscripts)
     subscript, size = subscripts[axis], array.shape[axis]
     ev.spend(size)
     options = [
-        value_of(ev, _selected(ev, array, [*subscripts[:axis], k, *subscripts[axis + 1 :]]))
+        value_of(ev, _selected(ev, array, [*subscripts[:axis], k, *subscripts[axis + 1 :]], nodes))
         for k in range(1, max(size, 1) + 1)
     ]
-    require_within(ev, subscript, size)
+    require_within(ev, subscript, size, nodes[axis].span)
     result = options[-1]
     for k in range(size - 1, 0, -1):
         result = chosen(selects(ev, subscript, k), options[k - 1], result)

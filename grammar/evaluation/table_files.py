@@ -38,7 +38,7 @@ def _numbers(words: list[str], file: str, line: int, advice: str = "") -> list[f
     found = []
     for word in words:
         try:
-            found.append(float(word))
+            found.append(float(word.replace("\N{MINUS SIGN}", "-")))
         except ValueError:
             raise _fault(file, line, f"expected a number, not {word[:40]!r}{advice}") from None
     return found
@@ -49,16 +49,23 @@ def _from_csv(lines: list[str], file: str, delimiter: str, header_lines: int) ->
         raise InputError.at(None, "table", f"the delimiter {delimiter!r} must be one character")
     rows: list[list[float]] = []
     for line, text in enumerate(lines, 1):
-        if line <= header_lines or not text.strip():
+        if line <= header_lines or not text.replace(delimiter, "").strip():
             continue
         words = (
             text.split() if delimiter == " " else text.strip().rstrip(delimiter).split(delimiter)
         )
-        advice = "" if rows else "; set nHeaderLines and delimiter to match the file"
+        advice = "" if rows else _advice(text, delimiter)
         rows.append(_numbers([word.strip(' "') for word in words], file, line, advice))
         if len(rows[-1]) != len(rows[0]):
             raise _fault(file, line, f"this row has {len(rows[-1])} values, not {len(rows[0])}")
     return np.array(rows, ndmin=2)
+
+
+def _advice(first_row: str, delimiter: str) -> str:
+    for other, written in {";": ";", "\t": "\\t", ",": ","}.items():
+        if other in first_row.strip() and delimiter not in first_row:
+            return f'; the file seems to need delimiter = "{written}"'
+    return "; if this line is a heading, count it in nHeaderLines"
 
 
 def _from_text(lines: list[str], file: str, name: str) -> Array:

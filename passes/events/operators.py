@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 
 from modelc.ir import build
 from modelc.ir.build import FALSE, MINUS_ONE, ONE, OTHERWISE, ZERO, and_, if_, not_, or_, relation
-from modelc.ir.diagnostics import Span
+from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.expr import Expr, intern, postorder
-from modelc.ir.model import Equation, Model, Variable
+from modelc.ir.model import DELAYED_RATE, Equation, Model, Variable
 
 INITIAL, TERMINAL = build.symbol("$initial"), build.symbol("$terminal")
 
@@ -79,6 +79,8 @@ class Lowering:
                 return flag
             case "delay", 2 | 3:
                 return self._delayed(Delay(args[0], args[1], (*args, None)[2], self._span))
+            case str(name), _ if name.startswith("delay'"):
+                raise InputError.at(self._span, "unsupported", DELAYED_RATE)
             case "anyEdge", _:
                 return self._fires(args)
             case "when", _:

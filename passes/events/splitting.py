@@ -10,6 +10,7 @@ from modelc.ir.build import (
     EVENT_OPERATORS,
     FALSE,
     ONE,
+    TIME,
     TRUE,
     ZERO,
     Substitution,
@@ -17,6 +18,7 @@ from modelc.ir.build import (
     const,
     symbol,
 )
+from modelc.ir.calculus import smooth_symbols
 from modelc.ir.diagnostics import InputError, SingularError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
@@ -130,6 +132,7 @@ def _split(
     )
     matcher, rest, doubtful = Matcher(list(unknowns)), [], []
     for trigger in lower.triggers.values():
+        _refuse_equality(trigger, model)
         matcher.add(trigger, [trigger.lhs])
     for source, equation in zip(written.equations, model.equations, strict=True):
         set_in_when = source.lhs in unknowns and any(
@@ -192,6 +195,17 @@ def _split(
         assertions=assertions,
         event_actions=(),
     ), events
+
+
+def _refuse_equality(trigger: Equation, model: Model) -> None:
+    """No step of an integrator would end exactly where it holds."""
+    tests = [trigger.rhs]
+    for test in tests:
+        tests += test.args if test.op in ("and", "or", "not") else ()
+        moving = (s for side in test.args for s in smooth_symbols(side))
+        if test.op == "eq" and any(s is TIME or model.orders.get(s.name) for s in moving):
+            message = f"{test} holds only for an instant, so raises no event: write >= or <="
+            raise InputError.at(trigger.span, "unsupported", message)
 
 
 def _start(variable: Variable) -> Expr:

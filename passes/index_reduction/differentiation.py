@@ -10,7 +10,7 @@ from modelc.ir.build import Substitution, symbol
 from modelc.ir.calculus import ROUGH, smooth_symbols, time_derivative
 from modelc.ir.diagnostics import InputError, SingularError, Span
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.model import Equation, Model, StateSelect, Variable
+from modelc.ir.model import DELAYED_RATE, Equation, Model, StateSelect, Variable
 from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
 from modelc.passes.graph.matching.offsets import leading_pattern, offsets
 from modelc.passes.index_reduction.dependencies import expose_hidden_constraints
@@ -140,6 +140,8 @@ def _refuse_input_derivatives(system: Differentiated) -> None:
         for s in equation.residual.symbols:
             if s.order and s.name in inputs:
                 where = "" if "$" in equation.text else f" in {equation.text}"
+                if s.name.startswith("$delay"):
+                    raise InputError.at(equation.span, "unsupported", DELAYED_RATE)
                 message = (
                     f"{s.label} is needed{where}, and an input has no derivative: "
                     f"make {s.name} a variable, and add an input {s.name}_rate with the equation "

@@ -83,6 +83,28 @@ def test_a_time_table_with_a_jump(saved, settings, integral):
     assert modelc.simulate(saved(text), stop=4).final["x"] == pytest.approx(integral, abs=1e-4)
 
 
+PEAK = "[0, 0; 0.2, 0; 0.5011, 0; 0.5012, 1e4; 0.5013, 0; 0.7, 0; 1, 0]"
+
+
+@pytest.mark.parametrize(
+    ("table", "equations"),
+    [
+        (f"Tables.CombiTable1Ds t(table = {PEAK})", "t.u = s; der(x) = t.y[1];"),
+        (
+            f"Sources.CombiTimeTable t(table = {PEAK}, smoothness = {TYPES}.Smoothness.{SMOOTHNESS[3]})",
+            "der(x) = t.y[1];",
+        ),
+        (
+            "Tables.CombiTable2Ds t(table = [0, 0, 0.5011, 0.5012, 0.5013, 1; 0, 0, 0, 0, 0, 0; 2, 0, 0, 2e4, 0, 0])",
+            "t.u1 = 1; t.u2 = s; der(x) = t.y;",
+        ),
+    ],
+)
+def test_a_narrow_peak_is_not_stepped_over(saved, table, equations):
+    text = f"model M Real s, x; Modelica.Blocks.{table}; equation der(s) = 1; {equations} end M;"
+    assert modelc.simulate(saved(text)).final["x"] == pytest.approx(1, abs=1e-4)
+
+
 def from_file(saved, name, settings=""):
     return saved(f"""model M Real x(min = 0, max = 2); Modelica.Blocks.Tables.CombiTable1Ds t(tableOnFile = true,
         fileName = "{name}", tableName = "map", columns = {{3}}{settings});
@@ -91,7 +113,7 @@ def from_file(saved, name, settings=""):
 
 def test_files_beside_the_model_in_roots(saved, tmp_path):
     saved("#1\ndouble other(1,2)\n0 0\ndouble map(2,3) # comment\n0, 9, 2\n2; 9; 6\n", "map.txt")
-    saved("u;a;b\n0;9;2\n2;9;6\n", "map.csv")
+    saved("u;a;b\n0;\N{MINUS SIGN}9;2\n;;\n2;9;6\n", "map.csv")
     savemat(tmp_path / "map.mat", {"map": [[0, 9, 2], [2, 9, 6]]})
     for name in ("map.txt", "map.csv", "map.mat"):
         found = modelc.roots(from_file(saved, name, ', delimiter = ";", nHeaderLines = 1'))
@@ -106,6 +128,8 @@ def test_files_beside_the_model_in_roots(saved, tmp_path):
         ("0,1\n1,2\n", "no column 3"),
         ("0,1,2\n1,nan,2\n", "row 2 is not finite"),
         ("", "no values"),
+        ("0;1;2\n1;2;3\n", 'need delimiter = ";"'),
+        ("u,a,b\n0,1,2\n", "count it in nHeaderLines"),
     ],
 )
 def test_bad_data_are_refused_but_can_be_checked(saved, content, complaint):

@@ -52,6 +52,23 @@ def test_a_ball_bounces_and_both_sides_of_the_impact_can_be_had(simulate):
         (("Boolean b;", "b = not pre(b);"), "does not end: b"),
         (("Real x(start = 1, fixed = true);", "der(x) = x^2;"), "x seems to grow without bound"),
         (("Real x, y;", "der(x) = y; y = sqrt(1 - time);"), "give y no value"),
+        (("Real x(start = 1, fixed = true);", "der(x) = -sqrt(x);"), "sqrt.*which is negative"),
+        (
+            ("Real x(start = 1, fixed = true);", "der(x) = -1/x;"),
+            "divides by x, which goes to zero",
+        ),
+        (
+            ("Real a, b, z;", "a + b = 1; a + (2.01 - time)*b = 2; der(z) = a;"),
+            "equations for a and b turn singular",
+        ),
+        (("Real x(start = 1, fixed = true);", "der(x) = -sign(x);"), r"chatters .* sign\(x\)"),
+        (
+            (
+                "Real x;",
+                "der(x) = 1; when x > 1 then reinit(x, 0); end when; when x > 1 then reinit(x, 7); end when;",
+            ),
+            "x is reinitialized to both 0 and 7",
+        ),
     ],
 )
 def test_what_cannot_go_on_is_named_with_its_line(simulate, model, complaint):
@@ -137,6 +154,7 @@ def test_passing_a_singular_point_is_reported(simulate):
         ("der(x) = -delay(x, 1);", -1 / 6),
         ("der(x) = delay(if time < 0.5 then 0 else 1, 1);", 2.5),
         ("der(x) = delay(sin(time), time/2, 2);", 3 - 2 * math.cos(1.5)),
+        ("der(x) = delay(if time > 0.3 and time < 0.3001 then 1e4 else 0, time/2, 2);", 3),
     ],
 )
 def test_delays(simulate, equations, final):
@@ -153,9 +171,40 @@ def test_an_assertion_is_watched_between_the_rows(simulate):
         simulate("Real x;", equations.format(level), samples=2)
 
 
-def test_a_when_inside_another_is_refused(simulate):
-    with pytest.raises(modelc.InputError, match="inside another"):
-        simulate("Real x;", "when time > 0.1 then when time > 0.2 then x = 1; end when; end when;")
+@pytest.mark.parametrize(
+    ("equations", "complaint"),
+    [
+        ("when time > 0.1 then when time > 0.2 then x = 1; end when; end when;", "inside another"),
+        ("when time == 0.1 then x = 1; end when;", "only for an instant"),
+        ("x = der(delay(time, 1));", "derivative of a delayed signal"),
+        ("x = der(y); protected Real y = delay(time, 1);", "derivative of a delayed signal"),
+    ],
+)
+def test_what_has_no_meaning_here_is_refused(simulate, equations, complaint):
+    with pytest.raises(modelc.InputError, match=complaint):
+        simulate("Real x;", equations)
+
+
+def test_a_subscript_that_runs_out_is_placed(simulate):
+    declarations = "Real buffer[3]; Integer k(start = 0, fixed = true);"
+    algorithm = "algorithm when sample(0, 0.1) then k := k + 1; buffer[k] := time; end when;"
+    with pytest.raises(modelc.SolveError, match=r":2:\d+: .* at time 0.3: .* outside 1:3"):
+        simulate(declarations, algorithm)
+
+
+def test_a_power_whose_base_starts_at_zero_and_returns_to_it(simulate):
+    result = simulate(
+        "Real a(start = 293, fixed = true), b(start = 293, fixed = true), q = (a - b)^1.28;",
+        "der(a) = (if time > 1 and time < 5 then 1 else 0) - q; der(b) = q;",
+        stop=1e5,
+        tolerance=None,
+    )
+    assert (result["a"][1:], result["b"][1:]) == (pytest.approx(295), pytest.approx(295))
+
+
+def test_a_length_that_starts_at_zero(simulate):
+    result = simulate("Real v[2], s = sqrt(v*v);", "der(v) = {0.6, 0.8} - s*v;")
+    assert result["s"] == pytest.approx(np.tanh(result.time), abs=1e-7)
 
 
 def test_terminate_ends_the_rows(simulate):
@@ -168,8 +217,10 @@ def test_a_narrow_band_in_no_event_is_not_stepped_over(simulate):
     assert simulate("Real s, x;", equations).final["x"] == pytest.approx(1, abs=1e-4)
 
 
-def test_a_state_that_makes_a_differentiated_variable_jump_is_flagged(simulate):
-    result = simulate("Real s, v, i;", "der(s) = 1; v = if s < 0.5 then 0 else 1; der(v) = i;")
+@pytest.mark.parametrize("height", [1, 1e-5])
+def test_a_state_that_makes_a_differentiated_variable_jump_is_flagged(simulate, height):
+    equations = f"der(s) = 1; v = if s < 0.5 then 0 else {height}; der(v) = i;"
+    result = simulate("Real s, v, i;", equations)
     assert codes(result) == ["impulse"]
 
 
