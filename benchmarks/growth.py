@@ -1,6 +1,6 @@
-"""How time and memory grow with the equations, and with the elements.
+"""How time and memory grow with the equations, the elements, and the rows of a fit.
 
-    python benchmarks/growth.py [equations|elements]
+    python benchmarks/growth.py [equations|elements|rows]
 
 For equations, each run has a process of its own. Time is CPU time from the file to a built NLP,
 and memory is the growth of the peak resident size. A shared machine changes speed from one second
@@ -8,6 +8,9 @@ to the next, so the sizes take turns, and the smaller run more often. Figures ar
 
 For elements the sizes take turns too, and figures are medians. The build is `seconds["build"]`,
 which includes constructing IPOPT.
+
+For rows, the method is that for equations, from the files to the estimates with their errors. One
+CSV file gives a recorded input and two noisy measurements.
 """
 
 import resource
@@ -52,6 +55,18 @@ equation
   der(x) = a[n] + u;
 end Chain;
 """
+FIT = """
+optimization Fit(finalTime = 20)
+  parameter Real a(free = true, min = 0, initialGuess = 0.5), b(free = true, initialGuess = 1);
+  input Real u;
+  Real x(start = 0, fixed = true), y = b*x^2;
+equation
+  der(x) = u - a*x;
+end Fit;
+"""
+ROWS = (1_000, 10_000, 100_000)
+MOST_GROWTH = 13
+"""For ten times the rows."""
 CASES = {"RC ladder": (LADDER, (83, 833, 8333)), "chain of eliminations": (CHAIN, (500, 5000))}
 ROUNDS, SMALLER_RUNS, ELEMENT_ROUNDS = 2, 3, 5
 
@@ -67,10 +82,15 @@ def measure(text, size):
         return len(problem.structure.flat.equations)
 
     build(3)  # imports and plugins do not grow with the model
+    return cost_of(build, size)
+
+
+def cost_of(work, *arguments):
+    """What the work returns, its seconds, and the MiB by which it raises the peak."""
     memory, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
-    equations = build(size)
+    found = work(*arguments)
     grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory
-    return equations, time.process_time() - began, grown / 1024
+    return found, time.process_time() - began, grown / 1024
 
 
 def by_equations():
@@ -115,7 +135,48 @@ def by_elements():
         print(f"| {benchmark.name} | {elements} | {builds} | {steps} |", flush=True)
 
 
+def write_measurements(path, rows):
+    """From the closed form for a = 1, b = 2 and u = sin(time)."""
+    times = np.linspace(0, 20, rows)
+    x = (np.sin(times) - np.cos(times) + np.exp(-times)) / 2
+    noisy = [x, 2 * x**2] + np.random.default_rng(0).normal(0, 0.02, (2, rows))
+    table = np.column_stack([times, np.sin(times), *noisy])
+    np.savetxt(path, table, "%.9g", ",", header="time,u,x,y", comments="")
+
+
+def measure_fit(folder, rows):
+    """The estimate of a, the seconds, the MiB, and the MiB of the whole process."""
+
+    def fit(rows):
+        table = Path(folder, f"{rows}.csv")
+        solver = modelc.compile(Path(folder, "fit.mop"), fit=table).transcribe(inputs=table)
+        return solver.solve().estimates["a"]["value"]
+
+    fit(ROWS[0] // 10)
+    return *cost_of(fit, rows), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def by_rows():
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "fit.mop").write_text(FIT)
+        for rows in (ROWS[0] // 10, *ROWS):
+            in_fresh_process(write_measurements, Path(folder, f"{rows}.csv"), rows)
+        runs = [[in_fresh_process(measure_fit, folder, n) for n in ROWS] for _ in range(ROUNDS)]
+    means = np.mean(runs, axis=0)
+    ratios = means[1:, 1:3] / means[:-1, 1:3]
+    shown = [("", ""), *((f"{t:.1f}", f"{m:.1f}") for t, m in ratios)]
+    print(
+        "| Rows | Estimate of 1 | Seconds | Ratio | MiB | Ratio | Peak MiB |\n" + "|---" * 7 + "|"
+    )
+    for rows, (a, seconds, grown, peak), (slower, larger) in zip(ROWS, means, shown, strict=True):
+        cells = f"{seconds:.2f} | {slower} | {grown:.1f} | {larger} | {peak:.0f}"
+        print(f"| {rows:,} | {a:.4f} | {cells} |")
+    verdict = "within" if ratios.max() <= MOST_GROWTH else "above"
+    print(f"\nThe largest ratio, {ratios.max():.1f}, is {verdict} the limit of {MOST_GROWTH}.")
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("equations", "elements"):
-        {"equations": by_equations, "elements": by_elements}[part]()
+    parts = {"equations": by_equations, "elements": by_elements, "rows": by_rows}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
         print()
