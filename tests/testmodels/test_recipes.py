@@ -3,23 +3,29 @@
 import json
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import curve_fit, lsq_linear
+from scipy.optimize import curve_fit, lsq_linear, minimize_scalar
 
 import modelc
 from modelc.cli.main import main
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/recipes.md").read_text(encoding="utf-8")
+SAVED = dict(re.findall(r"\bas `([\w.]+)`:\n\n```\w+\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE))
+NUMBER = re.compile(r"[-+]?\b\d[\d.]*(?:e[-+]?\d+)?")
 RICCATI = np.array([[3**0.5, 1], [1, 3**0.5]])
 
 
 @pytest.fixture(autouse=True)
-def _in_the_root(monkeypatch):
-    monkeypatch.chdir(ROOT)
+def _with_the_files(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "testmodels", tmp_path / "testmodels")
+    monkeypatch.chdir(tmp_path)
+    for name, text in SAVED.items():
+        Path(name).write_text(text, encoding="utf-8")
 
 
 def blocks(language, heading=""):
@@ -29,14 +35,27 @@ def blocks(language, heading=""):
 
 def run_command(heading, capsys):
     (command,) = blocks("sh", heading)
-    assert main(shlex.split(command)[1:]) == 0
+    assert main([*shlex.split(command)[1:], *["--json"] * ("--json" not in command)]) == 0
     return json.loads(capsys.readouterr().out)
+
+
+def assert_prints_what_the_page_shows(heading, capsys):
+    def rows(text):
+        lines = (line for line in text.splitlines() if line not in ("", "..."))
+        return {
+            " ".join(NUMBER.sub("#", n).split()): [*map(float, NUMBER.findall(n))] for n in lines
+        }
+
+    assert main(shlex.split(*blocks("sh", heading))[1:]) == 0
+    printed = rows(capsys.readouterr().out)
+    for words, numbers in rows(blocks("text", heading)[0]).items():
+        assert printed[words] == pytest.approx(numbers, rel=1e-5)
 
 
 def run_python(heading, capsys):
     (code,), names = blocks("python", heading), {}
     exec(code, names)
-    assert [capsys.readouterr().out] == blocks("text", heading)
+    assert [capsys.readouterr().out] == blocks("text", heading)[-1:]
     return names
 
 
@@ -73,13 +92,13 @@ def best_plan(state, steps):
 
 
 def test_the_page_has_no_block_that_is_not_tested():
-    assert (len(blocks("sh")), len(blocks("python"))) == (2, 2)
+    assert (len(blocks("sh")), len(blocks("python"))) == (7, 4)
 
 
 def test_excerpts_are_from_the_files():
-    files = ("estimation.mop", "estimation.csv", "mpc.mop")
+    files = ("estimation.mop", "estimation.csv", "mpc.mop", "heat_pump.mop")
     text = "".join((ROOT / "testmodels" / name).read_text() for name in files)
-    excerpts = blocks("modelica") + blocks("csv")
+    excerpts = [b for b in blocks("modelica") + blocks("csv") if b not in SAVED.values()]
     assert excerpts
     for line in "".join(excerpts).splitlines():
         assert line == "..." or line in text
@@ -101,6 +120,90 @@ def test_estimation(capsys):
     assert answer["objective"] == pytest.approx(squares, rel=1e-5)
     names = run_python("Estimate", capsys)
     assert [names["capacity"], names["conductance"]] == pytest.approx(best, rel=1e-6)
+
+
+def cooled(time, tau, first):
+    return 293.15 + (first - 293.15) * np.exp(-time / tau)
+
+
+def assert_is_least_squares(answer, curve, times, kelvin, guess):
+    best, covariance = curve_fit(curve, times, kelvin, guess, xtol=1e-14, ftol=1e-14)
+    values, errors = zip(*(each.values() for each in answer["estimates"].values()), strict=True)
+    assert values == pytest.approx(best, rel=1e-6)
+    assert errors == pytest.approx(np.diag(covariance) ** 0.5, rel=1e-4)
+
+
+def test_a_loggers_file(capsys):
+    rows = re.findall(r"T09:(\d\d):00\+01:00,([\d.]+),", SAVED["logger.csv"])
+    minutes, celsius = np.array(rows, float).T
+    answer = run_command("Fit a logger", capsys)
+    assert_is_least_squares(answer, cooled, 60 * minutes, celsius + 273.15, [600, 350])
+    assert [d["code"] for d in answer["diagnostics"]] == ["timestamps", "units"]
+    assert_prints_what_the_page_shows("Fit a logger", capsys)
+
+
+def test_two_experiments(capsys):
+    hot, warm = (np.loadtxt(f"{name}.csv", delimiter=",", skiprows=1) for name in ("hot", "warm"))
+    minutes, celsius = np.vstack([hot, warm]).T
+
+    def both(time, tau, *firsts):
+        return cooled(time, tau, np.repeat(firsts, [len(hot), len(warm)]))
+
+    answer = run_command("Fit two", capsys)
+    assert_is_least_squares(answer, both, 60 * minutes, celsius + 273.15, [600, 350, 350])
+    assert_prints_what_the_page_shows("Fit two", capsys)
+
+
+def test_moving_horizon_estimation_is_linear_least_squares_in_each_window(capsys):
+    names = run_python("Moving-horizon", capsys)
+    decay, loads = np.exp(-0.1), []
+    left = decay ** np.arange(11)
+    for first in range(30):
+        forced = [10.0]
+        for heater in names["heater"][first : first + 10]:
+            forced.append(decay * forced[-1] + (1 - decay) * (10 + heater / 50))
+        rest = np.subtract(names["measured"][first : first + 11], forced)
+        loads.append(np.linalg.lstsq(np.column_stack([(1 - left) / 50, left]), rest)[0][0])
+    assert names["loads"] == pytest.approx(loads, rel=1e-5)
+    assert names["solver"].nlp is names["nlp"]
+
+
+def shortest_burn(thrust=30, gravity=10, goal=3000, speed=0):
+    """After which the rocket's energy just carries it to the goal."""
+    climb = thrust - gravity
+    terms = [climb * thrust / 2, speed * thrust, speed**2 / 2 - gravity * goal]
+    return np.roots(terms).max()
+
+
+def test_two_phases(capsys):
+    answer = run_command("Solve a problem with two", capsys)
+    burn = shortest_burn()
+    assert (answer["objective"], answer["final_time"]) == pytest.approx((burn, burn * 30 / 10))
+    assert_prints_what_the_page_shows("Solve a problem with two", capsys)
+
+
+def test_sensitivities(capsys):
+    slopes = {
+        name: (shortest_burn(**{name: x + 1e-3}) - shortest_burn(**{name: x - 1e-3})) / 2e-3
+        for name, x in {"thrust": 30, "gravity": 10, "goal": 3000, "speed": 0}.items()
+    }
+    result = run_python("Find what", capsys)["result"]
+    assert result.costates["speed"][0] == pytest.approx(slopes.pop("speed"), rel=1e-5)
+    assert result.multipliers["height(finalTime) = goal"] == pytest.approx(-slopes["goal"], 1e-5)
+    found = run_command("Find what", capsys)["sensitivity"]
+    assert found == pytest.approx(slopes | {"startTime": 1}, rel=1e-5)
+    assert_prints_what_the_page_shows("Find what", capsys)
+
+
+def test_the_tariff(capsys):
+    """The cost is convex in the heat, so the best heat is constant at each price."""
+
+    def cost(night):
+        day = (60 - 8 * night) / 16
+        return 8 * 0.20 * night / (4.5 - night / 4) + 16 * 0.35 * day / (4.5 - day / 4)
+
+    best = minimize_scalar(cost, bounds=(0, 7.5))
+    assert run_command("Optimize against", capsys)["objective"] == pytest.approx(best.fun)
 
 
 def test_hold(capsys):
