@@ -47,7 +47,9 @@ def test_the_readme(tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     # Full thrust for one second, and full braking for another.
     assert float(re.search(r"final time +(\S+)", printed)[1]) == pytest.approx(2)
-    assert printed.split()[:3] == blocks("README.md", "text")[0].split()[:3]
+    shown = blocks("README.md", "text")[0].splitlines()
+    assert [row[:12] for row in printed.splitlines()[: len(shown)]] == [row[:12] for row in shown]
+    assert printed.split()[:2] == shown[0].split()
     assert (tmp_path / "car.png").stat().st_size > 0
     names = run_python("README.md")
     assert names["again"].parameters["mass"] == 1550
@@ -66,6 +68,13 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     )
     assert run_python("docs/tutorial.md")["result"].final_time == pytest.approx(4 * least)
     assert [capsys.readouterr().out] == blocks("docs/tutorial.md", "text")
+
+
+def test_the_solve_loops_page_names_exactly_the_reasons_in_the_source():
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "compiler").rglob("*.py"))
+    page = (ROOT / "docs/internals/solving.md").read_text("utf-8")
+    listed = set(re.findall(r"(?:^\| |reason )`([a-z]+)`", page, re.M)) - {"reason"}
+    assert listed == set(re.findall(r'\bStep\(\s*"([a-z]+)"', sources))
 
 
 def test_the_example_pass():

@@ -1,1 +1,1 @@
-"""Collocation: the mesh, the NLP with its derivatives and scales, and IPOPT."""
+"""Collocation: the NLP with its derivatives and scales, and IPOPT."""
