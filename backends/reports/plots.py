@@ -38,6 +38,7 @@ _STYLE: Any = {
 _NO_DATES: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _CURVE, _BOUND, _MUTED = "#1f62b8", "#d1342f", "#5b6472"
 _DOTS = "#e07b1a"
+_FEW_DOTS = 50
 _MOST_IN_LEGEND, _MOST_LABELLED = 6, 60
 _DOTS_PER_INCH = 130
 
@@ -71,7 +72,9 @@ def _draw_panel(axes: Axes, time: Array, panel: Panel) -> None:
         )
         if signal.dots:
             shade = _DOTS if len(signals) == 1 else lines[-1].get_color()
-            axes.plot(*signal.dots, ls="", marker="o", ms=2.6, mew=0, color=shade, zorder=1.9)
+            # Many dots would hide the curve, while the curve would hide a few.
+            size, layer = (4.5, 3) if len(signal.dots[0]) <= _FEW_DOTS else (2.6, 1.9)
+            axes.plot(*signal.dots, "o", ms=size, mew=0, color=shade, zorder=layer, clip_on=False)
     for bound in dict.fromkeys(b for signal in signals for b in signal.near_bounds):
         axes.axhline(bound, color=_BOUND, linestyle=(0, (4, 3)), linewidth=1, zorder=1.8)
     if 1 < len(signals) <= _MOST_IN_LEGEND:
