@@ -139,7 +139,7 @@ def write_measurements(path, rows):
     """From the closed form for a = 1, b = 2 and u = sin(time)."""
     times = np.linspace(0, 20, rows)
     x = (np.sin(times) - np.cos(times) + np.exp(-times)) / 2
-    noisy = [x, 2 * x**2] + np.random.default_rng(0).normal(0, 0.02, (2, rows))
+    noisy = np.random.default_rng(0).normal([x, 2 * x**2], 0.02)
     table = np.column_stack([times, np.sin(times), *noisy])
     np.savetxt(path, table, "%.9g", ",", header="time,u,x,y", comments="")
 

@@ -71,7 +71,8 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
 
 
 def test_the_solve_loops_page_names_exactly_the_reasons_in_the_source():
-    sources = "".join(path.read_text("utf-8") for path in (ROOT / "compiler").rglob("*.py"))
+    paths = [ROOT / "compiler/solver.py", *(ROOT / "compiler/solving").rglob("*.py")]
+    sources = "".join(path.read_text("utf-8") for path in paths)
     page = (ROOT / "docs/internals/solving.md").read_text("utf-8")
     listed = set(re.findall(r"(?:^\| |reason )`([a-z]+)`", page, re.M)) - {"reason"}
     assert listed == set(re.findall(r'\bStep\(\s*"([a-z]+)"', sources))
