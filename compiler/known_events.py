@@ -4,12 +4,12 @@ import math
 from dataclasses import replace
 
 from modelc.ir.build import TIME, const, relation
-from modelc.ir.diagnostics import InputError
+from modelc.ir.diagnostics import InputError, warning
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import FINAL_TIME, START_TIME, Assertion, Model
 from modelc.passes.events.foresight import Foresight
-from modelc.passes.events.splitting import known_values, split_events
+from modelc.passes.events.splitting import Events, known_values, split_events
 from modelc.passes.formulation.timetable import Course, Timetable, decided_changes
 from modelc.passes.index_reduction.differentiation import differentiate
 from modelc.passes.index_reduction.dummy_derivatives import StateChooser
@@ -46,7 +46,7 @@ def without_events(flat: Model, values: Values) -> tuple[Model, list[Expr]]:
     chooser = StateChooser(differentiate(simplify(part)))
     times, held, remarks = course_of(chooser, own, values, start, stop)
     course, model = Course(times, held), replace(model, diagnostics=(*model.diagnostics, *remarks))
-    model = replace(model, assertions=tuple(a for a in model.assertions if a not in own.assertions))
+    model = _without_momentary_assertions(model, events, own)
     restated = Timetable(model, events, foresight, course, counters).restated()
     used = [e for e, _ in (*own.expressions(), *part.expressions())]
     used += [*own.starts.values(), *(each.value for each in own.initial)]
@@ -59,3 +59,19 @@ def without_events(flat: Model, values: Values) -> tuple[Model, list[Expr]]:
     return restated, [
         s for s in postorder(used) if s in foresight.parameters and s in foresight.known
     ]
+
+
+def _without_momentary_assertions(model: Model, events: Events, foreseen: Events) -> Model:
+    """Those in when-clauses. The foreseen ones have been tested, and no mesh can test the rest."""
+    momentary = [a for a in model.assertions if events.is_momentary(a.condition)]
+    message = "`solve` does not test an assertion on the solution in a when-clause: "
+    untested = (
+        warning("assertion", message + a.message, a.span)
+        for a in momentary
+        if a not in foreseen.assertions
+    )
+    return replace(
+        model,
+        assertions=tuple(a for a in model.assertions if a not in momentary),
+        diagnostics=(*model.diagnostics, *untested),
+    )

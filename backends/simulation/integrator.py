@@ -121,9 +121,7 @@ class Integrand:
         self.reinit_targets = [self._state(a.arguments[0], a.span) for a in self.reinits]
         self.actions = [reduced(e) for a in self.reinits for e in (a.condition, a.arguments[1])]
         self.actions += [discrete(a.condition, a.span) for a in self.terminations]
-        self.momentary = np.array(
-            [not events.firings.isdisjoint(postorder([a.condition])) for a in self.assertions], bool
-        )
+        self.momentary = np.array([events.is_momentary(a.condition) for a in self.assertions], bool)
         self.asserted = [
             reduced(a.condition) if momentary else discrete(a.condition, a.span, essential=False)
             for a, momentary in zip(self.assertions, self.momentary, strict=True)

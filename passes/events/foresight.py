@@ -100,8 +100,7 @@ class Foresight:
             assertions=tuple(
                 each
                 for each in events.assertions
-                if known.issuperset(each.condition.symbols)
-                and not events.firings.isdisjoint(postorder([each.condition]))
+                if known.issuperset(each.condition.symbols) and events.is_momentary(each.condition)
             ),
         )
         used = [*(e for e, _ in own.expressions()), *(a.value for a in own.initial), *previous]

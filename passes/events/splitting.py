@@ -61,6 +61,10 @@ class Events:
         kept = (a for a in self.initial if a.value is self.previous.get(a.target))
         return {a.target: a.value for a in kept if a.value not in determined}
 
+    def is_momentary(self, condition: Expr) -> bool:
+        """Whether it stands in a when-clause."""
+        return not self.firings.isdisjoint(postorder([condition]))
+
     def expressions(self) -> Iterator[tuple[Expr, Span | None]]:
         """All that is computed at events, the assertions aside."""
         yield from ((each.value, each.equation.span) for each in self.assignments)

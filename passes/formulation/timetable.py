@@ -146,6 +146,8 @@ class Timetable:
             counter = self._counters[test]
             start = [self._course.times[0]] * int(self._course.values[counter][0])
             return [const(time) for time in (*start, *self._course.changes(counter))]
+        if test.op == "and" and self._is_free_elsewhen(*test.args):
+            test = test.args[1]
         triggers = {a.target: a.value for a in self._events.assignments if a.target in test.symbols}
         if test in self._events.firings and len(triggers) == 1 and test.op == "and":
             condition = self._foresight.expand(next(iter(triggers.values())))
@@ -159,6 +161,20 @@ class Timetable:
                 ):
                     return [build.div(build.neg(parts[1]), parts[0])]
         raise _refusal(self._foresight, test, what, span)
+
+    def _is_free_elsewhen(self, idle: Expr, firing: Expr) -> bool:
+        """At a time of its own that is free, a branch need not give way to the earlier ones."""
+        firings, terms = self._events.firings, [idle]
+        for term in terms:
+            if term not in firings:
+                if term.op not in ("and", "or", "not"):
+                    return False
+                terms += term.args
+        return (
+            firing in firings
+            and firing not in terms
+            and not self._foresight.known.issuperset(firing.symbols)
+        )
 
     def _jump(self, change: Change, time: Expr) -> Expr:
         variable = self._model.variables[change.variable.name]
@@ -251,9 +267,8 @@ class Timetable:
         if len(times) == 1:
             return const(values[0])
         knots = np.append(times[1], times[1:])  # the first value holds up to the first change
-        return build.by_pieces(
-            interpolation.curve(s.name, knots, values, interpolation.CONSTANT, False), TIME
-        )
+        table = interpolation.curve(s.name, knots, values, interpolation.CONSTANT, False)
+        return build.by_pieces(replace(table, corners=False), TIME)  # no user could smooth it
 
     def _held_variables(self) -> tuple[list[Equation], dict[Expr, Expr]]:
         """An equation for each of the user's, and a replacement for each of the others."""

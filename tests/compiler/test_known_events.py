@@ -43,6 +43,22 @@ def test_a_state_is_sampled_and_held(solver):
     assert result.objective == pytest.approx(16 / (3**2 + 2))
 
 
+def test_an_elsewhen_at_a_free_time(solver):
+    result = solver(
+        "parameter Real t1(free = true, min = 1.5, max = 2, initialGuess = 1.7), "
+        "t2(free = true, min = 0.5, max = 1, initialGuess = 0.7);",
+        """der(x) = u; when time >= t1 then reinit(x, 2*pre(x));
+           elsewhen time >= t2 then reinit(x, pre(x) + 1); end when;""",
+    ).solve()
+    assert result.objective == pytest.approx((4 - 2) ** 2 / (2**2 * 2 + 1), rel=1e-5)
+
+
+def test_an_assertion_that_no_mesh_can_test_is_pointed_out(solver):
+    equations = 'der(x) = u; when sample(0, 1) then assert(x < 1, "too far"); end when;'
+    [remark] = solver("", equations).solve().diagnostics
+    assert (remark.code, remark.span.line) == ("assertion", 3)
+
+
 def test_the_documented_reinit_at_a_free_time(saved):
     text = re.findall(r"```modelica\n(.*?)```", (ROOT / "docs/events.md").read_text(), re.DOTALL)[1]
     result = modelc.compile(saved(text)).transcribe().solve()
