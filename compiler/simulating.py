@@ -119,9 +119,8 @@ def _tolerance(model: Model, given: float | None) -> float:
 
 def _to_verify(continuous: Model, events: Events, simulator: Simulator) -> Model:
     """Of the assertions that the simulator has watched, only the initial point is left to test."""
-    watched = set(simulator.watched)
     assertions = tuple(
-        a._replace(initial=True) if a in watched else a for a in continuous.assertions
+        a._replace(initial=True) if a in simulator.watched else a for a in continuous.assertions
     )
     equations = (*continuous.equations, *events.doubtful)
     return replace(continuous, equations=equations, assertions=assertions)

@@ -9,12 +9,13 @@ from modelc.backends.simulation.conditions import Flag
 from modelc.backends.simulation.machine import Machine
 from modelc.ir.diagnostics import SolveError
 from modelc.ir.evaluate import Array
+from modelc.ir.model import Assertion
 from modelc.ir.printing import show
 
 _WIDTH, _ROUNDING, _WIDEST = 1e-10, 1e-14, 1e-7
 _NO_EXCURSION = 100
 """In widths: a margin that got no farther from zero between two events has stayed at it."""
-_NO_TIME = 1e-9
+_NO_TIME, _HARDLY_ANY_TIME = 1e-9, 1e-7
 """Of the horizon."""
 _FIRST_WIDENING, _LONGEST_STREAK = 4, 60
 _FALLEN_THROUGH = 1e3
@@ -30,13 +31,24 @@ class Crossings:
         self._machine, self._horizon = machine, horizon
         self._free = free = machine.crossings
         self._owners = machine.owners[free]
+        self._essential = np.array([machine.form.flags[k].essential for k in self._owners], bool)
         self._peaks, self._floors = np.zeros(len(free)), np.full(len(free), 1e-100)
         self._excursions = np.zeros(len(free))
         self._streaks = np.zeros(len(machine.flags), int)
         self._changed_at = np.full(len(machine.flags), -np.inf)
         self._rebounding = np.zeros(0, int)
         self._depths, self._suspected = np.zeros(0), np.zeros(len(free), bool)
+        self._pinned = np.zeros(len(free), bool)
+        """Margins that a change of their flag leaves at exactly zero, which would undo it."""
+        self._futile, self._latest = 0, -np.inf
         self.refresh()
+
+    def blunted(self) -> list[Assertion]:
+        """Those that the integrator's error keeps it from watching closely."""
+        form = self._machine.form
+        flags = {form.flags[k].symbol for k in self._owners[self._floors > _WIDEST]}
+        pairs = zip(form.assertions, form.asserted, strict=True)
+        return [a for a, held in pairs if flags and not flags.isdisjoint(held.symbols)]
 
     def refresh(self) -> None:
         machine, free = self._machine, self._free
@@ -60,7 +72,8 @@ class Crossings:
         keep = ~np.isfinite(literal)
         if len(self._free):
             margins = machine.margins()[self._free]
-            beyond = (margins < -machine.widths[self._free] / 2) | (margins == 0)
+            widths = machine.widths[self._free] - np.maximum(self._floors - _WIDEST, 0)
+            beyond = (margins < -widths / 2) | ((margins == 0) & ~self._pinned)
             keep[self._owners] = True
             keep[self._owners[beyond]] = ~np.isfinite(literal[self._owners[beyond]])
         return np.where(keep, machine.flags, literal)
@@ -98,10 +111,7 @@ class Crossings:
         if not len(self._free):
             return
         fresh = (machine.flags != earlier)[self._owners]
-        if (false := self._suspected & ~fresh).any():  # the integrator's error had crossed
-            self._floors[false] = np.clip(
-                4 * machine.widths[self._free[false]], _WIDTH / 100, _WIDEST
-            )
+        self._note_false_alarms(self._suspected & ~fresh)
         self.refresh()
         self._excursions[fresh] = 0
         if reinitialized and fresh.any():
@@ -112,6 +122,23 @@ class Crossings:
             machine.state[:] = here
             self._rebounding = np.flatnonzero(fresh & back)
             self._depths = _FALLEN_THROUGH * widths[self._rebounding]
+
+    def _note_false_alarms(self, false: NDArray[np.bool_]) -> None:
+        """Margins that had crossed, but whose flags stay. Mostly it was the integrator's error."""
+        machine = self._machine
+        soon = machine.time - self._latest < _HARDLY_ANY_TIME * self._horizon
+        self._futile, self._latest = self._futile + 1 if soon and false.any() else 0, machine.time
+        if self._futile == _CROWD:
+            why = "crosses its threshold again and again, but the event does not change it"
+            raise self._failure(int(self._owners[false][0]), "the model chatters", why)
+        if false.any() or self._pinned.any():
+            self._pinned |= false & (self._floors == _WIDEST)
+            self._pinned &= (
+                np.abs(machine.margins()[self._free]) < _ROUNDING * machine.sizes()[self._free]
+            )
+            widest = np.where(self._essential[false], _WIDEST, np.inf)
+            wider = 4 * machine.widths[self._free[false]]
+            self._floors[false] = np.clip(wider, _WIDTH / 100, widest)
 
     def _note_change(self, k: int, own: NDArray[np.intp]) -> None:
         machine = self._machine

@@ -27,6 +27,8 @@ _LARGEST_DENSE = 150
 _MOST_ITERATIONS = 10
 _CONVERGED, _ROUNDING = 1e-10, 1e-7
 _NEVER_ZERO = 1e-150
+_BLUNT = 1e-5
+"""A margin that needs so wide a hysteresis is noise, which steps should not try to follow."""
 
 
 class Machine:
@@ -155,7 +157,9 @@ class Machine:
         free = self._margins[self.crossings.tolist(), 0]
         gaps = translate.vector(form.gaps)
         self.gaps = self._compiled(gaps)
-        signals = ca.vertcat(free, gaps)
+        widths = self._part("widths")[self.crossings.tolist(), 0]
+        sharp = widths < _BLUNT
+        signals = ca.vertcat(sharp * free, gaps)
         bounded = ca.vertcat(
             signals / ca.sqrt(1 + signals**2), ca.sin(translate.vector(form.travels))
         )
@@ -187,9 +191,13 @@ class Machine:
         self._block_places = tuple(np.array(each, int) for each in block.sparsity().get_triplet())
 
         # A margin that dips below zero and back within one step shows in its tangent.
-        crossing = free + self._part("widths")[self.crossings.tolist(), 0]
+        crossing = free + widths
         moving, speeds = ca.vertcat(self._symbols[0], y), ca.vertcat(1, rates)
-        ahead = crossing + longest_step * ca.jtimes(free, moving, speeds) if free.numel() else free
+        ahead = (
+            crossing + sharp * longest_step * ca.jtimes(free, moving, speeds)
+            if free.numel()
+            else free
+        )
         quiet = ca.vertcat(ahead, gaps)
         quiet = ca.if_else(self._part("audible"), quiet, 1) if quiet.numel() else quiet
         roots = ca.vertcat(crossing, quiet + ca.if_else(quiet > 0, _NEVER_ZERO, -_NEVER_ZERO))

@@ -18,7 +18,7 @@ class Remarks:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._reported: set[Assertion] = set()
+        self.reported: set[Assertion] = set()
         self.diagnostics: list[Diagnostic] = []
         self.over = False
         """Whether an assertion or a `terminate` has ended the simulation."""
@@ -30,8 +30,8 @@ class Remarks:
     def take(self, outcome: Outcome, time: float) -> None:
         when = f"at time {time:.6g}"
         for assertion in outcome.broken:
-            if assertion not in self._reported:
-                self._reported.add(assertion)
+            if assertion not in self.reported:
+                self.reported.add(assertion)
                 message = f"an assertion fails {when}: {assertion.message}"
                 report = error if assertion.fatal else warning
                 self.diagnostics.append(report("assertion", message, assertion.span))

@@ -72,7 +72,7 @@ class Simulator:
         """
         self._prepare(start, times, rough)
         form = self._machine.form
-        self.reduction, self.watched = form.reduction, form.assertions
+        self.reduction = form.reduction
         suspects = [] if rough else vet_branches(form.model)
         singular = [] if rough else form.solver.singular(self._machine.point, 1)
         symbols = [*self._chooser.system.symbols, *form.inputs, *self._events.starts]
@@ -88,6 +88,9 @@ class Simulator:
             raise SolveError(*failure.diagnostics, *self.warnings, *suspects) from None
         self.warnings += found.warnings[:1]
         self.regular = found.regular
+        blunted = {a for parts in self._built.values() for a in parts.crossings.blunted()}
+        self.watched = set(form.assertions) - (blunted - self._remarks.reported)
+        """The assertions that need no test at the rows."""
         return found.values | {s: start[s] for s in form.parameters}
 
     def _prepare(self, start: Values, times: Array, rough: bool) -> None:

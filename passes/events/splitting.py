@@ -138,10 +138,12 @@ def _split(
     for trigger in lower.triggers.values():
         _refuse_equality(trigger, model)
         matcher.add(trigger, [trigger.lhs])
+    with_when: set[Expr] = set()
+    for node in postorder(e.rhs for e in written.equations if e.lhs in unknowns):
+        if node.value == "when" or not with_when.isdisjoint(node.args):
+            with_when.add(node)
     for source, equation in zip(written.equations, model.equations, strict=True):
-        set_in_when = source.lhs in unknowns and any(
-            node.value == "when" for node in postorder([source.rhs])
-        )
+        set_in_when = source.lhs in unknowns and source.rhs in with_when
         if not (set_in_when and matcher.add(equation, [equation.lhs])):
             rest.append(equation)
     touching = [e for e in rest if any(s in unknowns for s in e.residual.symbols)]

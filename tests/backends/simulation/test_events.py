@@ -207,6 +207,13 @@ def test_a_length_that_starts_at_zero(simulate):
     assert result["s"] == pytest.approx(np.tanh(result.time), abs=1e-7)
 
 
+def test_a_balance_that_only_the_integrators_error_upsets_is_not_reported(simulate):
+    equations = 'y + y^3 = 2 + sin(40*time); der(x) = y; assert(abs(1e6*(y + y^3 - 2 - sin(40*time))) < {}, "off");'
+    assert codes(simulate("Real x, y;", equations.format("1e-3"), tolerance=1e-6)) == []
+    with pytest.raises(modelc.SolveError, match=r"assertion fails at time 0\.50"):
+        simulate("Real x, y;", equations.format("(time - 0.503)^2 - 4e-6"), tolerance=1e-6)
+
+
 def test_terminate_ends_the_rows(simulate):
     result = simulate("Real x;", 'der(x) = 2; when x > 0.5 then terminate("full"); end when;')
     assert (result.time[-1], codes(result)) == (pytest.approx(0.25), ["terminated"])
