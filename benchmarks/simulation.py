@@ -67,7 +67,10 @@ def main() -> None:
     parser.add_argument("--only", default="", metavar="TEXT", help="a part of the examples' names")
     arguments = parser.parse_args()
     ratios = []
-    for path in sorted((arguments.folder / REFERENCES).glob(f"*.Examples.*{arguments.only}*.csv")):
+    examples = sorted((arguments.folder / REFERENCES).glob("*.Examples.*.csv"))
+    if not (paths := [each for each in examples if arguments.only in each.stem]):
+        parser.error(f"no example has a reference in {arguments.folder / REFERENCES}")
+    for path in paths:
         with tempfile.TemporaryDirectory() as scratch:
             output = Path(scratch, "result.csv")
             options = [str(arguments.folder / "FastSmoothBuildings"), "--model", path.stem]
