@@ -8,14 +8,15 @@ from typing import Any
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.meshes.phases import parted
 from modelc.backends.meshes.planning import MeshOptions
-from modelc.backends.nlp.ipopt import Origin, Progress
 from modelc.backends.nlp.scaling import with_row_scales
+from modelc.backends.solvers.ipopt import Origin
+from modelc.backends.solvers.watcher import Progress
 from modelc.data.forms import Table
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError
-from modelc.ir.evaluate import Array, Values
+from modelc.ir.evaluate import Array, Values, is_array
 from modelc.ir.model import FINAL_TIME, START_TIME
-from modelc.options import held_inputs, require_recorded, tunable_values
+from modelc.options import finite_number, held_inputs, require_recorded, tunable_values
 from modelc.result import Result
 from modelc.solving.answer import Solution, chosen, require_samples, result_of
 from modelc.solving.attempt import Step
@@ -103,15 +104,18 @@ class Solver:
         progress: Progress | None = None,
         samples: int | None = None,
         sensitivity: bool = False,
+        shift: float = 0.0,
     ) -> Result:
         """The verified optimum, or SolveError, whose `result` holds the last point.
 
         The arguments hold for this call only. A result of this solver as the guess is a warm
-        start. `initial` replaces fixed start values, `inputs` the data of recorded inputs, and
-        `fit` the measurements. Without `recover`, no other guess is tried after a failure.
+        start, which is read from `shift` after its start on. `initial` replaces fixed start
+        values, `inputs` the data of recorded inputs, and `fit` the measurements. Without
+        `recover`, no other guess is tried after a failure.
         """
         if not isinstance(parameters, Mapping | None):
             raise InputError.at(None, "usage", "`parameters` maps names to values; name a `guess`")
+        _require_shiftable(guess, shift)
         overrides = tunable_values(self._flat, parameters or {})
         sources = self._sources.replaced(guess, inputs, fit)
         request, remarks = sources.request(overrides, self._default)
@@ -122,7 +126,7 @@ class Solver:
             attempts = Attempts(
                 builder, guesses, request, initial or {}, recover, progress, sensitivity
             )
-            first = self._warm_step(request, guess, known) or restarts.next_guess(attempts)
+            first = self._warm_step(request, guess, known, shift) or restarts.next_guess(attempts)
             assert first is not None
             loop.solve(attempts, first)
             best = chosen(attempts)
@@ -144,7 +148,9 @@ class Solver:
         with paused_collector():
             return discretization_error(program, solution.curves, solution.data)
 
-    def _warm_step(self, request: Request, guess: Table | None, known: Values) -> Step | None:
+    def _warm_step(
+        self, request: Request, guess: Table | None, known: Values, shift: float
+    ) -> Step | None:
         builder, warm = self._builder, guess.warm_start if isinstance(guess, Result) else None
         if not isinstance(warm, Solution) or warm.program is not builder.program.stamp:
             return None
@@ -157,9 +163,32 @@ class Solver:
         mesh = builder.planner.mesh(curves.values, request.data, warm.curves.mesh)
         curves = builder.placed(curves, request.data, mesh)
         transcription = builder.use(curves, request.data)
+        x, multipliers = warm.x, warm.multipliers
+        if shift:
+            move = transcription.shift(shift / warm.curves.mesh.horizon)
+            signals = {s: v[move.points] for s, v in curves.values.items() if is_array(v)}
+            curves = builder.placed(
+                curves._replace(values=curves.values | signals), request.data, curves.mesh
+            )
+            if transcription.stamp is warm.nlp:
+                x, multipliers = move(x, multipliers, warm.scaling)
         if transcription.stamp is warm.nlp:
-            own = warm.scaling, warm.x, warm.multipliers
-            start = Start(transcription, curves.values, *own, origin=Origin.WARM)
+            start = Start(
+                transcription,
+                curves.values,
+                warm.scaling,
+                x,
+                multipliers,
+                origin=Origin.WARM,
+                correctable=True,
+            )
         else:
             start = builder.start(curves, request.data, mesh)._replace(origin=Origin.NEAR)
         return Step("warm", "an earlier result", start)
+
+
+def _require_shiftable(guess: Table | None, shift: float) -> None:
+    if finite_number("shift", shift) < 0:
+        raise InputError.at(None, "usage", "`shift` cannot be negative")
+    if shift and not isinstance(guess, Result | None):
+        raise InputError.at(None, "usage", "`shift` needs an earlier result as the `guess`")

@@ -134,8 +134,7 @@ class Estimator:
             name = f"the delay of {brief(delay.source)}"
             estimate.add(missed_by_delay(delay, solution)[None], lambda _, name=name: name)  # type: ignore[misc]
         for signal, missed in missed_by_formulas(functions.timeline.dependence.signals, solution):
-            name = brief(signal)
-            estimate.add(_accumulated(missed[None], signed=True), lambda _, name=name: name)  # type: ignore[misc]
+            estimate.add(_accumulated(missed[None], signed=True), lambda _, s=signal: brief(s))  # type: ignore[misc]
         return estimate
 
     def _completed(self, solution: Curves, mesh: Mesh, table: Array) -> Curves:

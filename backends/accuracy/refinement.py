@@ -18,6 +18,7 @@ from modelc.ir.expr import Expr
 _AIM = 0.3
 """Of the tolerance: aiming lower saves a round."""
 _MOST_PIECES = 6
+_CHEAP_GROWTH, _SMALL_MESH = 0.3, 100
 _MOST_NODES = 7
 _SMOOTH = 0.1
 """An element gets more nodes if one more would leave less than this share of its error."""
@@ -88,7 +89,7 @@ class Refiner:
         orders = np.where(constant, 2, np.where(rough, 2.5, mesh.degrees + 1))
         pieces = np.clip(np.ceil(excess ** (1 / orders)), 2, _MOST_PIECES).astype(np.int64)
         pieces[~failing | raised | calmed | (cut & (rounds < _PATIENCE))] = 1
-        edges = _divided(edges, mesh, pieces)
+        edges = _divided(edges, mesh, _generous(pieces))
 
         finer = replace(mesh, degrees=np.where(raised, degrees, mesh.degrees), flat=flat)
         finer = finer.with_edges(edges)
@@ -154,6 +155,13 @@ class Refiner:
             few = np.bincount(elements, minlength=mesh.elements) <= _FEW_CORNERS
             found.append(times[(failing & few)[elements] & (shares > 0) & (shares < 1)])
         return np.concatenate(found)
+
+
+def _generous(pieces: Indices) -> Indices:
+    """Where few of many elements fail, more pieces cost far less than another round would."""
+    added = max(int((pieces - 1).sum()), 1)
+    factor = np.clip(_CHEAP_GROWTH * (len(pieces) - _SMALL_MESH) // added, 1, _MOST_PIECES)
+    return np.asarray(1 + (pieces - 1) * int(factor))
 
 
 def _widened(mask: Mask) -> Mask:

@@ -9,11 +9,12 @@ from modelc.backends.meshes.delays import overlaps
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.numerics.trajectories import Recording
 from modelc.ir.build import TIME
-from modelc.ir.evaluate import Array, Tape, evaluate
-from modelc.ir.expr import Expr
+from modelc.ir.evaluate import Array, Tape, Values, evaluate
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Delayed
 
 _SAMPLES = 10_000
+_MOST_KNOTS = 200_000
 _CHUNK = 50
 
 
@@ -23,6 +24,10 @@ def missed_by_formulas(signals: Sequence[Expr], solution: Curves) -> Iterator[tu
     if not signals:
         return
     times = mesh.edges[0] + (np.arange(_SAMPLES) + 0.5) / _SAMPLES * mesh.horizon
+    times = np.union1d(times, _knot_times(signals, solution.values, times))
+    widths = np.diff(
+        np.concatenate([mesh.edges[:1], (times[:-1] + times[1:]) / 2, mesh.edges[-1:]])
+    )
     places = mesh.locate(times)
     basis = mesh.basis(places, False)
     for first in range(0, len(signals), _CHUNK):
@@ -31,14 +36,32 @@ def missed_by_formulas(signals: Sequence[Expr], solution: Curves) -> Iterator[tu
         dense, own = (tape.table(known | {TIME: t}, len(t)) for t in (times, mesh.instants))
         for signal, exact, sampled in zip(tape.outputs, dense, own, strict=True):
             with np.errstate(all="ignore"):
-                missed = np.nan_to_num(exact - basis @ sampled, posinf=0, neginf=0)
-                area = _area(np.nan_to_num(exact, posinf=0, neginf=0), np.ones(_SAMPLES))
+                missed = widths * np.nan_to_num(exact - basis @ sampled, posinf=0, neginf=0)
+                area = _area(np.nan_to_num(exact, posinf=0, neginf=0), widths)
             # The samples are no quadrature rule, so they add an error of their own at each edge.
             blur = 2 * np.maximum.reduceat(np.abs(missed), _heads(places.elements))
             sums = np.bincount(places.elements, missed, mesh.elements)
             present = np.unique(places.elements)
             sums[present] = np.sign(sums[present]) * np.maximum(np.abs(sums[present]) - blur / 4, 0)
             yield signal, sums / area
+
+
+def _knot_times(signals: Sequence[Expr], values: Values, times: Array) -> Array:
+    """When an argument passes the knots of its table, between which a peak could hide."""
+    found = [np.empty(0)]
+    for node in (n for n in postorder(signals) if n.op == "table"):
+        for knots, argument in zip(node.value.table.knots, node.args, strict=False):
+            known = {s: values[s] for s in argument.symbols if s is not TIME}
+            path = np.broadcast_to(evaluate(argument, known | {TIME: times}), times.shape)
+            places = np.searchsorted(knots, path)
+            counts = np.abs(np.diff(places))
+            if 0 < counts.sum() <= _MOST_KNOTS:
+                gaps = np.repeat(np.arange(len(counts)), counts)
+                ranks = np.arange(len(gaps)) - np.repeat(np.cumsum(counts) - counts, counts)
+                passed = knots[np.minimum(places[:-1], places[1:])[gaps] + ranks]
+                shares = (passed - path[gaps]) / np.diff(path)[gaps]
+                found.append(times[gaps] + np.nan_to_num(shares) * np.diff(times)[gaps])
+    return np.concatenate(found)
 
 
 def _heads(elements: Indices) -> Indices:

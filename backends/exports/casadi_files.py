@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 from modelc.backends.nlp.collocation import Collocation, Scaling
-from modelc.backends.nlp.ipopt import DEFAULTS as _IPOPT
 from modelc.backends.nlp.scaling import COST, cost_size
 from modelc.backends.numerics.symbolic import Translator
+from modelc.backends.solvers.ipopt import DEFAULTS as _IPOPT
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values, evaluate

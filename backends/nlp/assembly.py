@@ -86,6 +86,10 @@ class Nlp:
         return Buffered(self.derivatives["jac_g"])
 
     @cached_property
+    def hessian(self) -> Buffered:
+        return Buffered(self.derivatives["hess_lag"])
+
+    @cached_property
     def jacobian_columns(self) -> NDArray[np.int64]:
         starts = self.derivatives["jac_g"].sparsity_out(1).colind()
         return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
@@ -141,7 +145,13 @@ def assemble(placements: Sequence[Placement], p: ca.MX, linear: csr_array) -> Nl
     derivatives = {
         "grad_f": ca.Function("grad_f", [w, p], [f, gradient], ["x", "p"], ["f", "slopes"]),
         "jac_g": ca.Function("jac_g", [w, p], [g, jacobian], ["x", "p"], ["g", "slopes"]),
-        "hess_lag": ca.Function("hess_lag", [w, p, lam_f, lam_g], [ca.triu(half + half.T)]),
+        "hess_lag": ca.Function(
+            "hess_lag",
+            [w, p, lam_f, lam_g],
+            [ca.triu(half + half.T)],
+            ["x", "p", "lam_f", "lam_g"],
+            ["curvature"],
+        ),
     }
     f, g = sum(t.cost for t in terms), ca.vertcat(*(t.constraints for t in terms), linear_rows)
     return Nlp({"x": w, "p": p, "f": f, "g": g}, derivatives)

@@ -15,6 +15,7 @@ from modelc.ir.expr import Expr
 
 _STEP = 1e-6
 _REGULAR = 1e-11
+_FEWEST_SPARE = 5
 _UNDETERMINED = 1e-6
 """A direction whose effect is below this share of the largest has none."""
 
@@ -30,7 +31,7 @@ class Covariance(NamedTuple):
 def covariance(
     optimum: Optimum, bounds: Mapping[str, Array], parameters: Sequence[Expr], others: int
 ) -> Covariance:
-    """The noise is estimated from the residuals, which so many `others` have helped to fit.
+    """Each signal's noise is estimated from its residuals, which so many `others` helped to fit.
 
     Bounds and inequalities are left out of account.
     """
@@ -45,17 +46,30 @@ def covariance(
     lengths = np.linalg.norm(slopes, axis=0)
     lengths = np.maximum(lengths, 1e-3 * lengths.max(initial=0)) + 1e-300
     padded = np.vstack([slopes / lengths, np.zeros((len(lengths), len(lengths)))])
-    _, singular, directions = np.linalg.svd(padded, full_matrices=False)
+    influences, singular, directions = np.linalg.svd(padded, full_matrices=False)
     seen = singular > _UNDETERMINED
     factor = allowed @ (directions[seen] / singular[seen, None] / lengths).T
     unseen = np.abs(allowed @ directions[~seen].T).max(axis=1, initial=0) > 1e-3
-    shape = factor @ factor.T
+    influences = influences[: len(misses), seen]
+    counts = [int((each.taken > 0).sum()) for each in optimum.collocation.data.measured]
+    variances = _variances(misses, np.square(influences).sum(axis=1), counts, others)
+    known = np.isfinite(variances).all() and variances.any()
+    responses = factor @ influences.T  # of the parameters to each sample
+    shape = responses * (variances if known else 1) @ responses.T
     spread = np.sqrt(np.diag(shape)) + 1e-300
     scales = optimum.scaling.variables[[functions.slot[s] for s in parameters]]
-    freedom = len(misses) - seen.sum() - others
-    variance = misses @ misses / freedom if freedom > 0 else np.nan
-    matrix = variance * shape * np.outer(scales, scales)
+    matrix = (shape if known else shape * variances.max(initial=0)) * np.outer(scales, scales)
     return Covariance(matrix, shape / spread / spread[:, None], unseen.tolist())
+
+
+def _variances(misses: Array, leverages: Array, counts: list[int], others: int) -> Array:
+    """For each sample, that of its signal. A signal with few samples to spare takes that of all."""
+    signals = np.repeat(np.arange(len(counts)), counts)
+    squares = np.bincount(signals, misses**2, len(counts))
+    freedoms = np.bincount(signals, 1 - leverages - others / len(misses), len(counts))
+    pooled = squares.sum() / freedoms.sum() if freedoms.sum() > 0.5 else np.nan
+    own = np.where(freedoms >= _FEWEST_SPARE, squares / np.maximum(freedoms, 1), pooled)
+    return np.asarray(own[signals])
 
 
 def _responses(

@@ -5,6 +5,7 @@ MX vectors pay that cost once for each operation, but take longer to build.
 """
 
 import os
+import re
 from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -17,6 +18,8 @@ FEWEST_VECTORIZED = 48
 """With this many points, vectors repay their building within about twenty evaluations."""
 _INSTRUCTIONS_PER_THREAD = 200_000
 _MOST_THREADS = 8
+_LINE = re.compile(r"^(?:@(\d+) = \(@(\d+)([-+*/])@(\d+)\)|[@o\[].*);$", re.MULTILINE)
+_SIGNS = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV}
 
 Binding = tuple[ca.SX, ca.MX]
 """A column of symbols, and its values: a column for each point, or one that all share."""
@@ -68,31 +71,36 @@ def _vectorized(
         ca.horzsplit(values.T) if values.numel() else [] for _, values in bindings
     ]
     outputs: list[list[ca.MX]] = [[None] * expression.nnz() for expression in expressions]
-    registers: list[ca.MX] = [None] * function.sz_w()
-    steps = range(function.n_instructions())
-    readers = function.instruction_id, function.instruction_input, function.instruction_output
+    registers: dict[str, ca.MX] = {}
     nodes: list[ca.SX] = []
-    binary, unary = ca.MX.binary, ca.MX.unary
-    for step, operation, source, target in zip(
-        steps, *(map(r, steps) for r in readers), strict=True
-    ):
+    binary = ca.MX.binary
+    for step, (result, left, sign, right) in enumerate(_listing(function)):
+        if sign:
+            registers[result] = binary(_SIGNS[sign], registers[left], registers[right])
+            continue
+        operation, source = function.instruction_id(step), function.instruction_input(step)
+        target = function.instruction_output(step)
         if operation == ca.OP_OUTPUT:
-            outputs[target[0]][target[1]] = registers[source[0]]
-        elif operation == ca.OP_INPUT:
-            registers[target[0]] = inputs[source[0]][source[1]]
+            outputs[target[0]][target[1]] = registers[str(source[0])]
+            continue
+        if operation == ca.OP_INPUT:
+            found = [inputs[source[0]][source[1]]]
         elif operation == ca.OP_CONST:
-            registers[target[0]] = ca.MX(function.instruction_constant(step))
+            found = [ca.MX(function.instruction_constant(step))]
         elif operation == ca.OP_CALL:
             nodes = nodes or function.instructions_sx().nonzeros()
-            rows = _called(nodes[step].which_function(), registers[source[0]], len(target))
-            for register, row in zip(target, rows, strict=True):
-                if register >= 0:
-                    registers[register] = row
-        elif len(source) == 2:
-            registers[target[0]] = binary(operation, registers[source[0]], registers[source[1]])
+            found = _called(nodes[step].which_function(), registers[str(source[0])], len(target))
         else:
-            registers[target[0]] = unary(operation, registers[source[0]])
+            apply = binary if len(source) == 2 else ca.MX.unary
+            found = [apply(operation, *(registers[str(k)] for k in source))]
+        registers.update(zip(map(str, target), found, strict=True))
     return [_table(rows, count) for rows in outputs]
+
+
+def _listing(function: ca.Function) -> list[tuple[str, ...]]:
+    """The parts of each arithmetic instruction. Reading them as text takes a third of the time."""
+    found, count = _LINE.findall(function.str(True)), function.n_instructions()
+    return found if len(found) == count else count * [("", "", "", "")]
 
 
 def _called(function: ca.Function, argument: ca.MX, outputs: int) -> list[ca.MX]:

@@ -49,7 +49,7 @@ class Variations:
         self._cost = SiteFunction(site, [site.cost, slopes, curvature])
 
     def __call__(self, guess: Curves, data: Data) -> tuple[Array, Array]:
-        """For each of `decided`, its peak, or zero if that says nothing,, and its variation."""
+        """For each of `decided`, its peak, or zero if that says nothing, and its variation."""
         functions, states = self._functions, self._states
         table = stacked((guess.values[s] for s in functions.decided), guess.mesh.size)
         peaks, spans = np.abs(table).max(axis=1), np.ptp(table, axis=1)
@@ -62,13 +62,14 @@ class Variations:
         probe = _Probe(self, guess, np.where(doubtful[:, None], 0, table))
         demanded = self._demanded(guess, data, probe, sizes)
 
+        demanded[demanded <= _STEADY * sizes] = 0
         evidence = np.maximum(np.maximum(demanded, spans), probe.by_curvature)
         room = np.minimum(table[:, 0] - low, high - table[:, 0])
         hemmed = (room > 0) & (np.maximum(room, spans) < NEARLY_CONSTANT / 10 * sizes)
         allowed = np.where(hemmed, np.maximum(room, spans), widths)
         evidence = np.where(demanded > 0, evidence, allowed)
         narrow = (evidence > 0) & (evidence < NEARLY_CONSTANT * sizes)
-        narrow &= drivers | (slots < 2 * states)
+        narrow &= drivers | (slots < 2 * states) | hemmed
         still = (
             (sizes > 0)
             & (spans < NEARLY_CONSTANT * sizes)

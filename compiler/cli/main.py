@@ -1,7 +1,6 @@
 """The entry point: picks the command, runs it, and turns every failure into an exit status."""
 
 import argparse
-import os
 import sys
 import traceback
 from collections.abc import Sequence
@@ -53,8 +52,6 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    # The matrices are small: BLAS threads cost more to start and to wake than they save.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         outcome = _run(words)
     except ModelcError as failure:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.nlp.guess_quality import total_cost
-from modelc.backends.nlp.ipopt import PLUNGED, Run
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.recovery import Naming
+from modelc.backends.solvers.ipopt import PLUNGED, Run
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.backends.verification.verifier import Verifier
 from modelc.ir.diagnostics import Diagnostic, error, note, warning

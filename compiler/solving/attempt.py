@@ -10,8 +10,8 @@ from modelc.backends.accuracy.estimate import Estimate
 from modelc.backends.meshes.curves import Curves, measured_places, recorded_values
 from modelc.backends.nlp.collocation import Collocation
 from modelc.backends.nlp.duals import Duals
-from modelc.backends.nlp.ipopt import PLUNGED, Run
 from modelc.backends.nlp.sensitivity import Optimum
+from modelc.backends.solvers.ipopt import PLUNGED, Run
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
 from modelc.solving.assessment import Assessment
@@ -45,7 +45,7 @@ class Attempt:
     gap: float
     """The share of the cost that could still be gained."""
     shrunk: bool
-    """Whether a state has turned out far below its scale."""
+    """Whether a state has turned out so far below its scale that its error may matter."""
     strained: list[Expr]
     """The free parameters that ended on a leash."""
     refinements: int
@@ -118,6 +118,7 @@ class Attempt:
             "detail": self.step.detail,
             "status": self.assessment.status,
             "ipopt": self.run.status,
+            "linear_solver": self.run.linear_solver,
             "iterations": self.run.iterations,
             "elements": self.curves.mesh.elements,
             "objective": self.objective,

@@ -1,14 +1,17 @@
 """One solve's runs of IPOPT: what each came to, and what is left to try."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.meshes.phases import Order, order_of, same_ends
-from modelc.backends.nlp.ipopt import GIVEN_UP, Progress
-from modelc.backends.nlp.optimality import optimality_gap
-from modelc.backends.nlp.patience import Patience
 from modelc.backends.nlp.scaling import solution_sizes
 from modelc.backends.numerics.recovery import representative
+from modelc.backends.solvers.ipopt import GIVEN_UP
+from modelc.backends.solvers.optimality import optimality_gap
+from modelc.backends.solvers.patience import Patience
+from modelc.backends.solvers.watcher import Progress
+from modelc.backends.verification.residuals import TOLERANCE
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error
 from modelc.ir.expr import Expr
@@ -24,6 +27,7 @@ _MOST_DRIFT, _MOST_GAP = 1e-4, 1e-3
 _WINDOW, _TRUSTING_WINDOW = 30, 90
 _MOST_ITERATIONS, _MOST_WITH_KINKS = 300, 100
 _FAR_BELOW = 1e-4
+_TRIES_OF_AN_ORDER = 2
 
 
 class Attempts:
@@ -45,9 +49,9 @@ class Attempts:
         self.made: list[Attempt] = []
         self.guesses: list[Guess] = []
         """Those that were taken, the one in use last."""
-        self.orders: set[Order] = set()
-        """Those in which the phases have been solved for."""
+        self._orders: Counter[Order] = Counter()
         self.refinements = 0
+        self.negligible_gap = min(builder.options.tolerance / 10, _MOST_GAP)
 
     @property
     def last(self) -> Attempt:
@@ -64,6 +68,10 @@ class Attempts:
     def total(self, reason: str) -> int:
         return sum(attempt.step.reason == reason for attempt in self.made)
 
+    def has_tried(self, order: Order) -> bool:
+        """Whether the phases have been solved for in this order, or have failed in it twice."""
+        return self._orders[order] >= _TRIES_OF_AN_ORDER
+
     def take_guess(self) -> Guess | None:
         if guess := next(self._guesses, None):
             self.guesses.append(guess)
@@ -72,6 +80,7 @@ class Attempts:
     def make(self, step: Step) -> None:
         """Run IPOPT, recover every variable, and assess the point."""
         start, assessor = step.start._replace(pins=self._pins()), self.builder.assessor
+        start = start._replace(pivoting=start.pivoting or bool(self.total("pivot")))
         program, collocation = start.transcription.program, start.transcription.collocation
         if faults := program.faults.contradictions(start.values, start.pins):
             raise failure("infeasible", faults, None)
@@ -80,13 +89,11 @@ class Attempts:
         self.refinements += step.reason == "refine"
         curves, in_order, drift = collocation.unpack(run.x, start.values, start.scaling), True, 0.0
         if program.functions.moving:
-            if not collocation.mesh.rough:
-                self.orders.add(order_of(collocation.mesh.ends))
             curves, in_order = self._with_exact_ends(curves)
             drift = drift_from_data(collocation, curves)
         curves.values[TIME] = curves.mesh.instants
         lost = program.complete(curves.values)
-        program.settle_openings(curves)
+        program.settle(curves, start.scaling.variables)
         curves.add_timed_values([*assessor.timed, *program.functions.timed])
         objective = assessor.objective(curves, self.data)
         assessment = assessor.assess(start, run, curves.values)
@@ -94,9 +101,12 @@ class Attempts:
         if run.converged:
             scales, _, spans = solution_sizes(program.functions, curves, start.scaling)
             if not self.builder.loosened:
-                gap = optimality_gap(collocation, start.scaling, arguments, run, spans)
-            states = slice(len(program.functions.states))
-            shrunk = bool((scales < _FAR_BELOW * start.scaling.variables[:-1])[states].any())
+                gap = optimality_gap(
+                    collocation, start.scaling, arguments, run, spans, self.negligible_gap
+                )
+            shares = (scales / start.scaling.variables[:-1])[: len(program.functions.states)]
+            violation = max(run.history["inf_pr"][-1:], default=0.0)
+            shrunk = bool(shares.min(initial=1) < min(_FAR_BELOW, violation / TOLERANCE))
         strained = start.strained(run.x)
         unfinished = {
             "the mesh is only a rough one": curves.mesh.rough,
@@ -110,6 +120,9 @@ class Attempts:
         if assessment.status == "optimal" and any(unfinished.values()):
             reasons = [error("not-converged", why) for why, holds in unfinished.items() if holds]
             assessment = assessment._replace(status="failed", diagnostics=reasons, final=False)
+        if program.functions.moving and not curves.mesh.rough:
+            decided = assessment.status in ("optimal", "infeasible")
+            self._orders[order_of(collocation.mesh.ends)] += _TRIES_OF_AN_ORDER if decided else 1
         found = (
             curves,
             lost,

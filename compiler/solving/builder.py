@@ -17,8 +17,6 @@ from modelc.backends.meshes.phases import parted
 from modelc.backends.meshes.planning import MeshOptions, Planner
 from modelc.backends.meshes.timeline import Timeline
 from modelc.backends.nlp.collocation import Scaling
-from modelc.backends.nlp.ipopt import Progress, Run, precision_for
-from modelc.backends.nlp.patience import Patience
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.nlp.scaling import (
     inferred_scaling,
@@ -27,6 +25,9 @@ from modelc.backends.nlp.scaling import (
     solution_sizes,
 )
 from modelc.backends.numerics.measurements import Data
+from modelc.backends.solvers.ipopt import Run, precision_for
+from modelc.backends.solvers.patience import Patience
+from modelc.backends.solvers.watcher import Progress
 from modelc.backends.verification.residuals import bounded
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, note
@@ -48,6 +49,8 @@ from modelc.solving.transcription import Start, Transcription
 _SHARP = 2e-5
 _ROUGH_COST = 0.1
 """Fewer points have fewer barrier terms for the cost to outweigh."""
+_LEAST_SHARE = 1e-2
+"""Of a scale in the run before."""
 _NEAR_BOUND = 0.05
 _NEAR_ZERO = 1e-4
 """Most bounds of zero come from types, and a decay towards one does not make it active."""
@@ -262,22 +265,37 @@ class Builder:
         progress: Progress | None,
         patience: Patience | None,
     ) -> Run:
-        ipopt = start.transcription.ipopt
+        ipopt, arguments = start.transcription.ipopt, {**arguments, **start.multipliers}
+        if start.correctable and (run := ipopt.correct(arguments, progress)):
+            return run
         with self.timing("build"):
-            ipopt.prepare(start.origin)
-        return ipopt.run({**arguments, **start.multipliers}, start.origin, progress, patience)
+            ipopt.prepare(start.origin, start.pivoting)
+        return ipopt.run(arguments, start.origin, progress, patience, start.pivoting)
 
     def start(
-        self, guess: Curves, data: Data, mesh: Mesh | None = None, plain: bool = False
+        self,
+        guess: Curves,
+        data: Data,
+        mesh: Mesh | None = None,
+        plain: bool = False,
+        before: Start | None = None,
     ) -> Start:
-        """With the scales that the problem implies, or else `plain` ones."""
+        """With the scales that the problem implies, or else `plain` ones.
+
+        Where the run from `before` has ended, the cost asks for no move, whatever is still to come.
+        """
         guess = self.placed(guess, data, mesh)
         collocation = self.use(guess, data).collocation
         with self.timing("guess"):
             if plain:
                 return self._start(guess, plain_scaling(collocation, guess))
-            sizes = self.program.variations(guess, data)
-            return self._start(guess, inferred_scaling(collocation, guess, *sizes))
+            peaks, spans = self.program.variations(guess, data)
+            if before:
+                decided = before.transcription.program.functions.decided
+                old = dict(zip(decided, before.scaling.variables, strict=False))
+                floors = [_LEAST_SHARE * old.get(s, 0) for s in self.program.functions.decided]
+                spans = np.maximum(spans, floors)
+            return self._start(guess, inferred_scaling(collocation, guess, peaks, spans))
 
     def rough_start(self, guess: Curves, data: Data) -> Start:
         functions = self.program.functions
@@ -289,7 +307,7 @@ class Builder:
     def resume(self, point: Curves, before: Start, data: Data, mesh: Mesh | None = None) -> Start:
         """From the point where a run ended, with the scales that it shows."""
         if before.transcription.program is not self.program:
-            return self.start(point, data, mesh)
+            return self.start(point, data, mesh, before=before)
         sizes = solution_sizes(self.program.functions, point, before.scaling)
         guess = self.placed(point, data, mesh)
         collocation = self.use(guess, data).collocation

@@ -9,9 +9,9 @@ from modelc.backends.algebraic.block_solver import BlockSolver
 from modelc.backends.algebraic.initialization import explain_singular_block
 from modelc.backends.algebraic.newton import at_points
 from modelc.backends.nlp.collocation import Collocation
-from modelc.backends.nlp.ipopt import Run
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.nan_trace import trace_nan
+from modelc.backends.solvers.ipopt import Run
 from modelc.backends.verification.residuals import TOLERANCE, Residuals
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning

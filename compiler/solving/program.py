@@ -21,6 +21,10 @@ from modelc.solving.restatement import Restatement
 
 _RANGES = 100
 _SMALL, _PROBE = 1e-3, 1e-3
+_SLIVER = 1e-5
+"""Of the horizon."""
+_UNNOTICED = 1e-7
+"""Of a state's scale."""
 
 
 class Program:
@@ -76,16 +80,27 @@ class Program:
         failed = self._deferred.solve(values, points, given)
         return [s for block in failed for s in block.variables]
 
-    def settle_openings(self, curves: Curves) -> None:
-        """Nothing presses a slack on its kink there, so the equations are solved as written."""
-        if not self.restatement.changes_equations:
+    def settle(self, curves: Curves, scales: Array) -> None:
+        """Solves the equations as written at the points where the NLP leaves them loose.
+
+        At an opening, nothing presses a slack on its kink. In a sliver of an element, a derivative
+        is the quotient of two tiny numbers, and is replaced where the states cannot tell.
+        """
+        values, mesh = curves.values, curves.mesh
+        openings = ~mesh.is_node & self.restatement.changes_equations
+        slivers = mesh.point_lengths < _SLIVER * mesh.horizon
+        if not len(where := np.flatnonzero(openings | slivers)):
             return
-        values, openings = curves.values, np.flatnonzero(~curves.mesh.is_node)
-        points, unknowns = at_points(values, openings), self.dae.model.unknowns
-        self.dae.solver.solve(points, len(openings), set(unknowns), Effort.FOLLOW)
+        points, unknowns = at_points(values, where), self.dae.model.unknowns
+        self.dae.solver.solve(points, len(where), set(unknowns), Effort.FOLLOW)
+        harmless = np.ones(len(where), bool)
+        for s, scale in zip(self.functions.derivatives, scales, strict=False):
+            change = np.abs(points[s] - values[s][where]) * mesh.point_lengths[where]
+            harmless &= change <= _UNNOTICED * scale
+        taken = openings[where] | harmless
         for s in unknowns:
-            values[s] = np.full(curves.mesh.size, values[s])
-            values[s][openings] = points[s]
+            values[s] = np.full(mesh.size, values[s])
+            values[s][where[taken]] = np.broadcast_to(points[s], where.shape)[taken]
 
     def small_sizes(self, values: Values, scales: Array) -> dict[Expr, float]:
         """If some variables are far below 1, how far each one moves with the NLP's."""

@@ -12,8 +12,9 @@ import numpy as np
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.nlp.collocation import Collocation, Scaling
-from modelc.backends.nlp.ipopt import Ipopt, Origin
+from modelc.backends.nlp.shifting import Shift
 from modelc.backends.numerics.measurements import Data
+from modelc.backends.solvers.ipopt import Ipopt, Origin
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME
@@ -29,6 +30,7 @@ class Transcription:
     ipopt: Ipopt
     stamp: object = field(default_factory=object)
     """Lets a result say which NLP made it, without keeping that alive."""
+    _last_shift: list[tuple[Mesh, float, Shift]] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -43,6 +45,14 @@ class Transcription:
         if collocation is self.collocation:
             return self
         return replace(self, collocation=collocation) if collocation else None
+
+    def shift(self, share: float) -> Shift:
+        """By this share of the horizon. A controller asks for the same one in every step."""
+        for mesh, last, shift in self._last_shift:
+            if abs(share - last) < 1e-12 and (mesh is self.mesh or mesh.same_points(self.mesh)):
+                return shift
+        self._last_shift[:] = [(self.mesh, share, shift := Shift(self.collocation, share))]
+        return shift
 
     @property
     def mesh(self) -> Mesh:
@@ -76,6 +86,10 @@ class Start(NamedTuple):
     leash: Leash = Leash.NONE
     patient: bool = False
     """Whether the run goes on although it looks hopeless."""
+    pivoting: bool = False
+    """Whether MUMPS makes all of its steps."""
+    correctable: bool = False
+    """Whether it is an optimum of this NLP for other numbers, which Newton's method may mend."""
 
     @property
     def curves(self) -> Curves:

@@ -87,7 +87,6 @@ def started_from(job: Job, nominal: Nominal, time_limit: float | None) -> Job:
         transcription["guess"] = nominal.result.trajectories
         if "tolerance" in transcription:
             transcription["mesh"] = nominal.result.warm_start.curves.mesh
-    transcription["estimate"] = "tolerance" in transcription
     if time_limit is not None:
         transcription["ipopt"] = transcription["ipopt"] | {"max_cpu_time": time_limit}
     return replace(job, transcription=transcription)

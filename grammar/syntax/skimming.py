@@ -17,6 +17,7 @@ _NAME = rf"(?:\w++|{_QUOTED})"
 _PREFIX = "partial|encapsulated|final|expandable|pure|impure|replaceable|redeclare|inner|outer"
 _KIND = "package|model|block|class|connector|record|type|function"
 _DEEPEST_ANNOTATION = 7
+_LONG_FILE = 50_000
 
 
 def _bracketed(depth: int) -> str:
@@ -65,6 +66,18 @@ def skim(text: str, file: str) -> SourceFile:
     return _parsed(source, top)
 
 
+def parse_without_graphics(text: str, file: str) -> SourceFile:
+    """Like `parse`, but in a long file it passes over the annotations that modelc never reads."""
+    if len(text) < _LONG_FILE or "Icon" not in text:
+        return parse(text, file)
+    source = Source(text.removeprefix("\ufeff"), file)
+    whole = _outline(source.text)
+    if whole is None:
+        return parse(text, file)
+    whole.end = len(source.text)
+    return parse_stretches(source, _stretches(source.text, whole, waiting=False))
+
+
 def _outline(text: str) -> _Outline | None:
     """None if the classes do not nest as they should, which the parser will explain."""
     stack = [_Outline("", 0)]
@@ -104,10 +117,14 @@ def _gaps(text: str, outline: _Outline, waiting: bool) -> Iterator[tuple[int, in
             yield from _gaps(text, inner, False)
 
 
-def _parsed(source: Source, outline: _Outline) -> SourceFile:
-    gaps = sorted(_gaps(source.text, outline, True))
+def _stretches(text: str, outline: _Outline, waiting: bool) -> Iterator[tuple[int, int]]:
+    gaps = sorted(_gaps(text, outline, waiting))
     edges = [outline.start, *(edge for gap in gaps for edge in gap), outline.end]
-    found = parse_stretches(source, zip(edges[::2], edges[1::2], strict=True))
+    return zip(edges[::2], edges[1::2], strict=True)
+
+
+def _parsed(source: Source, outline: _Outline) -> SourceFile:
+    found = parse_stretches(source, _stretches(source.text, outline, waiting=True))
     for inner in outline.inner:
         if inner.can_wait:
             found.classes[0].unread[inner.name] = partial(_class, source, inner)

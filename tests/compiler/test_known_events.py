@@ -106,3 +106,11 @@ def test_a_table_with_corners_is_named(solver):
     result = solver(table, "gain.u = u; der(x) = gain.y[1];").solve()
     assert result.objective == pytest.approx(3 * (2 / 3) ** 2)
     assert any("the table gain has corners" in each.message for each in result.diagnostics)
+
+
+def test_a_narrow_peak_in_a_table_is_not_missed(saved):
+    """Its area is 1, and no point of the first mesh comes near it."""
+    text = """optimization M(objectiveIntegrand = u^2) input Real u; Real x(start = 0, fixed = true);
+        Modelica.Blocks.Tables.CombiTable1Ds gust(table = [0, 0; 0.40312, 0; 0.40313, 1e5; 0.40314, 0; 1, 0], u = time);
+        equation der(x) = u + gust.y[1]; constraint x(finalTime) = 3; end M;"""
+    assert modelc.compile(saved(text)).transcribe().solve().objective == pytest.approx(4, rel=1e-4)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from modelc.backends.nlp.ipopt import Origin
+from modelc.backends.solvers.ipopt import Origin
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.ir.diagnostics import listing
 from modelc.ir.expr import Expr
@@ -24,7 +24,7 @@ from modelc.solving.transcription import Start
 MOST_RUNS = 60
 """The budget that all remedies share."""
 _CHOOSY_ROUNDS = 2
-_MOST_FLIPS, _WORTH_FLIPPING = 3, 1e-3
+_MOST_FLIPS, _WORTH_TRYING = 3, 1e-3
 _FAR_OUTSIDE = 0.1
 _FAR_FROM_OPTIMAL = 1e-2
 _BLUNT, _SHARPEST, _SHARPENING = 1e-1, 1e-9, 10
@@ -39,9 +39,7 @@ def solve(attempts: Attempts, first: Step) -> None:
         attempts.make(step)
         if attempts.last.run.stopped or len(attempts.made) == MOST_RUNS:
             return
-        remedies = (
-            (restarts.unleash, lift, *RESTARTS) if attempts.last.curves.mesh.rough else REMEDIES
-        )
+        remedies = AFTER_ROUGH if attempts.last.curves.mesh.rough else REMEDIES
         step = next(filter(None, (remedy(attempts) for remedy in remedies)), None)
 
 
@@ -49,6 +47,10 @@ def lift(attempts: Attempts) -> Step | None:
     """The optimum on a rough mesh is the guess for the real one."""
     last, builder = attempts.last, attempts.builder
     if not last.run.converged:
+        return None
+    earlier = (a for a in attempts.made[:-1] if a.curves.mesh.rough and a.run.converged)
+    margin = _WORTH_TRYING * abs(last.objective)
+    if last.step.reason == "again" and any(a.objective < last.objective + margin for a in earlier):
         return None
     keep = dict.fromkeys(last.program.out_of_bounds(last.values), "its bound is active")
     if new := {s: why for s, why in keep.items() if s not in builder.kept}:
@@ -143,7 +145,7 @@ def follow_branch(attempts: Attempts) -> Step | None:
     last = attempts.last
     if not last.run.converged or attempts.count("branch"):
         return None
-    if not (roots := on_one_branch(last.program, last.curves)):
+    if not (roots := on_one_branch(last.program, last.curves, last.step.start.scaling.variables)):
         return None
     start = remeshing.warm_start(attempts, last, last.curves.mesh, roots)
     start = start._replace(multipliers={}, origin=Origin.NEAR)
@@ -155,12 +157,15 @@ def rescale(attempts: Attempts) -> Step | None:
     last = attempts.last
     if not (last.run.converged and last.in_order) or attempts.count("rescale") >= 2:
         return None
-    loose = last.gap > attempts.builder.options.tolerance / 10
+    loose = last.gap > attempts.negligible_gap
     if not (loose or last.shrunk) and last.assessment.residual <= TOLERANCE:
         return None
     start = remeshing.warm_start(attempts, last, last.curves.mesh)
     if last.gap > _FAR_FROM_OPTIMAL:
         start = start._replace(multipliers={}, origin=Origin.FAR)
+    elif attempts.count("rescale") and start.multipliers and last.assessment.residual > TOLERANCE:
+        start = start._replace(origin=Origin.INEXACT)
+    start = start._replace(pivoting=bool(attempts.count("rescale")))
     return Step("rescale", "the solution is far from its scales", start, True)
 
 
@@ -172,7 +177,7 @@ def flip_inputs(attempts: Attempts) -> Step | None:
     if attempts.total("flip") >= _MOST_FLIPS or attempts.best() is not last:
         return None
     if not (
-        inputs := better_inputs(last, max(_WORTH_FLIPPING * abs(last.objective), last.cost_noise))
+        inputs := better_inputs(last, max(_WORTH_TRYING * abs(last.objective), last.cost_noise))
     ):
         return None
     start = remeshing.warm_start(attempts, last, last.curves.mesh, inputs)
@@ -189,6 +194,7 @@ RESTARTS: tuple[Remedy, ...] = (
     restarts.guess_again,
     restarts.stretch_horizon,
     restarts.scale_plainly,
+    restarts.pivot,
     restarts.persist,
 )
 REMEDIES: tuple[Remedy, ...] = (
@@ -211,6 +217,13 @@ REMEDIES: tuple[Remedy, ...] = (
     remeshing.refine,
     remeshing.narrow_corners,
 )
+AFTER_ROUGH: tuple[Remedy, ...] = (
+    restarts.unleash,
+    lift,
+    *RESTARTS,
+    restarts.ask_again,
+    remeshing.refine,
+)
 
 
 def _kept(variables: dict[Expr, str]) -> str:
@@ -230,4 +243,6 @@ def _resumed(attempts: Attempts, keep: dict[Expr, str]) -> Start:
     guess = last.finite() if near and last.in_order and not last.lost else before.curves
     builder.keep(keep, guess, attempts.data)
     origin = Origin.NEAR if near or before.origin is not Origin.FAR else Origin.FAR
-    return builder.start(guess, attempts.data)._replace(origin=origin, leash=before.leash)
+    return builder.start(guess, attempts.data, before=before)._replace(
+        origin=origin, leash=before.leash
+    )

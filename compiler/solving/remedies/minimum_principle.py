@@ -12,6 +12,7 @@ from modelc.solving.attempt import Attempt
 from modelc.solving.program import Program
 
 _LEVELS = 5
+_PROBE = 1e-6
 
 
 def better_inputs(attempt: Attempt, least_gain: float) -> Values:
@@ -35,12 +36,16 @@ def better_inputs(attempt: Attempt, least_gain: float) -> Values:
     arguments = next(attempt.optimum.site_arguments())
     weights = arguments["multipliers"].reshape(mesh.size, -1)[:, :equations]
 
-    def hamiltonian(slot: int | None, level: float) -> Array:
+    def hamiltonian(slot: int | None, level: float | Array, limited: bool = True) -> Array:
         variables = arguments["variables"].copy()
         if slot is not None:
             variables[:, slot] = level
         cost, rows = evaluate(arguments | {"variables": variables})
-        allowed = slot is None or (rows[:, equations:] <= np.maximum(limits, 0)).all(axis=1)
+        allowed = (
+            slot is None
+            or not limited
+            or (rows[:, equations:] <= np.maximum(limits, 0)).all(axis=1)
+        )
         value = cost[:, 0] + (weights * rows[:, :equations]).sum(axis=1)
         return np.where(allowed & mesh.is_node & np.isfinite(value), value, np.inf)
 
@@ -50,6 +55,13 @@ def better_inputs(attempt: Attempt, least_gain: float) -> Values:
         slot = functions.slot[s]
         levels = np.linspace(low[slot], high[slot], _LEVELS)
         table = np.array([hamiltonian(slot, level) for level in levels])
+        # A downward slope at an optimum is held by some multiplier that is not counted here.
+        own, step = arguments["variables"][:, slot], _PROBE * (high[slot] - low[slot])
+        step = np.where(own + step > high[slot], -step, step)
+        slopes = np.nan_to_num(
+            (hamiltonian(slot, own + step, False) - here) / step, posinf=0, neginf=0
+        )
+        table -= np.minimum(slopes * (levels[:, None] - own), 0)
         gains = np.where(mesh.constant_from(s) == np.arange(mesh.size), here - table.min(axis=0), 0)
         if np.maximum(gains, 0).sum() > least_gain:
             found[s] = np.where(

@@ -3,7 +3,7 @@
 from modelc.backends.accuracy.refinement import Refiner
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.meshes.phases import order_of, parted, swaps
-from modelc.backends.nlp.ipopt import Origin
+from modelc.backends.solvers.ipopt import Origin
 from modelc.ir.diagnostics import Diagnostic, warning
 from modelc.ir.evaluate import Values
 from modelc.solving.attempt import Attempt, Step
@@ -14,6 +14,7 @@ MOST_REFINEMENTS = 12
 MOST_POINTS = 60_000
 MOST_VARIABLES = 1_000_000
 """Of a refined mesh, and of its NLP."""
+_LARGE = 20_000
 _SETTLED = 1e-7
 _MOST_FOLLOWING = 10
 
@@ -33,7 +34,7 @@ def reorder_phases(attempts: Attempts) -> Step | None:
         candidates = [last.values] if last.run.converged else []
     for candidate in candidates:
         values = last.values | parted(planner, candidate, data)
-        if order_of(planner.ends(values, data)) not in attempts.orders:
+        if not attempts.has_tried(order_of(planner.ends(values, data))):
             guess = last.curves if last.run.converged else last.step.start.curves
             moved = {s: values[s] for s in last.program.functions.free}
             start = attempts.builder.start(guess._replace(values=guess.values | moved), data)
@@ -69,7 +70,10 @@ def refine(attempts: Attempts) -> Step | None:
     estimate = best.estimate
     detail = f"an error of {estimate.error:.1e} in {estimate.what} near time {estimate.time:.6g}"
     detail = detail if estimate.error > options.tolerance else "an input rings"
-    return Step("refine", detail, warm_start(attempts, best, mesh))
+    start = warm_start(attempts, best, mesh)
+    if start.multipliers and len(start.x) > _LARGE:
+        start = start._replace(origin=Origin.LOOSE)
+    return Step("refine", detail, start)
 
 
 def narrow_corners(attempts: Attempts) -> Step | None:
@@ -101,7 +105,7 @@ def refine_cautiously(attempts: Attempts) -> Step | None:
         or last.run.converged
     ):
         return None
-    start = last.step.start._replace(multipliers={}, origin=Origin.FAR)
+    start = last.step.start._replace(multipliers={}, origin=Origin.FAR, pivoting=True)
     return Step("cautious", "the last optimum is far from that on the new mesh", start)
 
 

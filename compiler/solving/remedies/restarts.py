@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from modelc.backends.nlp.ipopt import GIVEN_UP, Origin
+from modelc.backends.solvers.ipopt import GIVEN_UP, LDL, Origin
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.ir.diagnostics import listing
 from modelc.ir.model import FINAL_TIME, START_TIME
@@ -15,8 +15,9 @@ from modelc.solving.transcription import Leash, Start
 
 _MOST_INFEASIBLE = 4
 """After so many runs have found no feasible point, there is taken to be none."""
-_STRETCH, _SHORTER = 4.0, 0.8
+_STRETCH, _SHORTER = 4.0, (0.85, 0.7)
 _HARD_WON = 100
+_SEARCHING = "guess", "cautious", "bisect", "rough", "lift", "horizon", "plain", "pivot", "persist"
 
 
 def next_guess(attempts: Attempts) -> Step | None:
@@ -97,6 +98,29 @@ def scale_plainly(attempts: Attempts) -> Step | None:
     return Step("plain", "the inferred scales may have misled", start)
 
 
+def pivot(attempts: Attempts) -> Step | None:
+    """The runs have failed without pivoting. From now on MUMPS, which pivots, makes the steps."""
+    failed = [a for a in attempts.made if a.refinements == attempts.refinements]
+    unpivoted = [a for a in failed if a.run.linear_solver == LDL and not a.run.converged]
+    if (
+        attempts.total("pivot")
+        or attempts.last.optimal
+        or not (unpivoted and wants_new_start(attempts))
+    ):
+        return None
+    step = unpivoted[0].step
+    start = _once_more(attempts, step.start)._replace(pivoting=True)
+    return Step("pivot", f"{step.detail}, with MUMPS", start)
+
+
+def _once_more(attempts: Attempts, start: Start) -> Start:
+    builder = attempts.builder
+    builder.return_to(start, attempts.data)
+    if start.transcription.program is not builder.program:
+        return builder.start(start.curves, attempts.data)
+    return start
+
+
 def persist(attempts: Attempts) -> Step | None:
     """Nothing else is left, so the most promising run that was given up gets all its iterations."""
     given_up = [a for a in attempts.made if a.run.status == GIVEN_UP and not a.curves.mesh.rough]
@@ -109,30 +133,29 @@ def persist(attempts: Attempts) -> Step | None:
         return None
     if sum(a.assessment.status == "infeasible" for a in attempts.made) >= 2:
         return None
-    builder, chosen = attempts.builder, min(given_up, key=lambda a: a.infeasibility)
-    start = chosen.step.start
-    builder.return_to(start, attempts.data)
-    if start.transcription.program is not builder.program:
-        start = builder.start(start.curves, attempts.data)
+    chosen = min(given_up, key=lambda a: a.infeasibility)
+    start = _once_more(attempts, chosen.step.start)
     return Step("persist", f"{chosen.step.detail}, without giving up", start._replace(patient=True))
 
 
 def ask_again(attempts: Attempts) -> Step | None:
     """An optimum that took long to reach lies far from its guess, and may be one of several."""
-    builder, last = attempts.builder, attempts.last
-    if not (last.optimal and builder.options.refine and attempts.recover and attempts.guesses):
+    builder, made, tries = attempts.builder, attempts.made, attempts.total("again")
+    if not (attempts.recover and attempts.guesses) or attempts.guesses[0].given:
         return None
-    hard = any(a.run.converged and a.run.iterations > _HARD_WON for a in attempts.made)
-    if not hard or attempts.refinements or attempts.total("again"):
+    spent = sum(a.run.iterations for a in made if a.step.reason in _SEARCHING)
+    if spent <= _HARD_WON or not any(a.optimal for a in made) or attempts.refinements:
         return None
-    values = attempts.guesses[0].curves.values
-    shorter = values[START_TIME] + _SHORTER * (values[FINAL_TIME] - values[START_TIME])
-    free = FINAL_TIME in builder.program.functions.free
-    guess = builder.guess_with(attempts.request, {FINAL_TIME.name: shorter}) if free else None
-    if not (guess := guess or attempts.take_guess()):
+    if FINAL_TIME in builder.program.functions.free and tries < len(_SHORTER):
+        start, end = (attempts.guesses[0].curves.values[s] for s in (START_TIME, FINAL_TIME))
+        shorter = {FINAL_TIME.name: start + _SHORTER[tries] * (end - start)}
+        guess = builder.guess_with(attempts.request, shorter)
+    else:
+        guess = None if tries else attempts.take_guess()
+    if not guess:
         return None
-    start = _leashed(attempts, builder.start(guess.curves, attempts.data))
-    return Step("again", f"{guess.source}, to see whether another optimum is cheaper", start)
+    first = _leashed(attempts, builder.rough_start(guess.curves, attempts.data))
+    return Step("again", f"{guess.source}, to see whether another optimum is cheaper", first)
 
 
 def follow_plunge(attempts: Attempts) -> Step | None:
@@ -140,7 +163,7 @@ def follow_plunge(attempts: Attempts) -> Step | None:
     last = attempts.last
     if not (last.unbounded and attempts.recover) or attempts.total("plunge"):
         return None
-    start = attempts.builder.start(last.finite(), attempts.data)
+    start = attempts.builder.start(last.finite(), attempts.data)._replace(pivoting=True)
     return Step("plunge", "the variables have outgrown their scales", start)
 
 

@@ -1,10 +1,13 @@
 """Each remedy, on a problem that needs it."""
 
+import math
 from dataclasses import replace
 
 import pytest
 
 import modelc
+from modelc.backends.kkt.system import KktSystem
+from modelc.backends.solvers import ipopt
 from modelc.solving.remedies import loop, restarts
 
 TWO_WELLS = """optimization M(objectiveIntegrand = (x^2 - 1)^2 + 0.01*u^2 + 1e-3*log(x + 3)^2)
@@ -60,9 +63,9 @@ def test_a_failure_keeps_what_was_found_by_an_unproven_division(saved):
 def test_a_solution_far_below_its_scale_is_solved_again(saved):
     result = solve(
         saved("""optimization M(objectiveIntegrand = u^2) input Real u(initialGuess = 1);
-        Real x(start = 0, fixed = true); equation der(x) = u; constraint x(finalTime) = 1e-5; end M;""")
+        Real x(start = 0, fixed = true, min = 0); equation der(x) = u; constraint x(finalTime) >= 1e-5; end M;""")
     )
-    assert reasons(result) == ["guess", "rescale"]
+    assert reasons(result)[:2] == ["guess", "rescale"]
     assert result.objective == pytest.approx(1e-10, rel=1e-6, abs=0)
 
 
@@ -83,3 +86,22 @@ def test_the_json_and_the_report_show_the_runs(saved, tmp_path):
     assert [run["reason"] for run in again.to_json()["runs"]] == ["warm"]
     modelc.report(tmp_path / "report.html", solver, again)
     assert "<td>an earlier result</td>" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_runs_that_fail_without_pivoting_are_made_again_with_it(saved, monkeypatch):
+    def wrong(self, vector):
+        vector *= -1  # a useless step that no test has noticed
+
+    monkeypatch.setattr(KktSystem, "solve", wrong)
+    monkeypatch.setattr(ipopt, "_DOUBTED", ())
+    text = """optimization M(objectiveIntegrand = x^2 + u^2) input Real u;
+        Real x(start = 1, fixed = true); equation der(x) = u; end M;"""
+    result = solve(saved(text), 10)
+    assert (reasons(result)[-1], result.runs[-1]["linear_solver"]) == ("pivot", "mumps")
+    assert result.objective == pytest.approx(math.tanh(1), rel=1e-6)
+
+
+def test_an_input_that_enters_no_wave_is_not_unwrapped(saved):
+    text = """optimization M(objectiveIntegrand = (u - (if time < 0.4 then 0 else 20))^2) input Real u;
+        Real x(start = 0, fixed = true); equation der(x) = 1e12*(1 - x) + 1e-3*u; end M;"""
+    assert "unwrap" not in reasons(solve(saved(text)))

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from modelc.backends.nlp.collocation import Collocation, Scaling
-from modelc.backends.nlp.ipopt import Run
 from modelc.backends.nlp.scaling import cost_size
+from modelc.backends.solvers.ipopt import Run
 from modelc.ir.evaluate import Array
 
 _ROUNDING = 1e-13
@@ -18,10 +18,12 @@ def optimality_gap(
     arguments: Mapping[str, Array],
     run: Run,
     spans: Array,
+    negligible: float,
 ) -> float:
     """To first order, the share of the cost that could still be gained.
 
-    That is the complementarity, plus the Lagrangian's slopes times the variables' `spans`.
+    That is the complementarity, plus the Lagrangian's slopes times the variables' `spans`. Where a
+    quick upper bound is `negligible`, that is returned.
     """
     nlp, x = collocation.nlp, run.x
     on_bounds, on_rows = run.multipliers["lam_x0"], run.multipliers["lam_g0"]
@@ -29,13 +31,16 @@ def optimality_gap(
     gap += _complementarity(run.g, arguments["lbg"], arguments["ubg"], on_rows)
     reach = np.append(spans / scaling.variables[:-1], 1)
     point = {"x": x, "p": arguments["p"]}
+    weights, gradient = reach[collocation.layout.owners], nlp.gradient(point)["slopes"]
+    unmet = max(run.history["inf_du"][-1:], default=np.inf)
+    least_size = min(abs(run.cost), np.abs(gradient) @ weights)
+    if (most := gap + unmet * weights.sum()) < negligible * least_size:
+        return float(most / least_size)
     terms = nlp.jacobian(point)["slopes"] * on_rows[nlp.jacobian_rows]
-    slopes = (
-        nlp.gradient(point)["slopes"] + on_bounds + np.bincount(nlp.jacobian_columns, terms, len(x))
-    )
+    slopes = gradient + on_bounds + np.bincount(nlp.jacobian_columns, terms, len(x))
     slopes = np.abs(slopes) - _ROUNDING * np.bincount(nlp.jacobian_columns, np.abs(terms), len(x))
     movable = (arguments["lbx"] < arguments["ubx"]) & (slopes > 0)
-    gap += slopes[movable] @ reach[collocation.layout.owners[movable]]
+    gap += slopes[movable] @ weights[movable]
     size = cost_size(collocation, x, arguments["p"], reach, optimal=True)
     return float(gap / size) if size else 0.0
 

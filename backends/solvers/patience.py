@@ -33,7 +33,9 @@ class Patience:
         count = len(self._costs)
         self._wild = self._wild + 1 if violation > _RUNAWAY * max(self._violations[0], 1) else 0
         fall = self._costs[0] - cost
-        self.plunged = fall > _PLUNGE and violation < _NEARLY_FEASIBLE * fall / _PLUNGE
+        self.plunged = (
+            count > _WARM_UP and fall > _PLUNGE and violation < _NEARLY_FEASIBLE * fall / _PLUNGE
+        )
         beaten = (violation >= _BETTER * violations) & (cost >= costs - _CHEAPER)
         moving = len(costs) and abs(cost - costs[-1]) > 1e-6 * abs(cost)
         if not beaten.any() or (violation < _NEARLY_FEASIBLE and moving):

@@ -1,0 +1,1 @@
+"""A linear solver for the KKT matrices of collocation, and the hook that puts it under IPOPT."""

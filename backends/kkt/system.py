@@ -1,0 +1,112 @@
+"""Solves the KKT systems of one NLP, and knows when it cannot be trusted to.
+
+With a small positive shift on the variables and a negative one on the constraints, such a matrix
+can be factorized in any order. Nothing bounds the error of that, so each inertia and each solution
+is tested, and the shift is taken out again by iterative refinement.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from modelc.backends.kkt.ldl import Ldl
+from modelc.backends.kkt.native import Routines
+from modelc.ir.evaluate import Array
+
+# Each pair is for the variables' rows and for the constraints'.
+_FIRST_SHIFTS = np.array([1e-6, 1e-10])
+_LEAST_SHIFTS, _MOST_SHIFTS = np.array([1e-11, 1e-13]), np.array([1e-6, 1e-6])
+_LEAST_PRODUCT = 1e-16
+"""Of the two shifts. The error of rounding goes as one over it."""
+_ENLARGED, _LARGEST_CHANGE = 10.0, 30.0
+_ROUNDING_WEIGHT = 1e-2
+"""Refinement removes the error of rounding more surely than that of a shift."""
+_ACCURATE, _DOUBTFUL = np.array([1e-9, 1e-8]), 1e-4
+"""Residuals, relative to the sizes of the solution and the right side."""
+_NEARLY_FEASIBLE, _MOST_LENIENCY = 1e-7, 1e3
+"""A step from further away ends far from the optimum anyway, and may be less accurate."""
+_MOST_REFINEMENTS = 4
+_MOST_GROWTH = 1e6
+"""A solution counts as no larger than so many right sides, lest a wild one excuse its residual."""
+_TINY = 1e-150
+
+
+class KktSystem:
+    """The rows of the constraints come last, as IPOPT has them."""
+
+    def __init__(self, native: Routines, constraints: int) -> None:
+        self.native, self._constraints = native, constraints
+        self._pattern: NDArray[np.intc] | None = None
+        self.doubts = 0
+        """The number of factorizations and solutions that have failed their tests."""
+
+    def analyse(self, size: int, rows: NDArray[np.intc], columns: NDArray[np.intc]) -> None:
+        """Counted from 1. The pattern of the last run is not ordered again."""
+        self._shifts = self._next_shifts = _FIRST_SHIFTS
+        pattern = np.concatenate([[size], rows, columns], dtype=np.intc)
+        if self._pattern is not None and np.array_equal(pattern, self._pattern):
+            return
+        self._pattern = None
+        variables = size - self._constraints
+        self._ldl = Ldl(
+            self.native, size, variables, rows.astype(np.int64) - 1, columns.astype(np.int64) - 1
+        )
+        self._kinds = (self._ldl.order >= variables).astype(np.intp)
+        self._by_kind = np.argsort(self._kinds, kind="stable")
+        self._pattern = pattern
+
+    def factorize(self, values: Array) -> int | None:
+        """The number of negative eigenvalues. Only rounding gives fewer than the constraints."""
+        wanted = self._next_shifts
+        for shifts in (wanted, wanted * _ENLARGED, wanted * _ENLARGED**2):
+            self._shifts, self._next_shifts = shifts, np.minimum(shifts, _MOST_SHIFTS)
+            self._shift = (shifts * [1, -1])[self._kinds]
+            negative = self._ldl.factorize(values, self._shift)
+            if negative is not None and negative >= self._constraints:
+                return negative
+        self.doubts += 1
+        return None
+
+    def solve(self, vector: Array) -> None:
+        """In place."""
+        ldl = self._ldl
+        right = vector[ldl.order]
+        x = ldl.solve(right)
+        residual = right - ldl.times(x)
+        sizes, steps = self._norms(right), self._norms(x)
+        whole = min(steps.max(), _MOST_GROWTH * sizes.max()) + sizes.max()
+        # Large multipliers must not excuse an error in the constraints, where they do not occur.
+        allowed = (
+            _ACCURATE * np.minimum(whole, [steps.max() + 1e-2 * sizes.max(), steps[0] + sizes[1]])
+            + _TINY
+        )
+        allowed *= min(max(sizes[1] / _NEARLY_FEASIBLE, 1), _MOST_LENIENCY)
+        errors, first = self._norms(residual), (x, residual)
+        for _ in range(_MOST_REFINEMENTS):
+            if (before := (errors / allowed).max()) <= 1:
+                break
+            refined = x + ldl.solve(residual)
+            residual = right - ldl.times(refined)
+            left = self._norms(residual)
+            if (after := (left / allowed).max()) < before:
+                x, errors = refined, left
+            if not after < before / 2:
+                break
+        if not (errors <= allowed).all():
+            self._balance(*first, allowed)
+            self.doubts += not errors.max() <= _DOUBTFUL * whole
+        vector[ldl.order] = x
+
+    def _balance(self, x: Array, residual: Array, allowed: Array) -> None:
+        """Chooses the next shifts so that each, and rounding, adds as much to the residual."""
+        shifted = self._shift * x
+        parts = self._norms(shifted) / allowed + _TINY
+        rounding = _ROUNDING_WEIGHT * (self._norms(residual - shifted) / allowed).max() + _TINY
+        if not np.isfinite(level := np.exp(np.log([*parts, rounding]).mean())):
+            return
+        factors = np.clip(level / parts, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+        shifts = np.clip(self._shifts * factors, _LEAST_SHIFTS, _MOST_SHIFTS)
+        self._next_shifts = shifts * np.sqrt(max(1, _LEAST_PRODUCT / shifts.prod()))
+
+    def _norms(self, vector: Array) -> Array:
+        sizes, first = np.abs(vector.take(self._by_kind)), len(vector) - self._constraints
+        return np.array([sizes[:first].max(initial=0), sizes[first:].max(initial=0)])

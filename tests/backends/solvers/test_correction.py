@@ -1,0 +1,72 @@
+"""Warm steps, against cold solves by IPOPT with MUMPS."""
+
+import numpy as np
+import pytest
+from solved import solver_of
+
+import modelc
+
+CART = """optimization M(objectiveIntegrand = x^2 + v^2 + 0.1*u^2, finalTime = 4)
+    parameter Real x0 = 2, v0 = 0; input Real u(min = -1, max = 1);
+    Real x(start = x0, fixed = true), v(start = v0, fixed = true);
+    equation der(x) = v; der(v) = u - 0.1*sin(x); constraint u + v >= -1.3; end M;"""
+MUMPS = {"linear_solver": "mumps"}
+
+
+def needed_ipopt(result):
+    return result.runs[0]["ipopt"] != "Not_Needed"
+
+
+@pytest.mark.parametrize("shift", [0, 0.25, 0.1])
+@pytest.mark.parametrize("hold", [{}, {"u": 1}])
+def test_a_controller_gets_the_optima_of_cold_solves(saved, hold, shift):
+    """The bound and the constraint are active at first, and are let go on the way."""
+    warm, cold = (
+        solver_of(saved, CART, 16, hold=hold, estimate=False, ipopt=o) for o in ({}, MUMPS)
+    )
+    plan, draw, skipped = warm.solve(), np.random.default_rng(0), 0
+    for _ in range(14):
+        state = {"x0": plan["x"][3] + draw.normal(0, 1e-3), "v0": plan["v"][3]}
+        plan, expected = warm.solve(state, guess=plan, shift=shift), cold.solve(state)
+        assert plan.objective == pytest.approx(expected.objective, rel=1e-6)
+        assert plan["u"] == pytest.approx(expected["u"], abs=2e-3)
+        assert plan.costates["x"] == pytest.approx(expected.costates["x"], abs=2e-3)
+        skipped += not needed_ipopt(plan)
+    assert skipped > 3
+
+
+def test_a_shifted_start_is_the_rest_of_the_last_plan(saved):
+    solver = solver_of(saved, CART, 16, hold={"u": 1}, estimate=False)
+    plan = solver.solve()
+    request = solver._default
+    start = solver._warm_step(request, plan, request.parameters, 0.5).start
+    moved = start.transcription.collocation.unpack(start.x, start.values, start.scaling).values
+    for s, values in moved.items():
+        if s.label in ("x", "u"):
+            assert values[1:-6] == pytest.approx(plan[s.name][7:], abs=1e-8)
+
+
+def test_newtons_method_does_not_settle_on_a_maximum(saved):
+    text = """optimization M(objectiveIntegrand = a*u^2 + u^4 + 1e-3*u) parameter Real a = 1; input Real u; end M;"""
+    solver = solver_of(saved, text, 2)
+    result = solver.solve({"a": -1}, guess=solver.solve())
+    assert needed_ipopt(result)
+    assert result.objective == pytest.approx(-0.25, abs=1e-3)
+
+
+def test_ipopt_runs_when_it_has_been_given_an_option(saved):
+    solver = solver_of(saved, CART, 16, ipopt={"max_iter": 200})
+    assert needed_ipopt(solver.solve({"x0": 2.001}, guess=solver.solve()))
+
+
+@pytest.mark.parametrize(
+    ("guess", "shift", "complaint"),
+    [
+        (None, -1, "negative"),
+        (None, np.nan, "shift"),
+        ({"time": [0], "x": [1]}, 1, "earlier result"),
+    ],
+)
+def test_a_shift_that_means_nothing_is_refused(saved, guess, shift, complaint):
+    with pytest.raises(modelc.InputError, match=complaint):
+        solver_of(saved, CART, 4).solve(guess=guess, shift=shift)
