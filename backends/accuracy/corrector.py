@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, eye_array
-from scipy.sparse.linalg import splu
 
 from modelc.backends.accuracy.input_shapes import uncertainty
 from modelc.backends.meshes.curves import Curves, recorded_values
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.nlp.placements import path_arguments
 from modelc.backends.nlp.point_functions import PointFunctions
+from modelc.backends.numerics.block_lu import block_lu
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.build import TIME
 from modelc.ir.evaluate import Array, Values, evaluate, stacked
@@ -178,7 +178,9 @@ def _solve(parts: list[tuple[Array, Indices, Indices]], right: Array) -> Array:
     matrix = csc_array((entries / sums[rows], (rows, columns)), (size, size))
     flat = right.reshape(size, -1) / sums[:, None]
     try:
-        found = splu(matrix).solve(flat)
+        found = block_lu(matrix).solve(flat)
     except RuntimeError:
-        found = splu(csc_array(matrix.T @ matrix + 1e-14 * eye_array(size))).solve(matrix.T @ flat)
+        found = block_lu(csc_array(matrix.T @ matrix + 1e-14 * eye_array(size))).solve(
+            matrix.T @ flat
+        )
     return np.asarray(found).reshape(right.shape)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, eye_array
-from scipy.sparse.linalg import splu
 
+from modelc.backends.numerics.block_lu import block_lu
 from modelc.ir.build import ZERO, Substitution
 from modelc.ir.calculus import gradient
 from modelc.ir.evaluate import Array, Tape, Values, is_array
@@ -115,11 +115,11 @@ class BlockSystem:
             if size <= _LARGEST_DENSE:
                 flat = np.linalg.solve(self.dense(slopes), right.reshape(points, size, 1))
             else:
-                flat = splu(self._block_diagonal(slopes)).solve(right)
+                flat = block_lu(self._block_diagonal(slopes)).solve(right)
         except (np.linalg.LinAlgError, RuntimeError):
             matrix = self._block_diagonal(slopes)
             normal = matrix.T @ matrix + 1e-14 * eye_array(size * points)
-            flat = splu(csc_array(normal)).solve(matrix.T @ right)
+            flat = block_lu(csc_array(normal)).solve(matrix.T @ right)
         return np.asarray(flat).reshape(points, size).T
 
     def _block_diagonal(self, slopes: Array) -> csc_array:

@@ -42,7 +42,8 @@ class Ldl:
     def factorize(self, values: Array, shift: Array) -> int | None:
         """Of the matrix plus a diagonal. The number of negative pivots; None on a breakdown."""
         entries = self._entries
-        entries[:] = np.bincount(self._slots, values, len(entries))
+        entries[:] = 0
+        np.add.at(entries, self._slots, values)
         diagonal = entries[self._diagonal]
         entries[self._diagonal] = diagonal + shift
         negative = self._factor.factorize(entries)

@@ -124,8 +124,8 @@ class _Terms(NamedTuple):
 def assemble(placements: Sequence[Placement], p: ca.MX, linear: csr_array) -> Nlp:
     w = ca.MX.sym("x", linear.shape[1])
     parts = [*(placement.selection for placement in placements), linear]
-    transposed = _transposed(csr_array(vstack(parts)))
-    selection = transposed.T
+    numbers = _transposed(csr_array(vstack(parts)))
+    transposed, selection = ca.MX(numbers), ca.MX(numbers.T)  # an MX is transposed at every call
     image = ca.densify(ca.mtimes(selection, w))
     *variables, linear_rows = split(image, [part.shape[0] for part in parts])
     heights = [each.site.constraints.numel() * each.points for each in placements]
@@ -219,8 +219,8 @@ def _block_diagonal(parts: Sequence[_Blocks]) -> ca.MX:
     return ca.sparsity_cast(entries, ca.diagcat(*repeated))
 
 
-def _transposed(matrix: csr_array) -> ca.MX:
+def _transposed(matrix: csr_array) -> ca.DM:
     """CasADi reads lists many times faster than arrays."""
     matrix.sum_duplicates()
     pattern = ca.Sparsity(*matrix.shape[::-1], matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.MX(ca.DM(pattern, ca.DM(matrix.data.tolist())))
+    return ca.DM(pattern, ca.DM(matrix.data.tolist()))

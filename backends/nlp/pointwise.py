@@ -18,6 +18,7 @@ FEWEST_VECTORIZED = 48
 """With this many points, vectors repay their building within about twenty evaluations."""
 _INSTRUCTIONS_PER_THREAD = 200_000
 _MOST_THREADS = 8
+_SLOW_TO_VECTORIZE = 20_000
 _LINE = re.compile(r"^(?:@(\d+) = \(@(\d+)([-+*/])@(\d+)\)|[@o\[].*);$", re.MULTILINE)
 _SIGNS = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV}
 
@@ -36,11 +37,14 @@ def over_points(
     groups: Sequence[Group], common: Sequence[Binding], count: int
 ) -> list[list[ca.MX]]:
     """The nonzeros of each expression, with a column for each point."""
-    if count < FEWEST_VECTORIZED:
-        return [_mapped(g.expressions, [*common, *g.bindings], count) for g in groups]
     expressions = [expression for group in groups for expression in group.expressions]
     bindings = [*common, *(binding for group in groups for binding in group.bindings)]
-    results = iter(_vectorized(expressions, bindings, count))
+    function = _function(expressions, bindings)
+    # Threads make up for more points, where the function is so large that it is slow to rebuild.
+    threaded = function.n_instructions() >= _SLOW_TO_VECTORIZE and (os.cpu_count() or 1) > 1
+    if count < FEWEST_VECTORIZED * (1 + threaded):
+        return [_mapped(g.expressions, [*common, *g.bindings], count) for g in groups]
+    results = iter(_vectorized(function, bindings, count))
     return [list(islice(results, len(group.expressions))) for group in groups]
 
 
@@ -62,15 +66,12 @@ def _mapped(expressions: Sequence[ca.SX], bindings: Sequence[Binding], count: in
     return [ca.reshape(t, e.nnz(), count) for t, e in zip(tables, expressions, strict=True)]
 
 
-def _vectorized(
-    expressions: Sequence[ca.SX], bindings: Sequence[Binding], count: int
-) -> list[ca.MX]:
+def _vectorized(function: ca.Function, bindings: Sequence[Binding], count: int) -> list[ca.MX]:
     """Replays the instructions on vectors. What is the same at every point stays a scalar."""
-    function = _function(expressions, bindings)
     inputs: list[list[ca.MX]] = [
         ca.horzsplit(values.T) if values.numel() else [] for _, values in bindings
     ]
-    outputs: list[list[ca.MX]] = [[None] * expression.nnz() for expression in expressions]
+    outputs: list[list[ca.MX]] = [[None] * function.nnz_out(k) for k in range(function.n_out())]
     registers: dict[str, ca.MX] = {}
     nodes: list[ca.SX] = []
     binary = ca.MX.binary

@@ -48,6 +48,7 @@ _MOST_NONZEROS_FOR_SMALL_WORKSPACE = 500_000
 _NEAR: dict[str, Any] = {
     "mu_init": 1e-3,
     "bound_mult_init_method": "mu-based",
+    "barrier_tol_factor": 100,
     "constr_mult_init_max": 1e10,
 }
 _WARY: dict[str, Any] = {"mu_strategy": "adaptive", "expect_infeasible_problem": "yes"}

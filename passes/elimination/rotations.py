@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from modelc.ir.build import ZERO, add, mul, neg, substitute
 from modelc.ir.calculus import gradient
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import linear_terms, split_affine
 from modelc.ir.model import Equation
 from modelc.passes.graph.tearing.methods import tear
@@ -87,7 +87,13 @@ def _inverse_pairs(
     place = {s: k for k, s in enumerate(block.variables)}
     waiting: dict[tuple[Expr, Expr, Expr], _Row] = {}
     taken: set[int] = set()
+    nodes, wavy = postorder(e.residual for e in block.equations), set(named)
+    for node in nodes:
+        if node.op in ("sin", "cos") or not wavy.isdisjoint(node.args):
+            wavy.add(node)
     for number, equation in enumerate(block.equations):
+        if equation.residual not in wavy:
+            continue
         slopes = sorted(gradient(equation.residual, place).items(), key=lambda item: place[item[0]])
         waves = [(s, slope, wave) for s, slope in slopes if (wave := _wave(slope, named))]
         if len(waves) != 2:
