@@ -19,7 +19,7 @@ from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.verification.residuals import Bounds, bounded
 from modelc.data.columns import columns_for
-from modelc.ir.build import TIME
+from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import (
     InputError,
     ModelcError,
@@ -133,9 +133,27 @@ class Guesser:
         found = initialize(system, known, starts, self._persist)
         return initialize(system, known, starts) if found.faults and not self._persist else found
 
+    @cached_property
+    def _table_suffices(self) -> bool:
+        """Whether it has every state, and nothing else needs the initial point."""
+        system = self.structure.system
+        return (
+            self.table is not None
+            and all(len(chain) == 1 for chain in system.chains)
+            and all(symbol(name) in self._columns for name, order in system.orders.items() if order)
+            and not any(v.solved_for and not v.free for v in system.model.of_kind("parameter"))
+        )
+
+    @cached_property
+    def _start_values(self) -> Values:
+        system = self.structure.system
+        known = self.parameters | self._inputs.at_instant(self._start)
+        return known | start_values(system.model, system.symbols, known)[0]
+
     def first_dae(self) -> Dae:
         """With the states that are best at the initial point or, if it is singular, near it."""
-        chooser, point = self.structure.chooser, self.initial.values
+        chooser = self.structure.chooser
+        point = self._start_values if self._table_suffices else self.initial.values
         try:
             return Dae.of(self.structure, chooser.choose(point))
         except SingularError:
@@ -144,8 +162,8 @@ class Guesser:
             moved |= {s: 1.0 for s, value in point.items() if not np.isfinite(value)}
             return Dae.of(self.structure, chooser.choose(point | moved))
 
-    def at_start(self, dae: Dae) -> Values:
-        point = self.initial.values
+    def at_start(self, dae: Dae, tabulated: bool = False) -> Values:
+        point = self._start_values if self._table_suffices and tabulated else self.initial.values
         return point | self.structure.chooser.in_reduced_names(dae.model, point)
 
     def candidates(self, dae: Dae, mesh: Mesh, targets: Sequence[Target]) -> Iterator[Guess]:
@@ -195,7 +213,7 @@ class Guesser:
     def _completed(self, dae: Dae, mesh: Mesh, known: Values, with_states: bool = True) -> Curves:
         """The table's columns, the initial point for the rest, and the equations solved."""
         variables = dae.model.variables
-        values = self.at_start(dae) | known | self._inputs.at(mesh.instants)
+        values = self.at_start(dae, with_states) | known | self._inputs.at(mesh.instants)
         for s, column in self._reduced_columns(dae).items():
             if s.name in variables and (
                 variables[s.name].kind == "input" or (with_states and variables[s.name].varies)
@@ -203,7 +221,8 @@ class Guesser:
                 values[s] = column.at(mesh.instants, ~mesh.is_node)
         given = start_values(dae.model, dae.model.unknowns, self.parameters)[1]
         given.update(s for s in dae.model.unknowns if is_array(values[s]))
-        dae.solver.solve(values, mesh.size, given, Effort.FOLLOW)
+        effort = Effort.QUICK if with_states and self._table_suffices else Effort.FOLLOW
+        dae.solver.solve(values, mesh.size, given, effort)
         return Curves(mesh, values, set(dae.model.states))
 
     def _simulated(self, dae: Dae, mesh: Mesh) -> Curves | None:
