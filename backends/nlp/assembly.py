@@ -5,9 +5,9 @@ derivatives stand in block diagonal matrices, and the chain rule is a product wi
 that Python hands to CasADi for each point is its rows of `A`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import casadi as ca
@@ -15,7 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
-from modelc.backends.nlp.pointwise import Binding, Group, nonzeros, over_points
+from modelc.backends.nlp.pointwise import (
+    Binding,
+    Group,
+    is_slow_to_vectorize,
+    nonzeros,
+    over_points,
+)
 from modelc.backends.nlp.site import Site
 from modelc.backends.numerics.buffers import Buffered
 
@@ -59,6 +65,8 @@ class Nlp:
     """x, p, f and g. The rows of g are the sites' in turn, then the linear ones."""
     derivatives: dict[str, ca.Function]
     """grad_f, jac_g and hess_lag, as `casadi.nlpsol` takes them."""
+    quickened: "Callable[[], Nlp] | None" = None
+    """If this one was built in a hurry, builds the same with derivatives that evaluate faster."""
 
     @property
     def jacobian_nonzeros(self) -> int:
@@ -121,7 +129,13 @@ class _Terms(NamedTuple):
     """Gives the Lagrangian's Hessian when its transpose is added."""
 
 
-def assemble(placements: Sequence[Placement], p: ca.MX, linear: csr_array) -> Nlp:
+def assemble(
+    placements: Sequence[Placement], p: ca.MX, linear: csr_array, hurried: bool = False
+) -> Nlp:
+    """`hurried` says that only a few iterations are expected."""
+    hurried = hurried and any(
+        is_slow_to_vectorize([each.site.hessian], each.points) for each in placements
+    )
     w = ca.MX.sym("x", linear.shape[1])
     parts = [*(placement.selection for placement in placements), linear]
     numbers = _transposed(csr_array(vstack(parts)))
@@ -131,7 +145,10 @@ def assemble(placements: Sequence[Placement], p: ca.MX, linear: csr_array) -> Nl
     heights = [each.site.constraints.numel() * each.points for each in placements]
     lam_f, lam_g = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", sum(heights) + linear.shape[0])
     *multipliers, _ = split(lam_g, [*heights, linear.shape[0]])
-    terms = [_terms(*each, lam_f) for each in zip(placements, variables, multipliers, strict=True)]
+    terms = [
+        _terms(*each, lam_f, hurried)
+        for each in zip(placements, variables, multipliers, strict=True)
+    ]
 
     def chained(blocks: Iterable[_Blocks], of_linear_row: ca.Sparsity) -> ca.MX:
         ones = ca.MX.ones(of_linear_row.nnz(), linear.shape[0])
@@ -154,14 +171,20 @@ def assemble(placements: Sequence[Placement], p: ca.MX, linear: csr_array) -> Nl
         ),
     }
     f, g = sum(t.cost for t in terms), ca.vertcat(*(t.constraints for t in terms), linear_rows)
-    return Nlp({"x": w, "p": p, "f": f, "g": g}, derivatives)
+    return Nlp(
+        {"x": w, "p": p, "f": f, "g": g},
+        derivatives,
+        partial(assemble, placements, p, linear) if hurried else None,
+    )
 
 
 def split(vector: ca.MX, sizes: Sequence[int]) -> list[ca.MX]:
     return list(ca.vertsplit(vector, np.cumsum([0, *sizes]).tolist()))
 
 
-def _terms(placement: Placement, scaled: ca.MX, lam_g: ca.MX, lam_f: ca.MX) -> _Terms:
+def _terms(
+    placement: Placement, scaled: ca.MX, lam_g: ca.MX, lam_f: ca.MX, hurried: bool
+) -> _Terms:
     """Scaling the finished derivatives takes fewer operations than differentiating with scales."""
     site, scales, cost_scale = placement.site, placement.variable_scales, placement.cost_scale
     cost, gradient, jacobian, hessian = site.cost, site.gradient, site.jacobian, site.hessian
@@ -189,7 +212,7 @@ def _terms(placement: Placement, scaled: ca.MX, lam_g: ca.MX, lam_f: ca.MX) -> _
         curvature._replace(bindings=[*curvature.bindings, *weights]),
     ]
     common = [*placement.bindings(scaled), (by_row, row_scales)]
-    found = over_points(groups, common, placement.points)
+    found = over_points(groups, common, placement.points, hurried)
     (f,), (g,), (f_too, slopes), (g_too, rows), (upper,) = found
     return _Terms(
         cost=ca.densify(cost_scale * ca.sum2(f)),

@@ -47,7 +47,14 @@ class Scaling(NamedTuple):
 
 
 class Collocation:
-    def __init__(self, functions: PointFunctions, mesh: Mesh, values: Values, data: Data) -> None:
+    def __init__(
+        self,
+        functions: PointFunctions,
+        mesh: Mesh,
+        values: Values,
+        data: Data,
+        hurried: bool = False,
+    ) -> None:
         """The mesh must be one for these parameter values."""
         self.functions, self.mesh, self.data = functions, mesh, data
         if len(functions.varying) * mesh.size > MOST_VARIABLES:
@@ -63,7 +70,7 @@ class Collocation:
         self._pairs = np.flatnonzero(moving[:-1] & moving[1:] & (len(moving) > 2))
         each = csr_array(eye_array(len(moving)))
         order = layout.of_ends(each[self._pairs + 1] - each[self._pairs])
-        self._assemble(csr_array(vstack([layout.linear, order])))
+        self._assemble(csr_array(vstack([layout.linear, order])), hurried)
         along, once = len(functions.along), len(functions.once)
         self.row_relations = np.append(
             np.tile(np.arange(along), mesh.size), along + np.arange(once)
@@ -77,7 +84,7 @@ class Collocation:
     def _gaps_of(self, mesh: Mesh, values: Values) -> list[Expr]:
         return [self.functions.timeline.gap(end, values) for end in mesh.ends[1:-1] if end.moves]
 
-    def _assemble(self, linear: csr_array) -> None:
+    def _assemble(self, linear: csr_array, hurried: bool) -> None:
         count = len(self.functions.decided) + 1
         tables = [each.site.constants.numel() * each.points for each in self.selections]
         heights = [each.site.constraints.numel() * each.points for each in self.selections]
@@ -92,7 +99,7 @@ class Collocation:
             self.placements.append(
                 Placement(site, points, rows, parameters, table, *own, rest[k], cost_scale)
             )
-        self.nlp = assemble(self.placements, p, linear)
+        self.nlp = assemble(self.placements, p, linear, hurried)
 
     def on(self, mesh: Mesh, values: Values, data: Data) -> "Collocation | None":
         """The same NLP for another mesh and other data, if they differ only in its parameters."""

@@ -7,6 +7,7 @@ MX vectors pay that cost once for each operation, but take longer to build.
 import os
 import re
 from collections.abc import Sequence
+from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -18,8 +19,9 @@ FEWEST_VECTORIZED = 48
 """With this many points, vectors repay their building within about twenty evaluations."""
 _INSTRUCTIONS_PER_THREAD = 200_000
 _MOST_THREADS = 8
-_SLOW_TO_VECTORIZE = 20_000
+_MANY_OPERATIONS, _MOST_POINTS_PER_THREAD = 15_000, 50
 _LINE = re.compile(r"^(?:@(\d+) = \(@(\d+)([-+*/])@(\d+)\)|[@o\[].*);$", re.MULTILINE)
+_COMMUTATIVE = ca.OP_ADD, ca.OP_MUL
 _SIGNS = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV}
 
 Binding = tuple[ca.SX, ca.MX]
@@ -33,17 +35,22 @@ class Group(NamedTuple):
     bindings: Sequence[Binding] = ()
 
 
+def is_slow_to_vectorize(expressions: Sequence[ca.SX], count: int) -> bool:
+    """Whether about ten iterations would not repay it."""
+    if not FEWEST_VECTORIZED <= count < _MOST_POINTS_PER_THREAD * min(os.cpu_count() or 1, 2):
+        return False
+    return bool(ca.n_nodes(ca.vcat([nonzeros(each) for each in expressions])) >= _MANY_OPERATIONS)
+
+
 def over_points(
-    groups: Sequence[Group], common: Sequence[Binding], count: int
+    groups: Sequence[Group], common: Sequence[Binding], count: int, hurried: bool = False
 ) -> list[list[ca.MX]]:
     """The nonzeros of each expression, with a column for each point."""
+    if hurried or count < FEWEST_VECTORIZED:
+        return [_mapped(g.expressions, [*common, *g.bindings], count) for g in groups]
     expressions = [expression for group in groups for expression in group.expressions]
     bindings = [*common, *(binding for group in groups for binding in group.bindings)]
     function = _function(expressions, bindings)
-    # Threads make up for more points, where the function is so large that it is slow to rebuild.
-    threaded = function.n_instructions() >= _SLOW_TO_VECTORIZE and (os.cpu_count() or 1) > 1
-    if count < FEWEST_VECTORIZED * (1 + threaded):
-        return [_mapped(g.expressions, [*common, *g.bindings], count) for g in groups]
     results = iter(_vectorized(function, bindings, count))
     return [list(islice(results, len(group.expressions))) for group in groups]
 
@@ -74,10 +81,10 @@ def _vectorized(function: ca.Function, bindings: Sequence[Binding], count: int) 
     outputs: list[list[ca.MX]] = [[None] * function.nnz_out(k) for k in range(function.n_out())]
     registers: dict[str, ca.MX] = {}
     nodes: list[ca.SX] = []
-    binary = ca.MX.binary
+    once, constant = _Operations(), cache(ca.MX)
     for step, (result, left, sign, right) in enumerate(_listing(function)):
         if sign:
-            registers[result] = binary(_SIGNS[sign], registers[left], registers[right])
+            registers[result] = once(_SIGNS[sign], registers[left], registers[right])
             continue
         operation, source = function.instruction_id(step), function.instruction_input(step)
         target = function.instruction_output(step)
@@ -87,15 +94,34 @@ def _vectorized(function: ca.Function, bindings: Sequence[Binding], count: int) 
         if operation == ca.OP_INPUT:
             found = [inputs[source[0]][source[1]]]
         elif operation == ca.OP_CONST:
-            found = [ca.MX(function.instruction_constant(step))]
+            found = [constant(function.instruction_constant(step))]
         elif operation == ca.OP_CALL:
             nodes = nodes or function.instructions_sx().nonzeros()
             found = _called(nodes[step].which_function(), registers[str(source[0])], len(target))
         else:
-            apply = binary if len(source) == 2 else ca.MX.unary
-            found = [apply(operation, *(registers[str(k)] for k in source))]
+            found = [once(operation, *(registers[str(k)] for k in source))]
         registers.update(zip(map(str, target), found, strict=True))
     return [_table(rows, count) for rows in outputs]
+
+
+class _Operations:
+    """Makes each only once: differentiation repeats about a sixth of them."""
+
+    def __init__(self) -> None:
+        self._made: dict[tuple[int, int, int], tuple[ca.MX, ca.MX, ca.MX | None]] = {}
+        """With its arguments, so that their ids stay theirs."""
+
+    def __call__(self, operation: int, left: ca.MX, right: ca.MX | None = None) -> ca.MX:
+        a, b = id(left), id(right)
+        key = (operation, b, a) if b < a and operation in _COMMUTATIVE else (operation, a, b)
+        if not (found := self._made.get(key)):
+            result = (
+                ca.MX.unary(operation, left)
+                if right is None
+                else ca.MX.binary(operation, left, right)
+            )
+            found = self._made[key] = result, left, right
+        return found[0]
 
 
 def _listing(function: ca.Function) -> list[tuple[str, ...]]:

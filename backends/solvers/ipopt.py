@@ -154,12 +154,20 @@ class Ipopt:
         if self._options.get("linear_solver") == LDL:
             del self._options["linear_solver"]
         self._correction: Correction | None = None
+        self._has_run = False
         self._watcher = Watcher(nlp.counts["constraints"])
         self._running = threading.Lock()  # two runs at once would share their buffers
         self._solvers: dict[tuple[Origin, bool], Buffered] = {}
         if options:  # so that a bad one is refused now
             x = ca.SX.sym("x")
             self._construct(Nlp({"x": x, "f": x}, {}), Origin.FAR, False)
+
+    def begin(self) -> None:
+        """Before each run. An NLP that is solved a second time is worth building for speed."""
+        with self._running:
+            if self._has_run and self._nlp.quickened:
+                self._nlp, self._solvers, self._correction = self._nlp.quickened(), {}, None
+            self._has_run = True
 
     def prepare(self, origin: Origin, pivoting: bool = False) -> Buffered:
         key = origin, bool(self._kkt) and not pivoting

@@ -114,7 +114,7 @@ class Builder:
         self.aids = Aids()
         with self.timing("build"):
             self.assessor = Assessor(dae, self._targets)
-        self._build(dae, guess.curves, request.data)
+        self._build(dae, guess.curves, request.data, hurried=guess.given)
 
     def _take(self, dae: Dae, request: Request) -> None:
         variables = dae.structure.flat.variables
@@ -135,7 +135,7 @@ class Builder:
         mesh = self.planner.mesh(values, request.data, like)
         return guesser.candidates(dae, mesh, self._targets)
 
-    def _build(self, dae: Dae, guess: Curves, data: Data) -> None:
+    def _build(self, dae: Dae, guess: Curves, data: Data, hurried: bool = False) -> None:
         with self.timing("compile"):
             restatement = Restatement.of(dae, guess, data, aids := self.aids)
             guess = restatement.completed(guess, aids.rounding, [])
@@ -149,7 +149,7 @@ class Builder:
             )
             functions = PointFunctions(reduction, timeline, data.recorded, self._targets, *changes)
             program = Program(restatement, functions, values := guess.values)
-            self.adopt(Transcription.of(program, guess.mesh, values, data, self._ipopt))
+            self.adopt(Transcription.of(program, guess.mesh, values, data, self._ipopt, hurried))
         self._built_for = {
             v.symbol: values[v.symbol]
             for v in dae.model.of_kind("parameter")
@@ -266,6 +266,8 @@ class Builder:
         patience: Patience | None,
     ) -> Run:
         ipopt, arguments = start.transcription.ipopt, {**arguments, **start.multipliers}
+        with self.timing("build"):
+            ipopt.begin()
         if start.correctable and (run := ipopt.correct(arguments, progress)):
             return run
         with self.timing("build"):

@@ -25,7 +25,7 @@ from modelc.ir.diagnostics import (
     ModelcError,
     SingularError,
 )
-from modelc.ir.evaluate import Array, Values, evaluate, is_array
+from modelc.ir.evaluate import Array, Values, evaluate, is_array, spread_over
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
@@ -37,7 +37,7 @@ from modelc.solving.straight_line import plausible_inputs, straight_lines
 
 _TOLERANCE = 1e-5
 _MOST_STEPS = 500
-_POOR_PIVOT = 0.05
+_POOR_PIVOT, _MOST_PIVOT_POINTS = 0.05, 64
 
 
 def guessed_parameters(
@@ -253,10 +253,10 @@ class Guesser:
 
     def better_states(self, dae: Dae, guess: Values) -> Selection | None:
         """Another static choice, if a pivot of this one nearly vanishes along the guess."""
-        chooser, points = self.structure.chooser, len(guess[TIME])
+        chooser, points = self.structure.chooser, min(len(guess[TIME]), _MOST_PIVOT_POINTS)
         if not chooser.can_degrade:
             return None
-        values = dict(guess)
+        values = at_points(guess, spread_over(len(guess[TIME]), points))
         removed_variables(dae.model)(values)
 
         def margins(selection: Selection) -> Array:

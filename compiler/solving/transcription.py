@@ -34,9 +34,15 @@ class Transcription:
 
     @classmethod
     def of(
-        cls, program: Program, mesh: Mesh, values: Values, data: Data, ipopt: Mapping[str, Any]
+        cls,
+        program: Program,
+        mesh: Mesh,
+        values: Values,
+        data: Data,
+        ipopt: Mapping[str, Any],
+        hurried: bool = False,
     ) -> Transcription:
-        collocation = Collocation(program.functions, mesh, values, data)
+        collocation = Collocation(program.functions, mesh, values, data, hurried)
         return cls(program, collocation, Ipopt(collocation.nlp, ipopt))
 
     def on(self, mesh: Mesh, values: Values, data: Data) -> Transcription | None:

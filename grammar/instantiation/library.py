@@ -18,7 +18,7 @@ from modelc.grammar.instantiation.search_path import (
 )
 from modelc.grammar.syntax.classes import solve_for_unbound_parameters
 from modelc.grammar.syntax.parser import parse
-from modelc.grammar.syntax.skimming import parse_without_graphics, skim
+from modelc.grammar.syntax.skimming import is_library_like, skim
 from modelc.grammar.syntax.tree import Argument, Definition, SourceFile
 from modelc.ir.diagnostics import Diagnostic, InputError, Span, note, warning
 from modelc.ir.files import read_text
@@ -135,7 +135,7 @@ class Tree:
     def _parsed(
         self, text: str, file: str, path: Path | None, of_library: bool = False
     ) -> SourceFile:
-        source = (skim if of_library else parse_without_graphics)(text, file)
+        source = (skim if of_library or is_library_like(text) else parse)(text, file)
         if not of_library:
             self._version3 |= "Modelica.SIunits" in text
             self.remarks += source.remarks

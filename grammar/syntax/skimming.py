@@ -66,16 +66,9 @@ def skim(text: str, file: str) -> SourceFile:
     return _parsed(source, top)
 
 
-def parse_without_graphics(text: str, file: str) -> SourceFile:
-    """Like `parse`, but in a long file it passes over the annotations that modelc never reads."""
-    if len(text) < _LONG_FILE or "Icon" not in text:
-        return parse(text, file)
-    source = Source(text.removeprefix("\ufeff"), file)
-    whole = _outline(source.text)
-    if whole is None:
-        return parse(text, file)
-    whole.end = len(source.text)
-    return parse_stretches(source, _stretches(source.text, whole, waiting=False))
+def is_library_like(text: str) -> bool:
+    """Whether a file that the user names is so long and so full of graphics that it is skimmed."""
+    return len(text) >= _LONG_FILE and "Icon" in text
 
 
 def _outline(text: str) -> _Outline | None:
@@ -117,14 +110,10 @@ def _gaps(text: str, outline: _Outline, waiting: bool) -> Iterator[tuple[int, in
             yield from _gaps(text, inner, False)
 
 
-def _stretches(text: str, outline: _Outline, waiting: bool) -> Iterator[tuple[int, int]]:
-    gaps = sorted(_gaps(text, outline, waiting))
-    edges = [outline.start, *(edge for gap in gaps for edge in gap), outline.end]
-    return zip(edges[::2], edges[1::2], strict=True)
-
-
 def _parsed(source: Source, outline: _Outline) -> SourceFile:
-    found = parse_stretches(source, _stretches(source.text, outline, waiting=True))
+    gaps = sorted(_gaps(source.text, outline, True))
+    edges = [outline.start, *(edge for gap in gaps for edge in gap), outline.end]
+    found = parse_stretches(source, zip(edges[::2], edges[1::2], strict=True))
     for inner in outline.inner:
         if inner.can_wait:
             found.classes[0].unread[inner.name] = partial(_class, source, inner)

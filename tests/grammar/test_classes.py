@@ -216,3 +216,14 @@ def test_faults_are_named_and_placed(refusal, body, code, words):
     found = refusal(f"model M\n{body}\nend M;", "M")
     assert (found.code, found.span.line) == (code, 2)
     assert words in found.message
+
+
+def test_a_long_file_with_graphics_is_parsed_only_where_it_is_used():
+    text = """package P
+        model Broken Real x = ; end Broken;
+        model Good Real x = 1; annotation(Icon(), Documentation(info = "%s")); end Good;
+        end P;"""
+    assert list(load_text(text % (60_000 * "a"), "P.Good").variables) == ["x"]
+    for filler, model in ((60_000 * "a", "P.Broken"), ("short", "P.Good")):
+        with pytest.raises(InputError, match="expected an expression"):
+            load_text(text % filler, model)

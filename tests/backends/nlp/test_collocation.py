@@ -4,6 +4,7 @@ import pytest
 
 import modelc
 from modelc.backends.meshes.mesh import Mesh
+from modelc.backends.nlp import pointwise
 from modelc.backends.nlp.pointwise import FEWEST_VECTORIZED
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir import build as b
@@ -69,3 +70,15 @@ def test_the_branch_not_taken_leaks_no_nan_into_derivatives():
     shared = b.add(b.mul(root, b.call("sin", root)), b.call("log", root))
     value = translate(b.if_(b.relation("gt", x, b.ZERO), shared, b.mul(x, x)))
     assert [float(d) for d in ca.Function("h", [vector], ca.hessian(value, vector))(-3)] == [2, -6]
+
+
+def test_an_nlp_that_was_built_in_a_hurry_is_quickened_for_its_second_run(saved, monkeypatch):
+    monkeypatch.setattr(pointwise, "_MANY_OPERATIONS", 0)
+    text = """optimization M(objectiveIntegrand = x^2 + u^2) parameter Real x0 = 1; input Real u;
+        Real x(start = x0, fixed = true); equation der(x) = u; end M;"""
+    solver = modelc.compile(saved(text)).transcribe(20, guess={"time": [0], "x": [1]})
+    nlp, ipopt = solver.nlp, solver.transcription.ipopt
+    for x0, hurried in ((1, True), (2, False)):
+        assert solver.solve({"x0": x0}).objective == pytest.approx(x0**2 * np.tanh(1))
+        assert bool(ipopt._nlp.quickened) == hurried
+    assert solver.nlp is nlp
