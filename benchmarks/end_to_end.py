@@ -41,7 +41,7 @@ def plain(benchmark):
 
 
 def overhead(solver, result):
-    """The share of a warm re-solve that is spent outside IPOPT, with a horizon or, if that is
+    """The share of a warm re-solve that is spent outside the solver, with a horizon or, if that is
     free, the first parameter of the equations changed by 1%. The first, which also
     constructs the solver for warm starts, is left out."""
     used = [
@@ -77,7 +77,7 @@ def main(names):
     chosen = [b for b in (*ORIGINAL, *OURS) if b.name in names]
     chosen = chosen or [b for b in ORIGINAL if b.present] or OURS
     ours = f"modelc {' | '.join(PHASES)} | total"
-    print(f"| Problem | Plain build | Plain solve | {ours} | Ratio | Re-solve outside IPOPT |")
+    print(f"| Problem | Plain build | Plain solve | {ours} | Ratio | Re-solve outside the solver |")
     print("|---" * 10 + "|")
     ratios = []
     for benchmark in chosen:

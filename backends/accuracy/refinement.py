@@ -7,6 +7,7 @@ import numpy as np
 
 from modelc.backends.accuracy.estimate import Estimate
 from modelc.backends.accuracy.input_shapes import constant_elements, jump_times, zigzag
+from modelc.backends.accuracy.unseen import knot_times
 from modelc.backends.meshes.curves import Curves, timed_times
 from modelc.backends.meshes.data_features import corners
 from modelc.backends.meshes.mesh import Indices, Mask, Mesh
@@ -147,10 +148,11 @@ class Refiner:
         return flat
 
     def _known_corners(self, failing: Mask) -> Array:
-        """The times of timed values and of the data's corners, in elements that hold but a few."""
+        """Of timed values, tables and the data, in elements that hold but a few."""
         mesh, found = self._mesh, []
         recorded = (corners(each, *mesh.edges[[0, -1]]) for each in self._data.recorded.values())
-        for times in (timed_times(self._functions.timed, self._solution.values), *recorded):
+        knots = knot_times(self._functions.timeline.dependence.signals, self._solution)
+        for times in (timed_times(self._functions.timed, self._solution.values), knots, *recorded):
             elements, shares = mesh.locate(times)
             few = np.bincount(elements, minlength=mesh.elements) <= _FEW_CORNERS
             found.append(times[(failing & few)[elements] & (shares > 0) & (shares < 1)])

@@ -9,7 +9,7 @@ from modelc.backends.meshes.delays import overlaps
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.numerics.trajectories import Recording
 from modelc.ir.build import TIME
-from modelc.ir.evaluate import Array, Tape, Values, evaluate
+from modelc.ir.evaluate import Array, Tape, evaluate
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Delayed
 
@@ -23,8 +23,7 @@ def missed_by_formulas(signals: Sequence[Expr], solution: Curves) -> Iterator[tu
     mesh = solution.mesh
     if not signals:
         return
-    times = mesh.edges[0] + (np.arange(_SAMPLES) + 0.5) / _SAMPLES * mesh.horizon
-    times = np.union1d(times, _knot_times(signals, solution.values, times))
+    times = np.union1d(_samples(mesh), knot_times(signals, solution))
     widths = np.diff(
         np.concatenate([mesh.edges[:1], (times[:-1] + times[1:]) / 2, mesh.edges[-1:]])
     )
@@ -46,9 +45,14 @@ def missed_by_formulas(signals: Sequence[Expr], solution: Curves) -> Iterator[tu
             yield signal, sums / area
 
 
-def _knot_times(signals: Sequence[Expr], values: Values, times: Array) -> Array:
+def _samples(mesh: Mesh) -> Array:
+    return np.asarray(mesh.edges[0] + (np.arange(_SAMPLES) + 0.5) / _SAMPLES * mesh.horizon)
+
+
+def knot_times(signals: Sequence[Expr], solution: Curves) -> Array:
     """When an argument passes the knots of its table, between which a peak could hide."""
-    found = [np.empty(0)]
+    found, values, mesh = [np.empty(0)], solution.values, solution.mesh
+    times = np.concatenate([mesh.edges[:1], _samples(mesh), mesh.edges[-1:]])
     for node in (n for n in postorder(signals) if n.op == "table"):
         for knots, argument in zip(node.value.table.knots, node.args, strict=False):
             known = {s: values[s] for s in argument.symbols if s is not TIME}

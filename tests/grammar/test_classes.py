@@ -4,6 +4,7 @@ import pytest
 
 from modelc.grammar.load import load_text
 from modelc.ir.build import const, symbol
+from modelc.ir.diagnostics import InputError
 from modelc.ir.model import StateSelect
 
 

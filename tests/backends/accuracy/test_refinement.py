@@ -186,3 +186,12 @@ def test_verify_says_when_instability_makes_its_figure_meaningless(saved):
     result = solver.solve()
     assert result.objective == pytest.approx(3 + 10**0.5, rel=1e-4) and result.diagnostics == []
     assert solver.verify(result)["growth"] == pytest.approx(np.exp(30), rel=0.6)
+
+
+def test_a_sweep_on_a_kept_mesh_says_which_optima_miss_the_tolerance(saved):
+    text = """optimization M(objectiveIntegrand = x^2 + u^2) parameter Real rate = 1; input Real u;
+        Real x(start = 1, fixed = true); equation der(x) = rate*(u - x); end M;"""
+    rates = saved("rate\n1\n3000\n", "rates.csv")
+    found = modelc.sweep(saved(text), table=rates, workers=1)
+    assert ["estimated error" in run.reason for run in found.runs] == [False, True]
+    assert [d.code for d in found.diagnostics] == ["mesh-error"]

@@ -213,3 +213,12 @@ def test_rounding_is_sharpened_until_the_model_holds_as_written(saved):
         Real x(start = 0, fixed = true); equation der(x) = 1 - abs(u - 0.3) + 0.01*max(w - 0.5, 0); end M;"""
     result = solve(saved, text, 10)
     assert result.objective == pytest.approx(7 / 3, rel=1e-5) and "sharpen" in reasons(result)
+
+
+def test_a_sliver_of_an_element_does_not_spoil_the_derivatives(saved):
+    """Within it, x changes by less than its rounding. The pulse adds only 1e-9 to x."""
+    text = """optimization M(objectiveIntegrand = (x - 301)^2 + u^2) input Real u; Real x(start = 300, fixed = true);
+        equation der(x) = u + (if time > 0.5 and time < 0.5 + 1e-10 then 10 else 0); end M;"""
+    result = solve(saved, text)
+    assert (result.objective, codes(result)) == (pytest.approx(np.tanh(1), rel=1e-6), [])
+    assert np.max(result["der(x)"] - result["u"]) == pytest.approx(10)

@@ -245,6 +245,19 @@ def test_the_95_percent_intervals_cover_the_truth_about_that_often(saved):
     assert np.mean(hits, axis=0) == pytest.approx([0.95, 0.95], abs=0.04)
 
 
+def test_each_signal_has_its_own_noise(saved):
+    """The standard error of a slope through the origin is the noise over the length of the times."""
+    text = "optimization M parameter Real a(free = true), b(free = true); Real y = a*time, z = b*time; end M;"
+    time, draw = np.linspace(0, 1, 401), np.random.default_rng(0)
+    table = {
+        "time": time,
+        "y": time + draw.normal(0, 1e-3, 401),
+        "z": time + draw.normal(0, 0.1, 401),
+    }
+    errors = [each["standard_error"] for each in fitted(saved, table, text).estimates.values()]
+    assert errors == pytest.approx(np.array([1e-3, 0.1]) / np.linalg.norm(time), rel=0.15)
+
+
 def test_a_standard_deviation_weights_its_column(saved):
     text = "optimization M parameter Real p(free = true); Real a = p + time, b = p - time; end M;"
     result = fitted(saved, {"time": [0], "a": [1], "b": [2]}, text, noise={"a": 1, "b": 0.5})
