@@ -89,9 +89,11 @@ class Planner:
         degrees = base.degrees[parents]
         return Mesh(edges, degrees, opened, tuple(ends), anchors, holds, flat, base.refined)
 
-    def rough(self, values: Values, data: Data, inputs: Iterable[Expr]) -> Mesh:
+    def rough(
+        self, values: Values, data: Data, inputs: Iterable[Expr], fewest: int = _ROUGH_ELEMENTS
+    ) -> Mesh:
         """A few elements, in each of which these inputs are constant."""
-        count = min(self.options.elements, max(_ROUGH_ELEMENTS, self.options.elements // 8))
+        count = min(self.options.elements, max(fewest, self.options.elements // 8))
         options = replace(
             self.options, elements=count, points=min(self.options.points, 3), holds={}
         )

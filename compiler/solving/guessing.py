@@ -37,6 +37,7 @@ from modelc.solving.straight_line import plausible_inputs, straight_lines
 
 _TOLERANCE = 1e-5
 _MOST_STEPS = 500
+_FEW_ROWS, _MOST_ROWS = 151, 2001
 _POOR_PIVOT, _MOST_PIVOT_POINTS = 0.05, 64
 
 
@@ -233,7 +234,11 @@ class Guesser:
         )
 
         simulator = Simulator(self.structure.chooser, self._thinned(mesh), _TOLERANCE, _MOST_STEPS)
-        times = np.linspace(mesh.edges[0], mesh.edges[-1], min(mesh.size, 2001))
+        times = np.linspace(
+            mesh.edges[0],
+            mesh.edges[-1],
+            int(np.clip(mesh.elements + 1, min(mesh.size, _FEW_ROWS), _MOST_ROWS)),
+        )
         try:
             run = simulator.run(self.initial.values, times, rough=True)
         except ModelcError:

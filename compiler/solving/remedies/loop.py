@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from modelc.backends.meshes.planning import ELEMENTS
 from modelc.backends.solvers.ipopt import Origin
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.ir.diagnostics import listing
 from modelc.ir.expr import Expr
 from modelc.passes.elimination.pivots import Trust
-from modelc.solving.attempt import Step
+from modelc.solving.attempt import Attempt, Step
 from modelc.solving.attempts import Attempts
 from modelc.solving.remedies import remeshing, restarts
 from modelc.solving.remedies.branches import on_one_branch
@@ -25,6 +26,8 @@ MOST_RUNS = 60
 """The budget that all remedies share."""
 _CHOOSY_ROUNDS = 2
 _MOST_FLIPS, _WORTH_TRYING = 3, 1e-3
+_ROUGH_EXCESS = 0.25
+"""A cost on the rough mesh may be so much above the real one."""
 _FAR_OUTSIDE = 0.1
 _FAR_FROM_OPTIMAL = 1e-2
 _BLUNT, _SHARPEST, _SHARPENING = 1e-1, 1e-9, 10
@@ -45,21 +48,36 @@ def solve(attempts: Attempts, first: Step) -> None:
 
 def lift(attempts: Attempts) -> Step | None:
     """The optimum on a rough mesh is the guess for the real one."""
-    last, builder = attempts.last, attempts.builder
-    if not last.run.converged:
+    last = attempts.last
+    return _lifted(attempts, last) if last.run.converged and last.step.reason != "again" else None
+
+
+def lift_cheapest(attempts: Attempts) -> Step | None:
+    """Another start has promised a lower cost than those before it did."""
+    rough = [a for a in attempts.made if a.curves.mesh.rough and a.run.converged]
+    if attempts.last.step.reason != "again" or not (
+        others := [a for a in rough if a.step.reason == "again"]
+    ):
         return None
-    earlier = (a for a in attempts.made[:-1] if a.curves.mesh.rough and a.run.converged)
-    margin = _WORTH_TRYING * abs(last.objective)
-    if last.step.reason == "again" and any(a.objective < last.objective + margin for a in earlier):
-        return None
-    keep = dict.fromkeys(last.program.out_of_bounds(last.values), "its bound is active")
+    cheapest, best = min(others, key=lambda a: a.objective), attempts.best().objective
+    earlier = [a.objective for a in rough if a.step.reason not in ("again", "lift")]
+    ceiling = min(earlier, default=best + _ROUGH_EXCESS * abs(best))
+    promising = cheapest.objective < ceiling - _WORTH_TRYING * abs(ceiling)
+    return _lifted(attempts, cheapest) if promising else None
+
+
+def _lifted(attempts: Attempts, rough: Attempt) -> Step:
+    builder, before = attempts.builder, rough.step.start
+    keep = dict.fromkeys(rough.program.out_of_bounds(rough.values), "its bound is active")
     if new := {s: why for s, why in keep.items() if s not in builder.kept}:
-        builder.keep(new, last.step.start.curves, attempts.data)
-        start = builder.rough_start(last.step.start.curves, attempts.data)
-        return Step("keep", _kept(new), start._replace(leash=last.step.start.leash))
-    mesh = builder.planner.mesh(last.values, attempts.data, builder.mesh)
-    point = unwrapped(last.program.functions, last.curves)
-    start = remeshing.warm_start(attempts, last, mesh, point)
+        builder.keep(new, before.curves, attempts.data)
+        start = builder.rough_start(before.curves, attempts.data)
+        return Step("keep", _kept(new), start._replace(leash=before.leash))
+    mesh = builder.planner.mesh(rough.values, attempts.data, builder.mesh)
+    if rough.step.reason != "lift" and builder.options.elements >= 3 * ELEMENTS:
+        mesh = builder.planner.rough(rough.values, attempts.data, (), ELEMENTS)
+    point = unwrapped(rough.program.functions, rough.curves)
+    start = remeshing.warm_start(attempts, rough, mesh, point)
     return Step("lift", "the optimum on a coarse mesh", start)
 
 
@@ -222,6 +240,7 @@ AFTER_ROUGH: tuple[Remedy, ...] = (
     lift,
     *RESTARTS,
     restarts.ask_again,
+    lift_cheapest,
     remeshing.refine,
 )
 
