@@ -26,7 +26,7 @@ def _age_new_objects() -> None:
     count = gc.get_count()[0]
     if count < _MANY or gc.get_freeze_count():
         return
-    if _unscanned > _MOST_UNSCANNED:
+    if _unscanned + count > _MOST_UNSCANNED:
         _unscanned = 0
         gc.collect()
     else:

@@ -137,7 +137,9 @@ class Machine:
         result = np.zeros(output.nnz())
         if not len(result):
             return lambda: result
-        function = ca.Function("f", [self._symbols], [output], {"cse": True})
+        # Given a matrix, the search for common expressions takes memory for all of its entries.
+        column = ca.sparsity_cast(output, ca.Sparsity.dense(len(result), 1))
+        function = ca.Function("f", [self._symbols], [column], {"cse": True})
         buffer, evaluate = function.buffer()
         buffer.set_arg(0, self.values.data)
         buffer.set_res(0, result.data)
