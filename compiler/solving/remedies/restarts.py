@@ -63,7 +63,13 @@ def bisect_loops(attempts: Attempts) -> Step | None:
 
 def start_roughly(attempts: Attempts) -> Step | None:
     """A few elements with constant inputs have fewer local optima, and cheap iterations."""
-    if not (attempts.guesses and wants_new_start(attempts)) or attempts.count("rough"):
+    if not attempts.guesses or attempts.count("rough"):
+        return None
+    # Infeasibility near a given guess may be only local, and is not reported without a second look.
+    verdict = (
+        attempts.last.run.status == "Infeasible_Problem_Detected" and attempts.guesses[-1].given
+    )
+    if not (wants_new_start(attempts) or (verdict and not attempts.recover)):
         return None
     start = attempts.builder.rough_start(attempts.guesses[-1].curves, attempts.data)
     return Step("rough", "a coarse mesh may find the way", _leashed(attempts, start))

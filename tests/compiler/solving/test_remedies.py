@@ -105,3 +105,9 @@ def test_an_input_that_enters_no_wave_is_not_unwrapped(saved):
     text = """optimization M(objectiveIntegrand = (u - (if time < 0.4 then 0 else 20))^2) input Real u;
         Real x(start = 0, fixed = true); equation der(x) = 1e12*(1 - x) + 1e-3*u; end M;"""
     assert "unwrap" not in reasons(solve(saved(text)))
+
+
+def test_without_recovery_infeasibility_from_a_given_guess_gets_a_second_look(saved):
+    result = solve(saved(UNREACHABLE), 30, recover=False, guess={"time": [0], "x": [0]})
+    assert (reasons(result), result.status) == (["guess", "rough"], "infeasible")
+    assert result.mesh["elements"] == 30
