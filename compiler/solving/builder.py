@@ -51,7 +51,7 @@ _ROUGH_COST = 0.1
 """Fewer points have fewer barrier terms for the cost to outweigh."""
 _LEAST_SHARE = 1e-2
 """Of a scale in the run before."""
-_NEAR_BOUND = 0.05
+_NEAR_BOUND, _ON_BOUND = 0.05, 1e-7
 _NEAR_ZERO = 1e-4
 """Most bounds of zero come from types, and a decay towards one does not make it active."""
 
@@ -114,7 +114,7 @@ class Builder:
         self.aids = Aids()
         with self.timing("build"):
             self.assessor = Assessor(dae, self._targets)
-        self._build(dae, guess.curves, request.data, hurried=guess.given)
+        self._build(dae, guess.curves, request.data, guess.given)
 
     def _take(self, dae: Dae, request: Request) -> None:
         variables = dae.structure.flat.variables
@@ -135,11 +135,14 @@ class Builder:
         mesh = self.planner.mesh(values, request.data, like)
         return guesser.candidates(dae, mesh, self._targets)
 
-    def _build(self, dae: Dae, guess: Curves, data: Data, hurried: bool = False) -> None:
+    def _build(self, dae: Dae, guess: Curves, data: Data, given: bool = False) -> None:
+        """A guess that is `given` is taken to be near the optimum."""
         with self.timing("compile"):
             restatement = Restatement.of(dae, guess, data, aids := self.aids)
             guess = restatement.completed(guess, aids.rounding, [])
-            keep = dict.fromkeys(_reaching_bounds(dae, guess.values), "the guess reaches its bound")
+            keep = dict.fromkeys(
+                _reaching_bounds(dae, guess.values, given), "the guess reaches its bound"
+            )
             keep |= {s: "it is measured" for t in self._targets for s in t.value.symbols}
             reduction = self._choices.reduce(restatement.dae, guess.values, keep | self.kept)
         with self.timing("build"):
@@ -149,7 +152,7 @@ class Builder:
             )
             functions = PointFunctions(reduction, timeline, data.recorded, self._targets, *changes)
             program = Program(restatement, functions, values := guess.values)
-            self.adopt(Transcription.of(program, guess.mesh, values, data, self._ipopt, hurried))
+            self.adopt(Transcription.of(program, guess.mesh, values, data, self._ipopt, given))
         self._built_for = {
             v.symbol: values[v.symbol]
             for v in dae.model.of_kind("parameter")
@@ -321,7 +324,7 @@ class Builder:
         return Start(self.transcription, guess.values, scaling, x)
 
 
-def _reaching_bounds(dae: Dae, guess: Values) -> Iterator[Expr]:
+def _reaching_bounds(dae: Dae, guess: Values, given: bool) -> Iterator[Expr]:
     """The variables whose guess runs up to a bound: keeping them now saves a second solve."""
     for variable in bounded(dae.model):
         signal = guess[variable.symbol]
@@ -329,5 +332,6 @@ def _reaching_bounds(dae: Dae, guess: Values) -> Iterator[Expr]:
             low, high = limits(variable, guess)
             for bound, room in ((low, signal - low), (high, high - signal)):
                 near = (_NEAR_BOUND if bound else _NEAR_ZERO) * room.max()
-                if room.min() < 0 or room[1:].min() < near < room[0]:
+                rests = given and room[1:].min() < _ON_BOUND * room.max() < np.inf
+                if rests or room.min() < 0 or room[1:].min() < near < room[0]:
                     yield variable.symbol
