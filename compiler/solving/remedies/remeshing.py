@@ -14,6 +14,8 @@ MOST_REFINEMENTS = 12
 MOST_POINTS = 60_000
 MOST_VARIABLES = 1_000_000
 """Of a refined mesh, and of its NLP."""
+_MANY_ELEMENTS = 500
+"""After a warm start has failed on so many, each further round would take minutes."""
 _LARGE = 20_000
 _SETTLED = 1e-7
 _MOST_FOLLOWING = 10
@@ -88,7 +90,10 @@ def narrow_corners(attempts: Attempts) -> Step | None:
 
 
 def _is_futile(attempts: Attempts, best: Attempt) -> bool:
-    """Whether the mesh has grown many times over without halving the error."""
+    """Whether the mesh has grown many times over without halving the error, or is too hard."""
+    rounds = (a for a in attempts.made if a.step.reason == "refine")
+    if any(not a.run.converged and a.curves.mesh.elements >= _MANY_ELEMENTS for a in rounds):
+        return True
     earlier = (a for a in attempts.made if a.optimal and a.refinements == best.refinements - 3)
     return any(
         best.curves.mesh.size > 4 * a.curves.mesh.size
