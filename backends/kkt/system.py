@@ -13,7 +13,7 @@ from modelc.backends.kkt.native import Routines
 from modelc.ir.evaluate import Array
 
 # Each pair is for the variables' rows and for the constraints'.
-_FIRST_SHIFTS = np.array([1e-6, 1e-10])
+FIRST_SHIFTS = np.array([1e-6, 1e-10])
 _LEAST_SHIFTS, _MOST_SHIFTS = np.array([1e-11, 1e-13]), np.array([1e-6, 1e-6])
 _LEAST_PRODUCT = 1e-16
 """Of the two shifts. The error of rounding goes as one over it."""
@@ -41,7 +41,7 @@ class KktSystem:
 
     def analyse(self, size: int, rows: NDArray[np.intc], columns: NDArray[np.intc]) -> None:
         """Counted from 1. The pattern of the last run is not ordered again."""
-        self._shifts = self._next_shifts = _FIRST_SHIFTS
+        self._shifts = self._next_shifts = FIRST_SHIFTS
         pattern = np.concatenate([[size], rows, columns], dtype=np.intc)
         if self._pattern is not None and np.array_equal(pattern, self._pattern):
             return

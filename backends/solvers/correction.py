@@ -11,6 +11,7 @@ import numpy as np
 
 from modelc.backends.kkt.ldl import Ldl
 from modelc.backends.kkt.native import Routines
+from modelc.backends.kkt.system import FIRST_SHIFTS
 from modelc.backends.nlp.assembly import Nlp
 from modelc.ir.evaluate import Array
 
@@ -21,7 +22,8 @@ _MOST_STEPS, _FREE_STEPS = 8, 2
 """After the free steps, each must come nearer than all before it."""
 _LONGEST_STEP = 0.5
 """Of a variable's scale. A longer one could lead to another optimum than the nearest."""
-_PRIMAL_SHIFT, _DUAL_SHIFT, _HELD = 1e-6, 1e-10, 1e30
+_HELD = 1e30
+"""On the diagonal, it keeps a variable or a multiplier from moving."""
 
 
 class Corrected(NamedTuple):
@@ -42,8 +44,9 @@ class Correction:
         columns = np.append(np.array(curved[1], np.int64), nlp.jacobian_columns)
         self._ldl = Ldl(native, size, self._count, rows, columns)
         is_variable = np.arange(size) < self._count
-        self._held_shifts = np.where(is_variable, _HELD, -_DUAL_SHIFT)
-        self._loose_shifts = np.where(is_variable, _PRIMAL_SHIFT, -_HELD)
+        primal, dual = FIRST_SHIFTS
+        self._held_shifts = np.where(is_variable, _HELD, -dual)
+        self._loose_shifts = np.where(is_variable, primal, -_HELD)
 
     def __call__(self, arguments: Mapping[str, Array]) -> Corrected | None:
         """For IPOPT's arguments, with multipliers. None if it finds no minimum nearby."""
@@ -78,7 +81,9 @@ class Correction:
             for each, found in zip(history.values(), (cost["f"][0], primal, dual), strict=True):
                 each.append(float(found))
             allowed = _TOLERANCE * max(1, np.abs(duals).sum() / len(duals) / _USUAL_MULTIPLIER)
-            error = np.maximum(primal / _FEASIBLE, dual / allowed) + 0 * cost["f"][0]
+            error = np.maximum(primal / _FEASIBLE, dual / allowed)
+            if not np.isfinite(cost["f"][0]):
+                break
             if error <= 1 and held[convex_with].all():
                 return Corrected(x, g, {"lam_x0": duals[:n], "lam_g0": duals[n:]}, history)
             if count == _MOST_STEPS or not error < (least if count > _FREE_STEPS else np.inf):

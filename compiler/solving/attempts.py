@@ -1,6 +1,5 @@
 """One solve's runs of IPOPT: what each came to, and what is left to try."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from modelc.backends.meshes.curves import Curves
@@ -49,7 +48,6 @@ class Attempts:
         self.made: list[Attempt] = []
         self.guesses: list[Guess] = []
         """Those that were taken, the one in use last."""
-        self._orders: Counter[Order] = Counter()
         self.refinements = 0
         self.negligible_gap = min(builder.options.tolerance / 10, _MOST_GAP)
 
@@ -70,7 +68,10 @@ class Attempts:
 
     def has_tried(self, order: Order) -> bool:
         """Whether the phases have been solved for in this order, or have failed in it twice."""
-        return self._orders[order] >= _TRIES_OF_AN_ORDER
+        meshes = ((a, a.collocation.mesh) for a in self.made if a.program.functions.moving)
+        tries = [a for a, mesh in meshes if not mesh.rough and order_of(mesh.ends) == order]
+        decided = any(a.assessment.status in ("optimal", "infeasible") for a in tries)
+        return decided or len(tries) >= _TRIES_OF_AN_ORDER
 
     def take_guess(self) -> Guess | None:
         if guess := next(self._guesses, None):
@@ -120,9 +121,6 @@ class Attempts:
         if assessment.status == "optimal" and any(unfinished.values()):
             reasons = [error("not-converged", why) for why, holds in unfinished.items() if holds]
             assessment = assessment._replace(status="failed", diagnostics=reasons, final=False)
-        if program.functions.moving and not curves.mesh.rough:
-            decided = assessment.status in ("optimal", "infeasible")
-            self._orders[order_of(collocation.mesh.ends)] += _TRIES_OF_AN_ORDER if decided else 1
         found = (
             curves,
             lost,
