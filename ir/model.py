@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar, dataclass_transform
 
 from modelc.ir.build import TRUE, ZERO, sub, symbol
 from modelc.ir.diagnostics import Diagnostic, Span
@@ -14,6 +14,15 @@ from modelc.ir.expr import Expr
 from modelc.ir.printing import show
 
 Rewrite = Callable[[Expr], Expr]
+
+
+_Class = TypeVar("_Class")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def _record(eq: bool = True) -> Callable[[type[_Class]], type[_Class]]:
+    """Frozen to the type checker only: enforcing that makes it four times as slow to build."""
+    return dataclass(slots=True, eq=eq, unsafe_hash=eq)
 
 
 class StateSelect(IntEnum):
@@ -29,7 +38,7 @@ class Enumeration(NamedTuple):
     literals: tuple[str, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@_record()
 class Variable:
     """One scalar. An attribute is None where the source does not set it.
 
@@ -63,10 +72,10 @@ class Variable:
     """The alias that `start` was taken from."""
     internal: bool = False
     """Made by a pass, and left out of results."""
+    symbol: Expr = field(init=False, compare=False, repr=False)
 
-    @property
-    def symbol(self) -> Expr:
-        return symbol(self.name)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "symbol", symbol(self.name))
 
     @property
     def varies(self) -> bool:
@@ -90,7 +99,7 @@ class Branch(NamedTuple):
     equation: Equation
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@_record(eq=False)
 class Equation:
     """`lhs = rhs`. Equations compare by identity: two may be written alike.
 

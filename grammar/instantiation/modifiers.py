@@ -147,6 +147,12 @@ def modifier(
         return NO_MODIFIER
     binding = None if written.value is None else Binding(Written(written.value, scope), (), each)
     result = Modifier(span, binding)
+    if type(written.arguments) is syntax.SharedArguments and not each:
+        if (key := id(written.arguments)) not in scope.shared_members:
+            alone = syntax.Modification([*written.arguments])
+            scope.shared_members[key] = modifier(alone, scope, span).members
+        result.members = scope.shared_members[key]
+        return result
     for argument in written.arguments:
         if isinstance(argument, syntax.Unsupported):
             raise unsupported(argument.span, argument.construct)

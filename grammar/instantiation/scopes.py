@@ -257,6 +257,8 @@ class Scope:
     written: Modifier
     """The part of `change` that is aimed at this class, so must name something in it."""
     derived: Scope | None = None
+    shared_members: dict[int, dict[str, Modifier]] = field(default_factory=dict)
+    """What each of the class's `SharedArguments` says, by its id."""
     _bases: list[Scope] | None = None
     _classes: dict[str, Class] = field(default_factory=dict)
 

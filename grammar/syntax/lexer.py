@@ -4,13 +4,15 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import Any
 
 from modelc.grammar import limits
+from modelc.grammar.syntax.plain_lines import PlainLines
 from modelc.grammar.syntax.tables import END_OF_FILE
 from modelc.ir.diagnostics import InputError, Span
 
-Token = tuple[str, str, int]
-"""The terminal, the text with quotes and escapes removed, and the offset."""
+Token = tuple[str, Any, int]
+"""The terminal, the text with quotes and escapes removed or else a node, and the offset."""
 
 GUESS = "guess()"
 """The name that the keyword `guess` of Base Modelica gets, which no function can have."""
@@ -87,6 +89,15 @@ def _matches(text: str, stretches: Iterable[tuple[int, int]]) -> Iterator[re.Mat
     yield from _TOKEN.finditer("")
 
 
+def _resumed(text: str, lines: PlainLines) -> Iterator[re.Match[str]]:
+    """The matches between the plain lines."""
+    while True:
+        for match in _TOKEN.finditer(text, lines.end):
+            yield match
+            if match[_SYMBOL] == ";":
+                break
+
+
 def tokens(source: Source, stretches: Iterable[tuple[int, int]] | None = None) -> Iterator[Token]:
     """The tokens of the whole text, or of some stretches of it.
 
@@ -96,7 +107,9 @@ def tokens(source: Source, stretches: Iterable[tuple[int, int]] | None = None) -
     brackets: list[str] = []
     optimica = False
     terminal = ""
-    for match in _TOKEN.finditer(text) if stretches is None else _matches(text, stretches):
+    lines = PlainLines(text, source.span) if source.is_base_modelica and not stretches else None
+    matches = _TOKEN.finditer(text) if stretches is None else _matches(text, stretches)
+    for match in _resumed(text, lines) if lines else matches:
         group = match.lastindex or 0
         word, offset = match[group], match.start(group)
         previous = terminal
@@ -147,6 +160,8 @@ def tokens(source: Source, stretches: Iterable[tuple[int, int]] | None = None) -
             yield END_OF_FILE, "", len(text.rstrip())
             return
         yield terminal, word, offset
+        if lines and terminal == ";":
+            yield from lines.after(offset + 1)
 
 
 def _unescaped(match: re.Match[str]) -> str:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from modelc.grammar.syntax import actions
 from modelc.grammar.syntax.lexer import Source, Token, tokens
+from modelc.grammar.syntax.plain_lines import DECLARATION, EQUALITY
 from modelc.grammar.syntax.tables import END_OF_FILE, Tables, load_tables
 from modelc.grammar.syntax.tree import Node, SourceFile
 from modelc.ir.diagnostics import InputError, Span
@@ -119,6 +120,8 @@ def _run(
             values.append(value)
             offsets.append(start)
         if move is None:
+            if terminal in (DECLARATION, EQUALITY):  # its tokens will tell what is wrong
+                return _run(source, span, [(0, len(source.text))])
             raise InputError.at(span(offset), "syntax", _complaint(states, token))
         state = move
         states.append(state)

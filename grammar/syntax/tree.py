@@ -207,6 +207,10 @@ class Modification(NamedTuple):
         )
 
 
+class SharedArguments(list["Argument | Redeclaration | Unsupported"]):
+    """Attributes with literal values, which all declarations that spell them alike have."""
+
+
 @dataclass(slots=True, eq=False)
 class Redeclaration(Node):
     """A new declaration or short class in a modifier."""
