@@ -31,8 +31,9 @@ def plan(program: Sequence[Step], arrays: Sequence[bool], results: list[int]) ->
     """For one choice of the given values that are arrays. None if single steps are faster."""
     level = [int(each) for each in arrays]  # 0 for a scalar
     groups: _Groups = {}
+    level_at = level.__getitem__
     for place, (operation, args) in enumerate(program, len(arrays)):
-        if deepest := max([level[k] for k in args]):
+        if deepest := max(map(level_at, args)):
             exponent = args[1] if operation is np.power and not level[args[1]] else None
             groups.setdefault((deepest, operation, exponent), []).append(place)
             if _LEAST_WIDTH * len(groups) > len(program):

@@ -284,15 +284,21 @@ class Substitution:
         done = self._done
         if not expression.args or expression in done:
             return done.get(expression, expression)
+        known = done.__getitem__
         for node in postorder([expression], done):
-            done[node] = rebuild(node, tuple([done[a] for a in node.args])) if node.args else node
+            done[node] = rebuild(node, tuple(map(known, node.args))) if node.args else node
         return done[expression]
 
 
 def substitute(expression: Expr, replacements: dict[Expr, Expr]) -> Expr:
     """One substitution, whose cost does not depend on the number of replacements."""
+    if not expression.args:
+        return replacements.get(expression, expression)
     done: dict[Expr, Expr] = {}
     for node in postorder([expression], replacements):
+        if not node.args:
+            done[node] = node
+            continue
         args = tuple([done.get(a) or replacements[a] for a in node.args])
         done[node] = rebuild(node, args)
     return done.get(expression) or replacements[expression]

@@ -94,7 +94,8 @@ class Tape:
         place = {node: k for k, node in enumerate(self._nodes)}
         for target, value in self._assigned.items():
             place[target] = place[value]
-        program = [(operation_of(n), [place[arg] for arg in n.args]) for n in self.steps]
+        at, known = place.__getitem__, OPERATIONS.get
+        program = [(known(n.op, n.value), [*map(at, n.args)]) for n in self.steps]
         return program, [place[output] for output in self.outputs]
 
     @cached_property
@@ -105,7 +106,7 @@ class Tape:
         return [number if n in results else np.array(number) for n, number in numbers]
 
     def _given(self, values: Mapping[Expr, Any]) -> list[Any]:
-        return [values[node] for node in self.inputs] + self._constants
+        return [*map(values.__getitem__, self.inputs), *self._constants]
 
     def _run(self, done: list[Any]) -> list[Any]:
         if self.steps:
@@ -114,7 +115,7 @@ class Tape:
                     if len(args) == 2:
                         done.append(operation(done[args[0]], done[args[1]]))
                     else:
-                        done.append(operation(*[done[k] for k in args]))
+                        done.append(operation(*map(done.__getitem__, args)))
         return done
 
     def _batched(self, given: list[Any]) -> tuple[Batches, int] | None:

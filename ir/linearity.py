@@ -22,7 +22,7 @@ def linear_terms(expression: Expr) -> dict[Expr, float]:
         node, factor = stack.pop()
         op, args = node.op, node.args
         if op in ("add", "sub"):
-            stack += [(args[1], factor if op == "add" else -factor), (args[0], factor)]
+            stack += (args[1], factor if op == "add" else -factor), (args[0], factor)
         elif op == "neg":
             stack.append((args[0], -factor))
         elif op == "mul" and args[0].number is not None:
@@ -38,6 +38,10 @@ def linear_terms(expression: Expr) -> dict[Expr, float]:
 
 def equal_or_opposite(residual: Expr) -> tuple[Expr, Expr, int] | None:
     """(a, b, sign), if all that `residual = 0` says is `a = sign*b` of two symbols."""
+    if residual.op in ("add", "sub"):
+        a, b = residual.args
+        if a.op == b.op == "symbol" and a is not b:
+            return a, b, 1 if residual.op == "sub" else -1
     terms = {term: factor for term, factor in linear_terms(residual).items() if factor}
     if len(terms) != 2 or any(term.op != "symbol" for term in terms):
         return None

@@ -27,11 +27,22 @@ def value_expression(parameter: Variable) -> Expr:
 
 def ordered_parameters(model: Model) -> list[Variable]:
     """The numeric parameters, each after those that its value depends on."""
+    if model not in _ORDERS:
+        _ORDERS[model] = _in_order(model)
+    return list(_ORDERS[model])
+
+
+_ORDERS: WeakKeyDictionary[Model, list[Variable]] = WeakKeyDictionary()
+
+
+def _in_order(model: Model) -> list[Variable]:
     parameters = {v.name: v for v in model.of_kind("parameter") if v.type != "String"}
     needs = {
         name: [s.name for s in value_expression(v).symbols if s.name in parameters]
         for name, v in parameters.items()
     }
+    if not any(needs.values()):
+        return list(parameters.values())
     try:
         return [parameters[name] for name in TopologicalSorter(needs).static_order()]
     except CycleError as cycle:

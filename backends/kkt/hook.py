@@ -5,6 +5,7 @@ user's own MA27 is found at all other times, and each thread's calls go to that 
 """
 
 import ctypes
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,8 @@ _INFO_SIZE = 20
 _FLAG, _REAL_SPACE, _INTEGER_SPACE, _NEGATIVE = 0, 4, 5, 14
 """Places in MA27's array INFO."""
 _OK, _FATAL, _SINGULAR = 0, -1, -5
+_MEMORY: Any = ctypes.c_char * (sys.maxsize // 2)
+"""An array of open length. A type for each length would be made anew at every call."""
 
 
 class Call:
@@ -56,13 +59,13 @@ def _integer(address: int) -> int:
     return ctypes.c_int.from_address(address).value
 
 
-def _array(address: int, count: int, kind: Any = ctypes.c_double) -> NDArray[Any]:
-    return np.frombuffer((kind * count).from_address(address), kind)
+def _array(address: int, count: int, kind: Any = np.float64) -> NDArray[Any]:
+    return np.frombuffer(_MEMORY.from_address(address), kind, count)
 
 
 def _analyse(system: KktSystem, info: NDArray[Any], at: tuple[int, ...]) -> int:
     size, count = _integer(at[0]), _integer(at[1])
-    system.analyse(size, _array(at[2], count, ctypes.c_int), _array(at[3], count, ctypes.c_int))
+    system.analyse(size, _array(at[2], count, np.intc), _array(at[3], count, np.intc))
     ctypes.c_int.from_address(at[8]).value = 1  # NSTEPS, from which IPOPT sizes a workspace
     info[[_REAL_SPACE, _INTEGER_SPACE]] = 1
     return _OK
@@ -84,12 +87,12 @@ def _callback(
     count: int, info_at: int | None, work: Callable[[KktSystem, NDArray[Any], tuple[int, ...]], int]
 ) -> Any:
     """For a Fortran routine that takes so many addresses. After a failure, all calls fail."""
-    unread = np.zeros(_INFO_SIZE, ctypes.c_int)
+    unread = np.zeros(_INFO_SIZE, np.intc)
 
     def guarded(*at: int) -> None:
         call: Call | None = getattr(_thread, "call", None)
         try:
-            info = unread if info_at is None else _array(at[info_at], _INFO_SIZE, ctypes.c_int)
+            info = unread if info_at is None else _array(at[info_at], _INFO_SIZE, np.intc)
             info[:], info[_FLAG] = 0, _FATAL
             if call and not call.failure:
                 with np.errstate(all="ignore"):

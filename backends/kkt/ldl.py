@@ -13,15 +13,17 @@ from modelc.ir.evaluate import Array
 class Ldl:
     """The matrix is given as triplets in either triangle, to be summed.
 
-    Vectors are in the order of elimination: entry k belongs to row `order[k]`.
+    Vectors are in the order of elimination: entry k belongs to row `order[k]`, and row k has
+    entry `places[k]`.
     """
 
     def __init__(
         self, native: Routines, size: int, variables: int, rows: Indices, columns: Indices
     ) -> None:
         self.order = elimination_order(native, size, variables, rows, columns)
-        place, each = np.argsort(self.order), np.arange(size)
-        rows, columns = place[rows], place[columns]
+        self.places, each = np.empty_like(self.order), np.arange(size)
+        self.places[self.order] = each
+        rows, columns = self.places.take(rows), self.places.take(columns)
         keys = np.maximum(rows, columns) * size + np.minimum(rows, columns)
         keys, slots = np.unique(np.append(keys, each * (size + 1)), return_inverse=True)
         self._slots, self._diagonal = slots[:-size], slots[-size:]
@@ -44,7 +46,7 @@ class Ldl:
         entries = self._entries
         entries[:] = 0
         np.add.at(entries, self._slots, values)
-        diagonal = entries[self._diagonal]
+        diagonal = entries.take(self._diagonal)
         entries[self._diagonal] = diagonal + shift
         negative = self._factor.factorize(entries)
         entries[self._diagonal] = diagonal / 2

@@ -10,6 +10,7 @@ _WORTH_SWEEPING = 1e7
 """Operations in a factorization."""
 _SWEPT_SHARES = 0.12, 0.2, 0.25, 0.3
 _HOPELESS = 2.0
+_AMD_INFO, _AMD_NMULTSUBS_LU = 20, 12
 _DENSE = 200
 """So many more entries than usual are those of a free parameter."""
 
@@ -22,11 +23,11 @@ def elimination_order(
     Minimum degree joins elements in pairs, so each front carries two boundaries. On a long mesh it
     is cheaper to let it clear the elements' insides only, and to take the rest from start to end.
     """
-    order = _minimum_degree(native, size, rows, columns)
+    order, most_operations = _minimum_degree(native, size, rows, columns)
+    if most_operations < _WORTH_SWEEPING:
+        return order
     tree = _tree(native, order, rows, columns)
     best, least = order, tree.operations
-    if least < _WORTH_SWEEPING:
-        return order
     times = _times(size, variables, rows, columns)
     for share in _SWEPT_SHARES:
         top = tree.with_ancestors(tree.counts >= np.quantile(tree.counts, 1 - share))
@@ -40,15 +41,15 @@ def elimination_order(
     return best
 
 
-def _minimum_degree(native: Routines, size: int, rows: Indices, columns: Indices) -> Indices:
-    """AMD puts dense rows last, and those are the free parameters'."""
-    order = np.empty(size, np.int64)
-    if (
-        native.amd(size, *addresses(*(pattern := _pattern(size, rows, columns)), order), None, None)
-        < 0
-    ):
+def _minimum_degree(
+    native: Routines, size: int, rows: Indices, columns: Indices
+) -> tuple[Indices, float]:
+    """With a bound on its operations. AMD puts dense rows last: those of the free parameters."""
+    order, info = np.empty(size, np.int64), np.empty(_AMD_INFO)
+    pattern = _pattern(size, rows, columns)
+    if native.amd(size, *addresses(*pattern, order), None, *addresses(info)) < 0:
         raise MemoryError(f"a matrix of {len(pattern.rows):,} entries could not be ordered")
-    return order
+    return order, float(info[_AMD_NMULTSUBS_LU])
 
 
 def _pattern(size: int, rows: Indices, columns: Indices) -> Pattern:

@@ -15,12 +15,13 @@ from modelc.ir.evaluate import Array
 # Each pair is for the variables' rows and for the constraints'.
 FIRST_SHIFTS = np.array([1e-6, 1e-10])
 _LEAST_SHIFTS, _MOST_SHIFTS = np.array([1e-11, 1e-13]), np.array([1e-6, 1e-6])
+_SIGNS = np.array([1.0, -1.0])
 _LEAST_PRODUCT = 1e-16
 """Of the two shifts. The error of rounding goes as one over it."""
 _ENLARGED, _LARGEST_CHANGE = 10.0, 30.0
 _ROUNDING_WEIGHT = 1e-2
 """Refinement removes the error of rounding more surely than that of a shift."""
-_ACCURATE, _DOUBTFUL = np.array([1e-9, 1e-8]), 1e-4
+_ACCURATE, _DOUBTFUL = (1e-9, 1e-8), 1e-4
 """Residuals, relative to the sizes of the solution and the right side."""
 _NEARLY_FEASIBLE, _MOST_LENIENCY = 1e-7, 1e3
 """A step from further away ends far from the optimum anyway, and may be less accurate."""
@@ -51,15 +52,16 @@ class KktSystem:
             self.native, size, variables, rows.astype(np.int64) - 1, columns.astype(np.int64) - 1
         )
         self._kinds = (self._ldl.order >= variables).astype(np.intp)
-        self._by_kind = np.argsort(self._kinds, kind="stable")
+        self._places = self._ldl.places
         self._pattern = pattern
 
     def factorize(self, values: Array) -> int | None:
         """The number of negative eigenvalues. Only rounding gives fewer than the constraints."""
         wanted = self._next_shifts
-        for shifts in (wanted, wanted * _ENLARGED, wanted * _ENLARGED**2):
+        for factor in (1, _ENLARGED, _ENLARGED**2):
+            shifts = wanted * factor
             self._shifts, self._next_shifts = shifts, np.minimum(shifts, _MOST_SHIFTS)
-            self._shift = (shifts * [1, -1])[self._kinds]
+            self._shift = (shifts * _SIGNS).take(self._kinds)
             negative = self._ldl.factorize(values, self._shift)
             if negative is not None and negative >= self._constraints:
                 return negative
@@ -68,37 +70,32 @@ class KktSystem:
 
     def solve(self, vector: Array) -> None:
         """In place."""
-        ldl = self._ldl
-        right = vector[ldl.order]
+        ldl, places = self._ldl, self._places
+        right, sizes = vector.take(ldl.order), self._norms(vector)
         x = ldl.solve(right)
         residual = right - ldl.times(x)
-        sizes, steps = self._norms(right), self._norms(x)
-        whole = min(steps.max(), _MOST_GROWTH * sizes.max()) + sizes.max()
-        # Large multipliers must not excuse an error in the constraints, where they do not occur.
-        allowed = (
-            _ACCURATE * np.minimum(whole, [steps.max() + 1e-2 * sizes.max(), steps[0] + sizes[1]])
-            + _TINY
-        )
-        allowed *= min(max(sizes[1] / _NEARLY_FEASIBLE, 1), _MOST_LENIENCY)
-        errors, first = self._norms(residual), (x, residual)
+        vector[:] = x.take(places)
+        allowed, whole = _allowance(*sizes.tolist(), *self._norms(vector).tolist())
+        errors, first = self._norms(residual.take(places)), (x, residual)
+        excess = (errors / allowed).max()
+        if excess <= 1:
+            return
         for _ in range(_MOST_REFINEMENTS):
-            if (before := (errors / allowed).max()) <= 1:
-                break
             refined = x + ldl.solve(residual)
             residual = right - ldl.times(refined)
-            left = self._norms(residual)
+            left, before = self._norms(residual.take(places)), excess
             if (after := (left / allowed).max()) < before:
-                x, errors = refined, left
-            if not after < before / 2:
+                x, errors, excess = refined, left, after
+            if excess <= 1 or not after < before / 2:
                 break
-        if not (errors <= allowed).all():
+        if not excess <= 1:
             self._balance(*first, allowed)
             self.doubts += not errors.max() <= _DOUBTFUL * whole
-        vector[ldl.order] = x
+        vector[:] = x.take(places)
 
     def _balance(self, x: Array, residual: Array, allowed: Array) -> None:
         """Chooses the next shifts so that each, and rounding, adds as much to the residual."""
-        shifted = self._shift * x
+        shifted, residual = (self._shift * x).take(self._places), residual.take(self._places)
         parts = self._norms(shifted) / allowed + _TINY
         rounding = _ROUNDING_WEIGHT * (self._norms(residual - shifted) / allowed).max() + _TINY
         if not np.isfinite(level := np.exp(np.log([*parts, rounding]).mean())):
@@ -108,5 +105,18 @@ class KktSystem:
         self._next_shifts = shifts * np.sqrt(max(1, _LEAST_PRODUCT / shifts.prod()))
 
     def _norms(self, vector: Array) -> Array:
-        sizes, first = np.abs(vector.take(self._by_kind)), len(vector) - self._constraints
-        return np.array([sizes[:first].max(initial=0), sizes[first:].max(initial=0)])
+        """Of the variables' part and of the constraints', in IPOPT's order."""
+        if 0 < self._constraints < len(vector):
+            return np.maximum.reduceat(np.abs(vector), (0, len(vector) - self._constraints))
+        largest = np.abs(vector).max(initial=0)
+        return np.array([0, largest] if self._constraints else [largest, 0])
+
+
+def _allowance(dual: float, primal: float, step: float, multipliers: float) -> tuple[Array, float]:
+    """The residuals that pass, and the size of the whole. It takes the norms of both sides."""
+    right, solution = max(dual, primal), max(step, multipliers)
+    whole = min(solution, _MOST_GROWTH * right) + right
+    # Large multipliers must not excuse an error in the constraints, where they do not occur.
+    sizes = min(whole, solution + 1e-2 * right), min(whole, step + primal)
+    leniency = min(max(primal / _NEARLY_FEASIBLE, 1), _MOST_LENIENCY)
+    return (np.multiply(_ACCURATE, sizes) + _TINY) * leniency, whole

@@ -154,7 +154,7 @@ def assemble(
         ones = ca.MX.ones(of_linear_row.nnz(), linear.shape[0])
         return ca.mtimes(_block_diagonal([*blocks, _Blocks(of_linear_row, ones)]), selection)
 
-    gradient = ca.densify(ca.sum1(chained((t.gradient for t in terms), ca.Sparsity(0, 1)))).T
+    gradient = _gradient([t.gradient for t in terms], parts)
     jacobian = chained((t.jacobian for t in terms), ca.Sparsity.dense(1))
     half = ca.mtimes(transposed, chained((t.half_hessian for t in terms), ca.Sparsity(1, 1)))
     f = sum(t.cost_with_gradient for t in terms)
@@ -223,6 +223,16 @@ def _terms(
         jacobian=_Blocks(jacobian.sparsity(), rows),
         half_hessian=_Blocks(hessian.sparsity(), upper),
     )
+
+
+def _gradient(blocks: Sequence[_Blocks], selections: Sequence[csr_array]) -> ca.MX:
+    """Through only those rows of the selections that the costs depend on, which are few."""
+    rows = []
+    for (pattern, slopes), selection in zip(blocks, selections, strict=False):
+        firsts = pattern.size2() * np.arange(slopes.size2())
+        rows.append(selection[np.add.outer(firsts, np.array(pattern.get_col(), int)).ravel()])
+    slopes = ca.vcat([_column(each.nonzeros) for each in blocks])
+    return ca.densify(ca.mtimes(_transposed(csr_array(vstack(rows))), slopes))
 
 
 def _factors(matrix: ca.SX, of_rows: ca.MX, of_columns: ca.MX) -> ca.MX:

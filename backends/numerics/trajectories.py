@@ -18,10 +18,18 @@ class Trajectories:
     signals: Mapping[str, Array]
     parameters: Mapping[str, float] = field(default_factory=dict)
 
-    def sample(self, name: str, times: Array, side: Literal["left", "right"] = "right") -> Array:
-        """Interpolate linearly, holding the first and last rows. `side` decides at a jump."""
+    def sample(
+        self, name: str, times: Array, side: Literal["left", "right"] | NDArray[np.bool_] = "right"
+    ) -> Array:
+        """Interpolate linearly, holding the first and last rows.
+
+        `side` decides at a jump, and may be an array that is true for the right.
+        """
         values = self.signals[name]
-        after = np.searchsorted(self.time, times, side)
+        if isinstance(side, str):
+            after = self.time.searchsorted(times, side)
+        else:
+            after = self.time.searchsorted(np.where(side, np.nextafter(times, np.inf), times))
         left, right = np.maximum(after - 1, 0), np.minimum(after, len(self.time) - 1)
         width = self.time[right] - self.time[left]
         share = np.divide(times - self.time[left], width, np.zeros(len(times)), where=width > 0)
@@ -37,8 +45,7 @@ class Recording(NamedTuple):
 
     def at(self, times: Array, after: bool | NDArray[np.bool_]) -> Array:
         """`after` decides at a jump."""
-        left, right = (self.table.sample(self.name, times, side) for side in ("left", "right"))
-        return self.sign * np.where(after, right, left)
+        return self.sign * self.table.sample(self.name, times, np.asarray(after))
 
     def rows(self, start: float, stop: float) -> tuple[Array, Array]:
         """The times and values in between, with one more row on each side."""

@@ -147,12 +147,13 @@ def _text_matrix(
     while k < len(lines) and len(values) < shape[0] * shape[1]:
         if _DECLARATION.match(lines[k]):
             break
-        for word in lines[k].partition("#")[0].split():
-            try:
-                values.append(float(word))
-            except ValueError:
-                place = Span(file, k + 1, lines[k].index(word) + 1)
-                raise InputError.at(place, "table", f"`{word[:40]}` is not a number") from None
+        words, known = lines[k].partition("#")[0].split(), len(values)
+        try:
+            values.extend(map(float, words))
+        except ValueError:
+            word = words[len(values) - known]
+            place = Span(file, k + 1, lines[k].index(word) + 1)
+            raise InputError.at(place, "table", f"`{word[:40]}` is not a number") from None
         k += 1
     if len(values) != shape[0] * shape[1]:
         message = f"this matrix has {len(values)} numbers, not {shape[0]} rows of {shape[1]}"
@@ -188,7 +189,7 @@ def _trajectories(texts: dict[str, list[str]], numbers: _Matrices, file: str) ->
             continue
         if block not in blocks or not 0 <= place < blocks[block].shape[1]:
             raise _malformed(file, f"the values of `{name}` are missing")
-        values = np.sign(column) * blocks[block][:, place]
+        values = (-1 if column < 0 else 1) * blocks[block][:, place]
         if block == 1 and (varying == 2 or (len(values) <= 2 and values[0] == values[-1])):
             parameters[name] = float(values[0])
         else:

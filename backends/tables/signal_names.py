@@ -5,6 +5,7 @@ import re
 _QUOTED = re.compile(r"(?<!\w)'((?:[^'\\]|\\.)+)'(?!\w)")
 _SUBSCRIPTS = re.compile(r"\s*\[\s*\d+\s*(?:,\s*\d+\s*)*\]")
 _INNER_DERIVATIVE = re.compile(r"([^()']+\.)((?:der\()+)(.+\))")
+_PLAIN = re.compile(r"[\w.,()[\]]*")
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
 
 
@@ -13,6 +14,8 @@ def flat_name(written: str) -> str:
     written = written.strip()
     if inner := _INNER_DERIVATIVE.fullmatch(written):
         written = inner[2] + inner[1] + inner[3]
+    if _PLAIN.fullmatch(written):
+        return written
     # Splitting on the one group leaves the quoted parts at the odd places.
     return "".join(
         re.sub(r"\\(.)", lambda escape: _ESCAPES.get(escape[1], escape[1]), part)

@@ -50,10 +50,24 @@ if TYPE_CHECKING:
 
 
 def value(ev: Evaluator, node: s.Reference, env: Env) -> Value:
+    if leaf := _own_scalar(node, env):
+        return ev.constants.value(leaf)
     found = value_of(ev, resolve(ev, node, env))
     if env.assigns:
         return mapped(lambda x: scalar(env.names.get(x, x)), found)
     return found
+
+
+def _own_scalar(node: s.Reference, env: Env) -> Leaf | None:
+    """A short cut for the commonest reference: to a scalar that this very class declares."""
+    name, subscripts = node.parts[0]
+    if subscripts or len(node.parts) > 1 or env.assigns or env.declare or name in env.names:
+        return None
+    component = env.scope.instance.components.get(name)
+    if not component or component.scope is not env.scope or not component.layout:
+        return None
+    found = component.layout.elements
+    return found if type(found) is Leaf and "outer" not in component.layout.prefixes else None
 
 
 def selection(ev: Evaluator, node: s.Selection, env: Env) -> Value:

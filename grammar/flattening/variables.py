@@ -62,7 +62,7 @@ def parametric(ev: Evaluator, value: Expr, what: str, span: Span | None) -> Expr
 
 def variable(leaf: Leaf, fields: Fields, fold: Callable[[Expr], Expr]) -> Variable:
     """`fields` has the attributes and the kind. A folded leaf becomes a constant."""
-    fields = {k: fold(v) if type(v) is Expr else v for k, v in fields.items()}
+    fields = {k: fold(v) if type(v) is Expr and v.number is None else v for k, v in fields.items()}
     if leaf.folded is not None:
         structural = leaf.variability == "parameter"
         fields |= {"kind": "constant", "binding": leaf.folded, "structural": structural}

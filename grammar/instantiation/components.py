@@ -168,7 +168,7 @@ def has_prefix(component: Component, word: str) -> bool:
 def dimensions(component: Component, kind: Type) -> list[tuple[syntax.Node, Scope]]:
     declaration = component.declaration
     own = declaration.dimensions + declaration.type_dimensions
-    found = [(node, component.size_scope) for node in own]
+    found = [(node, component.size_scope) for node in own] if own else []
     for layer in kind.layers:
         found += [(node, layer.scope) for node in layer.dimensions]
     return found
@@ -215,7 +215,7 @@ def is_present(ev: Evaluator, component: Component) -> bool:
 
 def _lay_out(ev: Evaluator, component: Component, sizes: list[int]) -> Layout:
     instance = component.scope.instance
-    if not is_present(ev, component):
+    if component.declaration.condition and not is_present(ev, component):
         return Layout(Type(PREDEFINED["Real"]), frozenset(), False)
     kind = declared_type(component)
     outer = instance.owner.layout if instance.owner else None
@@ -241,6 +241,10 @@ def _lay_out(ev: Evaluator, component: Component, sizes: list[int]) -> Layout:
         _check_attributes(change, kind)
     else:
         _check_class(component, kind)
+    if kind.primitive and not shape:
+        change = element_modifier(change, kind, (), ()) if kind.layers else change
+        layout.elements = _leaf(ev, component.name, component, layout, change)
+        return layout
     elements: list[Leaf | Instance] = []
     for index in indices(shape):
         name = component.name + index_text(index)

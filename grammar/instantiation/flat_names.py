@@ -13,6 +13,7 @@ from modelc.ir.build import const
 from modelc.ir.diagnostics import Span
 
 _STEP = re.compile(r"([^.[\]]+)(?:\[(\d+(?:,\d+)*)\])?(?:\.|$)")
+_STEPS = re.compile(r"(?:[^.[\]]++(?:\[\d+(?:,\d+)*\])?(?:\.|$))++")
 
 
 @dataclass(slots=True, eq=False)
@@ -20,9 +21,28 @@ class Group:
     """Everything whose flat name starts alike."""
 
     name: str
-    fields: dict[str, Group] = field(default_factory=dict)
     elements: dict[Index, Group] = field(default_factory=dict)
     component: Component | None = None
+    unsorted: list[tuple[str, Component]] = field(default_factory=list)
+    """What is not yet among the fields, by the rest of its name. Most are never asked for."""
+    _fields: dict[str, Group] = field(default_factory=dict)
+
+    @property
+    def fields(self) -> dict[str, Group]:
+        for rest, component in self.unsorted:
+            first, _, rest = rest.partition(".")
+            step, _, index = first.partition("[")
+            if not (group := self._fields.get(step)):
+                group = self._fields[step] = Group(f"{self.name}.{step}".lstrip("."))
+            if index:
+                place = tuple(map(int, index[:-1].split(",")))
+                group = group.elements.setdefault(place, Group(group.name))
+            if rest:
+                group.unsorted.append((rest, component))
+            else:
+                group.component = component
+        self.unsorted.clear()
+        return self._fields
 
     def node(self) -> Group | Array | Component:
         if self.component and not self.fields:
@@ -67,16 +87,10 @@ def split(parts: list[syntax.Part], span: Span) -> list[syntax.Part]:
 
 
 def grouped(scopes: list[Scope]) -> Group:
-    root = Group("")
-    for scope in scopes:
-        for name, declaration in scope.definition.components.items():
-            group = root
-            for step, index in steps(name):
-                if step not in group.fields:
-                    group.fields[step] = Group(f"{group.name}.{step}".lstrip("."))
-                group = group.fields[step]
-                if index:
-                    group = group.elements.setdefault(index, Group(group.name))
-            if group is not root:
-                group.component = scope.component(declaration)
-    return root
+    named = [
+        (name, scope.component(declaration))
+        for scope in scopes
+        for name, declaration in scope.definition.components.items()
+        if _STEPS.fullmatch(name)
+    ]
+    return Group("", unsorted=named)

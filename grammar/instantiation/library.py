@@ -1,7 +1,7 @@
 """The user's files and package folders as one tree of classes, beside the libraries."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from importlib.resources import files
@@ -204,7 +204,7 @@ class Tree:
     def _built_in(self, name: str) -> Definition:
         stem = "Constants3" if name == "Constants" and self._version3 else name
         shared = _parsed_built_in(stem)
-        unread: dict[str, Callable[[], Definition]] = {
+        unread = shared.unread | {
             each: partial(self._built_in, each) for each in _FILES_INSIDE.get(name, ())
         }
         return replace(shared, classes=dict(shared.classes), unread=unread)
@@ -213,7 +213,9 @@ class Tree:
 @cache
 def _parsed_built_in(stem: str) -> Definition:
     text = files("modelc.grammar.builtin").joinpath(f"{stem}.mo").read_text(encoding="utf-8")
-    return parse(text, NOWHERE.file).classes[0]
+    found = skim(text, NOWHERE.file).classes[0]
+    found.unread = {name: cache(read) for name, read in found.unread.items()}
+    return found
 
 
 def _same(known: Definition, file: str) -> bool:

@@ -237,7 +237,10 @@ def merge(outer: Modifier, inner: Modifier, name: str) -> Modifier:
         return replace(outer, redeclared=new.over(old))
     members = dict(inner.members)
     if outer.binding:
-        members = {k: replace(m, outranked=True) for k, m in members.items()}
+        members = {
+            k: Modifier(m.span, m.binding, m.members, m.final, True, m.redeclared)
+            for k, m in members.items()
+        }
     for key, member in outer.members.items():
         members[key] = merge(member, members.get(key, NO_MODIFIER), key)
     binding = outer.binding or inner.binding

@@ -71,18 +71,20 @@ class PlainLines:
         return s.Literal(self._span(line.start(group)), build.const(float(line[group])))
 
     def _declaration(self, line: re.Match[str]) -> s.Declaration | None:
-        prefix, kind, name, attributes, binding, description, note, _, _, _ = line.groups()
-        change = None
-        if attributes or binding:
-            arguments = self._arguments(kind, attributes, line) if attributes else []
-            if arguments is None:
-                return None
-            change = s.Modification(arguments, binding and self._number(line, _BINDING))
-        if note:
-            note = s.Modification([self._argument(note, build.TRUE, line.start(_NOTE))])
-        head = self._span(line.start(_DECLARED) - 1), name, [], change, None, description or ""
-        start = self._span(line.start(_PREFIX if prefix else _TYPE))
-        return s.Declaration(*head, note, _PREFIXES[prefix], [kind], [], start)
+        prefix, kind, name, attributes, binding, description, evaluate, _, _, _ = line.groups()
+        arguments = self._arguments(kind, attributes, line) if attributes else None
+        if attributes and not arguments:
+            return None
+        found = s.Declaration(self._span(line.start(_DECLARED) - 1), name, [])
+        if arguments or binding:
+            value = self._number(line, _BINDING) if binding else None
+            found.modification = s.Modification(arguments or [], value)
+        if evaluate:
+            flag = self._argument(evaluate, build.TRUE, line.start(_NOTE))
+            found.annotation = s.Modification([flag])
+        found.description, found.prefixes, found.type = description or "", _PREFIXES[prefix], [kind]
+        found.type_span = self._span(line.start(_PREFIX if prefix else _TYPE))
+        return found
 
     def _arguments(self, kind: str, text: str, line: re.Match[str]) -> s.SharedArguments | None:
         """They are valid for the type, so no message will need the place of a later use."""

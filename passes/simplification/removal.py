@@ -11,8 +11,12 @@ from modelc.ir.model import Definition, Equation, Model, Variable
 
 def cancelled(equation: Equation) -> Equation:
     """Without the terms that cancel, which would be false incidence and zero pivots."""
+    if not (equation.lhs.args or equation.rhs.args):
+        return equation
     terms = linear_terms(equation.residual)
-    if any(factor == 0 and term.number is None for term, factor in terms.items()):
+    if 0 in terms.values() and any(
+        factor == 0 and term.number is None for term, factor in terms.items()
+    ):
         return equation.rewritten(from_terms(terms))
     return equation
 

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from itertools import filterfalse
 
 from modelc.ir.build import ZERO, boolean, div, enum, neg, substitute
 from modelc.ir.expr import Expr, postorder
@@ -68,11 +69,13 @@ def propagate_variability(model: Model) -> Model:
 
 
 def _sole_symbol(equation: Equation, parameters: set[Expr]) -> Expr | None:
-    varying = [s for s in equation.residual.symbols if s not in parameters]
+    varying = [*filterfalse(parameters.__contains__, equation.residual.symbols)]
     return varying[0] if len(varying) == 1 else None
 
 
 def _static_value(equation: Equation, variable: Variable) -> Expr | None:
+    if equation.lhs is variable.symbol and equation.rhs.op == "const":
+        return _typed(equation.rhs, variable)
     parts = split_affine(equation.residual, variable.symbol)
     if parts is None or any(node.op == "opaque" for node in postorder(parts)):
         return None
