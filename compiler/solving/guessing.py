@@ -97,6 +97,8 @@ class Guess(NamedTuple):
     given: bool = False
     trusted: bool = False
     """Whether it comes from what the user knows, and so deserves more patience."""
+    rivalled: bool = False
+    """Whether the next guess is as plausible, and may lead to another optimum."""
 
 
 class Guesser:
@@ -201,7 +203,10 @@ class Guesser:
             others = {s: found[0].curves.values[s] for s in states}
             line = Guess(self._completed(dae, mesh, others | lines, False), "straight lines")
             # Inputs that the user has guessed are meant to lead towards the goal.
-            found.insert(int(steered and found[0] is not constant), line)
+            if steered and found[0] is not constant:
+                found[:1] = found[0]._replace(rivalled=True), line
+            else:
+                found.insert(0, line)
         yield from found
 
     def _reduced_columns(self, dae: Dae) -> dict[Expr, Recording]:

@@ -63,7 +63,8 @@ def lift_cheapest(attempts: Attempts) -> Step | None:
     earlier = [a.objective for a in rough if a.step.reason not in ("again", "lift")]
     ceiling = min(earlier, default=best + _ROUGH_EXCESS * abs(best))
     promising = cheapest.objective < ceiling - _WORTH_TRYING * abs(ceiling)
-    return _lifted(attempts, cheapest) if promising else None
+    known = abs(cheapest.objective - best) < _WORTH_TRYING * abs(best)
+    return _lifted(attempts, cheapest) if promising and not known else None
 
 
 def _lifted(attempts: Attempts, rough: Attempt) -> Step:

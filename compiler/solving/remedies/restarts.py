@@ -145,14 +145,15 @@ def persist(attempts: Attempts) -> Step | None:
 
 
 def ask_again(attempts: Attempts) -> Step | None:
-    """An optimum that took long to reach lies far from its guess, and may be one of several."""
+    """An optimum may be one of several if it took long to reach, or if its guess has a rival."""
     builder, made, tries = attempts.builder, attempts.made, attempts.total("again")
     if not (attempts.recover and attempts.guesses) or attempts.guesses[0].given:
         return None
-    spent = sum(a.run.iterations for a in made if a.step.reason in _SEARCHING)
-    if spent <= _HARD_WON or not any(a.optimal for a in made) or attempts.refinements:
+    if not any(a.optimal for a in made) or attempts.refinements:
         return None
-    if FINAL_TIME in builder.program.functions.free and tries < len(_SHORTER):
+    if sum(a.run.iterations for a in made if a.step.reason in _SEARCHING) <= _HARD_WON:
+        guess = attempts.take_guess() if attempts.guesses[-1].rivalled else None
+    elif FINAL_TIME in builder.program.functions.free and tries < len(_SHORTER):
         start, end = (attempts.guesses[0].curves.values[s] for s in (START_TIME, FINAL_TIME))
         shorter = {FINAL_TIME.name: start + _SHORTER[tries] * (end - start)}
         guess = builder.guess_with(attempts.request, shorter)
