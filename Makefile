@@ -15,6 +15,8 @@ $(BIN)/python:
 $(INSTALLED): pyproject.toml $(BIN)/python
 	rm -f build/installed-*
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.[dev,cluster]' --config-settings editable_mode=strict
+	@# An ordinary install has bytecode, and starts in half the time where Python may not write any.
+	$(BIN)/python -m compileall -q build/__editable__*
 	touch $@
 
 demo: install
