@@ -26,6 +26,8 @@ _ACCURATE, _DOUBTFUL = (1e-9, 1e-8), 1e-4
 _NEARLY_FEASIBLE, _MOST_LENIENCY = 1e-7, 1e3
 """A step from further away ends far from the optimum anyway, and may be less accurate."""
 _MOST_REFINEMENTS = 4
+_CLOSE, _UNSETTLED = 1e-5, 0.1
+"""Within this violation, refinement that still changes such a share of a step has not found it."""
 _MOST_GROWTH = 1e6
 """A solution counts as no larger than so many right sides, lest a wild one excuse its residual."""
 _TINY = 1e-150
@@ -39,6 +41,8 @@ class KktSystem:
         self._pattern: NDArray[np.intc] | None = None
         self.doubts = 0
         """The number of factorizations and solutions that have failed their tests."""
+        self.strict = False
+        """Whether a step that refinement leaves unsettled fails too."""
 
     def analyse(self, size: int, rows: NDArray[np.intc], columns: NDArray[np.intc]) -> None:
         """Counted from 1. The pattern of the last run is not ordered again."""
@@ -75,13 +79,15 @@ class KktSystem:
         x = ldl.solve(right)
         residual = right - ldl.times(x)
         vector[:] = x.take(places)
-        allowed, whole = _allowance(*sizes.tolist(), *self._norms(vector).tolist())
+        (dual, primal), (step, multipliers) = sizes.tolist(), self._norms(vector).tolist()
+        allowed, whole = _allowance(dual, primal, step, multipliers)
         errors, first = self._norms(residual.take(places)), (x, residual)
         excess = (errors / allowed).max()
         if excess <= 1:
             return
         for _ in range(_MOST_REFINEMENTS):
-            refined = x + ldl.solve(residual)
+            change = ldl.solve(residual)
+            refined = x + change
             residual = right - ldl.times(refined)
             left, before = self._norms(residual.take(places)), excess
             if (after := (left / allowed).max()) < before:
@@ -90,7 +96,10 @@ class KktSystem:
                 break
         if not excess <= 1:
             self._balance(*first, allowed)
-            self.doubts += not errors.max() <= _DOUBTFUL * whole
+            # In a matrix that is nearly singular, a small residual can hide a wrong step.
+            changed = self._norms(change.take(places))[0]
+            unsettled = self.strict and 0 < primal < _CLOSE and changed > _UNSETTLED * step
+            self.doubts += bool(unsettled or not errors.max() <= _DOUBTFUL * whole)
         vector[:] = x.take(places)
 
     def _balance(self, x: Array, residual: Array, allowed: Array) -> None:

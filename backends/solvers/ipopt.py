@@ -267,6 +267,9 @@ class Ipopt:
         solver, watcher = self.prepare(origin, pivoting), self._watcher
         kkt = None if pivoting else self._kkt
         tolerated = kkt.doubts + _MOST_DOUBTS if kkt else 0
+        if kkt:
+            # A cold run can afford rough steps. They would undo what a warm one was given.
+            kkt.strict = origin in (Origin.WARM, Origin.LOOSE)
         watcher.begin(arguments, progress, patience, lambda: bool(kkt and kkt.doubts > tolerated))
         started = time.perf_counter()
         with hooked(kkt) if kkt else contextlib.nullcontext() as call:

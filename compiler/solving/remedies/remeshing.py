@@ -3,7 +3,7 @@
 from modelc.backends.accuracy.refinement import Refiner
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.meshes.phases import order_of, parted, swaps
-from modelc.backends.solvers.ipopt import Origin
+from modelc.backends.solvers.ipopt import LDL, Origin
 from modelc.ir.diagnostics import Diagnostic, warning
 from modelc.ir.evaluate import Values
 from modelc.solving.attempt import Attempt, Step
@@ -72,7 +72,8 @@ def refine(attempts: Attempts) -> Step | None:
     estimate = best.estimate
     detail = f"an error of {estimate.error:.1e} in {estimate.what} near time {estimate.time:.6g}"
     detail = detail if estimate.error > options.tolerance else "an input rings"
-    start = warm_start(attempts, best, mesh)
+    # The matrices of a finer mesh are no easier to factorize.
+    start = warm_start(attempts, best, mesh)._replace(pivoting=best.run.linear_solver != LDL)
     if start.multipliers and len(start.x) > _LARGE:
         start = start._replace(origin=Origin.LOOSE)
     return Step("refine", detail, start)
