@@ -107,7 +107,7 @@ def tokens(source: Source, stretches: Iterable[tuple[int, int]] | None = None) -
     brackets: list[str] = []
     optimica = False
     terminal = ""
-    lines = PlainLines(text, source.span) if source.is_base_modelica and not stretches else None
+    lines = PlainLines(text, source.span) if source.is_base_modelica and stretches is None else None
     matches = _TOKEN.finditer(text) if stretches is None else _matches(text, stretches)
     for match in _resumed(text, lines) if lines else matches:
         group = match.lastindex or 0

@@ -125,3 +125,26 @@ def test_a_matrix_without_a_value_and_a_wrong_solution_are_doubted():
     system._ldl._factor.values *= 1.5
     system.solve(np.ones(len(matrix)))
     assert system.doubts == 2
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_a_wrong_step_behind_large_multipliers_is_doubted_only_when_strict(strict):
+    matrix, variables = stage_matrix(1)
+    matrix[:variables, :variables] *= 1e-9
+    exact = np.random.default_rng(0).normal(size=len(matrix))
+    tangents = null_space(matrix[variables:, :variables])
+    exact[:variables] = 100 * tangents @ exact[: tangents.shape[1]] + 1e-8
+    system, values = system_of(matrix, variables)
+    system.strict = strict
+    system.factorize(values)
+    system.solve(vector := matrix @ exact)
+    assert abs(vector - exact).max() > 10
+    assert system.doubts == strict
+
+
+def test_a_system_without_constraints():
+    matrix = np.array([[2.0, 1.0], [1.0, 3.0]])
+    system, values = system_of(matrix, 2)
+    assert system.factorize(values) == 0
+    system.solve(vector := np.array([4.0, 7.0]))
+    assert (vector, system.doubts) == (pytest.approx([1, 2], rel=1e-9), 0)

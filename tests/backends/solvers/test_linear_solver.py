@@ -88,6 +88,18 @@ def test_after_many_doubts_mumps_goes_on_from_the_iterate(saved, monkeypatch):
     assert len(result.history["obj"]) == result.runs[0]["iterations"] + 1
 
 
+def test_after_a_warm_run_was_doubted_the_finer_meshes_begin_with_mumps(saved, monkeypatch):
+    solve_system = KktSystem.solve
+
+    def unsettled(self, vector):
+        self.doubts += 9 * self.strict
+        solve_system(self, vector)
+
+    monkeypatch.setattr(KktSystem, "solve", unsettled)
+    result = solve(saved, WALL, 4, tolerance=1e-6)
+    assert (result.objective, used(result)[:3]) == (OPTIMUM, ["ldl", "ldl, mumps", "mumps"])
+
+
 def test_a_limit_on_the_iterations_is_not_granted_twice(saved):
     stopped = failure(solver_of(saved, WALL, 20, ipopt={"max_iter": 3}))
     assert (stopped.result.iterations, used(stopped.result)) == (3, ["ldl"])

@@ -52,6 +52,7 @@ def test_a_repeated_time_is_a_jump(tmp_path):
     table = read(tmp_path, "time,u\n0,0\n1,0\n1,5\n2,5\n")
     assert table.sample("u", np.array([1.0]), "left") == 0
     assert table.sample("u", np.array([1.0]), "right") == 5
+    assert table.sample("u", np.ones(2), np.array([True, False])).tolist() == [5, 0]
 
 
 @pytest.mark.parametrize(

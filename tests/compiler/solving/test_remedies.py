@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -111,3 +112,10 @@ def test_without_recovery_infeasibility_from_a_given_guess_gets_a_second_look(sa
     result = solve(saved(UNREACHABLE), 30, recover=False, guess={"time": [0], "x": [0]})
     assert (reasons(result), result.status) == (["guess", "rough"], "infeasible")
     assert result.mesh["elements"] == 30
+
+
+def test_a_guessed_input_that_leads_to_a_poor_optimum_has_a_rival():
+    """The optimum is the one in Betts's book."""
+    result = solve(Path(__file__).parents[3] / "testmodels" / "classic" / "soaring.mop", 50)
+    assert "again" in reasons(result)
+    assert result.objective == pytest.approx(0.0635866, rel=1e-4)
