@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, dataclass_transform
 
 from modelc.ir.build import TRUE, ZERO, sub, symbol
 from modelc.ir.diagnostics import Diagnostic, Span
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.printing import show
 
 Rewrite = Callable[[Expr], Expr]
@@ -195,6 +195,10 @@ class Optimization:
     def expressions(self) -> list[Expr]:
         delayed = (each.source for each in self.delays)
         return [self.objective, self.integrand, *(c.residual for c in self.constraints), *delayed]
+
+    @cached_property
+    def timed_values(self) -> tuple[Expr, ...]:
+        return tuple(node for node in postorder(self.expressions()) if node.op == "at")
 
 
 START_TIME, FINAL_TIME = symbol("startTime"), symbol("finalTime")

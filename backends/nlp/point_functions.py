@@ -15,7 +15,7 @@ from modelc.backends.numerics.symbolic import Translator
 from modelc.ir.build import TIME, ZERO, symbol
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Tape, Values
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Delayed, Equation, Optimization
 from modelc.passes.elimination.schemes import Reduction
 from modelc.passes.formulation.fitting import Target
@@ -275,6 +275,17 @@ class PointFunctions:
         return set(self.inputs).difference(
             self.varying[k] for k in {*rows[curved], *columns[curved]}
         )
+
+    @cached_property
+    def angles(self) -> list[Expr]:
+        """The inputs that reach the argument of a sine, a cosine or a tangent."""
+        pivots = self.reduction.assignments
+        nodes = postorder([r.residual for r in self.along] + [p.assignment.value for p in pivots])
+        reached = {s for n in nodes if n.op in ("sin", "cos", "tan") for s in n.symbols}
+        for pivot in reversed(pivots):
+            if pivot.variable in reached:
+                reached.update(pivot.assignment.value.symbols)
+        return [s for s in self.controls if s in reached]
 
     @cached_property
     def _tied(self) -> set[Expr]:

@@ -186,9 +186,13 @@ class Guesser:
         guessed = {s: evaluate(value, self.parameters) for s, value in asked if value}
         constant = Guess(self._completed(dae, mesh, guessed, with_states=False), "constant states")
         lines = straight_lines(dae, constant.curves, self.request.data)
+        steered = any(v.initial_guess for v in dae.model.of_kind("input"))
+        if lines and not steered and len(lines) == len(states):
+            # They take nothing from the simulation, which may now never be needed.
+            yield Guess(self._completed(dae, mesh, lines, False), "straight lines")
+            lines = {}
         values = self._simulated(dae, mesh) if states else None
         found = [constant]
-        steered = any(v.initial_guess for v in dae.model.of_kind("input"))
         if values is not None:
             ours, theirs = (
                 quality_of(each, dae.model, targets, self.request.data)

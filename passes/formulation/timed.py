@@ -30,8 +30,7 @@ def split_timed_values(model: Model) -> Model:
 
 
 def timed_values(model: Model) -> list[Expr]:
-    expressions = model.optimization.expressions() if model.optimization else []
-    return [node for node in postorder(expressions) if node.op == "at"]
+    return list(model.optimization.timed_values) if model.optimization else []
 
 
 def varies_along_path(expression: Expr, model: Model) -> bool:

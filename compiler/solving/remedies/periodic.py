@@ -6,7 +6,6 @@ from modelc.backends.meshes.curves import Curves
 from modelc.backends.nlp.placements import path_arguments
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.ir.evaluate import Array, Values, stacked
-from modelc.ir.expr import Expr, postorder
 
 _TURN = 2 * np.pi
 
@@ -16,7 +15,7 @@ def unwrapped(functions: PointFunctions, solution: Curves) -> Values:
 
     Each is shifted to be continuous, as far as its bounds allow.
     """
-    if not (angles := _in_waves(functions)):
+    if not (angles := functions.angles):
         return {}
     found, low, high = {}, *functions.limits(solution.values)
     table = stacked((solution.values[s] for s in functions.varying), solution.mesh.size).T
@@ -41,16 +40,3 @@ def unwrapped(functions: PointFunctions, solution: Curves) -> Values:
         if gain > 1 and np.allclose(new, old, 1e-6, 1e-9 * np.abs(old).max(initial=0)):
             found[s] = np.interp(solution.mesh.times, solution.mesh.times[nodes], smooth)
     return found
-
-
-def _in_waves(functions: PointFunctions) -> list[Expr]:
-    """The inputs that reach the argument of a sine, a cosine or a tangent."""
-    pivots = functions.reduction.assignments
-    nodes = postorder(
-        [*(r.residual for r in functions.along), *(p.assignment.value for p in pivots)]
-    )
-    reached = {s for n in nodes if n.op in ("sin", "cos", "tan") for s in n.symbols}
-    for pivot in reversed(pivots):
-        if pivot.variable in reached:
-            reached.update(pivot.assignment.value.symbols)
-    return [s for s in functions.controls if s in reached]

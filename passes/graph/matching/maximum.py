@@ -12,6 +12,8 @@ Pattern: TypeAlias = Sequence[Sequence[int]]
 """For each row, the distinct columns that occur in it."""
 
 UNMATCHED = -1
+_FEW_ROWS = 200
+"""Setting up a flow takes longer than a greedy pass over so many."""
 
 
 def to_sparse(rows: Pattern, columns: int) -> csr_array:
@@ -25,7 +27,24 @@ def maximum_matching(rows: Pattern, columns: int) -> list[int]:
     """The column of each row, or UNMATCHED. Only the size of the matching is unique."""
     if not rows or not columns:
         return [UNMATCHED] * len(rows)
-    # As a flow: SciPy's maximum_bipartite_matching takes exponential time on chains of stages.
+    if len(rows) <= _FEW_ROWS and (greedy := _greedily(rows)):
+        return greedy
+    return _as_flow(rows, columns)
+
+
+def _greedily(rows: Pattern) -> list[int] | None:
+    """As the flow's first phase. None unless it has used up the rows or the columns."""
+    free, matched, complete = set(chain.from_iterable(rows)), [], True
+    for row in rows:
+        column = int(min(free.intersection(row), default=UNMATCHED))
+        complete &= column != UNMATCHED or not len(row)
+        free.discard(column)
+        matched.append(column)
+    return matched if complete or not free else None
+
+
+def _as_flow(rows: Pattern, columns: int) -> list[int]:
+    """SciPy's maximum_bipartite_matching takes exponential time on chains of stages."""
     count, edges = len(rows), to_sparse(rows, columns)
     source, sink = count + columns, count + columns + 1
     heads = np.concatenate([edges.indices + count, np.full(columns, sink), np.arange(count)])
