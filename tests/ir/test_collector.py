@@ -21,7 +21,10 @@ def step(monkeypatch):
 
     def leave(count):
         with collector.paused_collector():
-            return weakref.ref([Cycle() for _ in range(count)][0])
+            cycles = [Cycle() for _ in range(count)]
+            watched = weakref.ref(cycles[0])
+            cycles.clear()
+        return watched
 
     return leave
 
