@@ -221,6 +221,29 @@ def alike(a: Modifier, b: Modifier) -> bool:
     return all(alike(member, b.members[name]) for name, member in a.members.items())
 
 
+def check_alike(name: str, a: Modifier, b: Modifier) -> None:
+    if not alike(a, b):
+        message = f"{name} is inherited twice, with different modifiers"
+        raise InputError.at(b.span or a.span, "duplicate-name", message)
+
+
+def with_flat_names(change: Modifier, definition: syntax.Definition) -> Modifier:
+    """Lets the modifier `a.b(...)` reach a component that an export names 'a.b'."""
+    members: dict[str, Modifier] = {}
+    pending = list(change.members.items())[::-1]
+    while pending:
+        name, member = pending.pop()
+        inner = [(f"{name}.{key}", each) for key, each in member.members.items()]
+        prefix = f"{name}."
+        if name in definition.components or member.binding or not inner:
+            members[name] = member
+        elif any(each.startswith(prefix) for each in definition.components):
+            pending += inner[::-1]
+        else:
+            members[name] = member
+    return replace(change, members=members)
+
+
 def merge(outer: Modifier, inner: Modifier, name: str) -> Modifier:
     """`outer` wins, unless `inner` is final."""
     if inner is NO_MODIFIER or outer is NO_MODIFIER:

@@ -15,9 +15,11 @@ from modelc.grammar.instantiation.modifiers import (
     NO_MODIFIER,
     Modifier,
     alike,
+    check_alike,
     constraining,
     merge,
     modifier,
+    with_flat_names,
 )
 from modelc.grammar.instantiation.outer import added_inner, inner_of
 from modelc.grammar.instantiation.redeclarations import (
@@ -267,8 +269,8 @@ class Scope:
         if definition.fault:
             raise InputError.at(*definition.fault)
         if definition.exported and self.written.members:
-            self.written = _flat_names(self.written, definition)
-            self.change = _flat_names(self.change, definition)
+            self.written = with_flat_names(self.written, definition)
+            self.change = with_flat_names(self.change, definition)
 
     @property
     def bases(self) -> list[Scope]:
@@ -314,7 +316,7 @@ class Scope:
         if first is not self:
             for name in {**first.change.members, **self.change.members}:
                 if self.declared(name):
-                    _check_alike(name, first.change.member(name), self.change.member(name))
+                    check_alike(name, first.change.member(name), self.change.member(name))
             return
         declarations = list(self.definition.components.values())
         for element in self.definition.elements:
@@ -511,30 +513,7 @@ def _check_repetition(first: Component, again: Component) -> None:
     ):
         message = f"{b.name} is also declared, differently, at {a.span}"
         raise InputError.at(b.span, "duplicate-name", message)
-    _check_alike(b.name, first.modifier(), again.modifier())
-
-
-def _check_alike(name: str, a: Modifier, b: Modifier) -> None:
-    if not alike(a, b):
-        message = f"{name} is inherited twice, with different modifiers"
-        raise InputError.at(b.span or a.span, "duplicate-name", message)
-
-
-def _flat_names(change: Modifier, definition: Definition) -> Modifier:
-    """Lets the modifier `a.b(...)` reach a component that an export names 'a.b'."""
-    members: dict[str, Modifier] = {}
-    pending = list(change.members.items())[::-1]
-    while pending:
-        name, member = pending.pop()
-        inner = [(f"{name}.{key}", each) for key, each in member.members.items()]
-        prefix = f"{name}."
-        if name in definition.components or member.binding or not inner:
-            members[name] = member
-        elif any(each.startswith(prefix) for each in definition.components):
-            pending += inner[::-1]
-        else:
-            members[name] = member
-    return replace(change, members=members)
+    check_alike(b.name, first.modifier(), again.modifier())
 
 
 def _predefined(name: str, literals: str = "") -> Class:
