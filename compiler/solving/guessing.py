@@ -189,7 +189,7 @@ class Guesser:
         steered = any(v.initial_guess for v in dae.model.of_kind("input"))
         if lines and not steered and len(lines) == len(states):
             # They take nothing from the simulation, which may now never be needed.
-            yield Guess(self._completed(dae, mesh, lines, False), "straight lines")
+            yield self._along(dae, mesh, lines)
             lines = {}
         values = self._simulated(dae, mesh) if states else None
         found = [constant]
@@ -205,13 +205,15 @@ class Guesser:
             found = [constant, simulated] if worse else [simulated, constant]
         if lines:
             others = {s: found[0].curves.values[s] for s in states}
-            line = Guess(self._completed(dae, mesh, others | lines, False), "straight lines")
+            line = self._along(dae, mesh, others | lines)
             # Inputs that the user has guessed are meant to lead towards the goal.
             if steered and found[0] is not constant:
-                found[:1] = found[0]._replace(rivalled=True), line
-            else:
-                found.insert(0, line)
+                yield found.pop(0)._replace(rivalled=True)
+            yield line
         yield from found
+
+    def _along(self, dae: Dae, mesh: Mesh, lines: Values) -> Guess:
+        return Guess(self._completed(dae, mesh, lines, with_states=False), "straight lines")
 
     def _reduced_columns(self, dae: Dae) -> dict[Expr, Recording]:
         found = {}
