@@ -139,6 +139,11 @@ def postorder(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     return list(done)
 
 
+def timed_in(roots: Iterable[Expr]) -> list[Expr]:
+    """The values at given times, such as `x(finalTime)`."""
+    return [node for node in postorder(roots) if node.op == "at"]
+
+
 def _find_symbols(root: Expr) -> tuple[Expr, ...]:
     found: dict[Expr, None] = {}
     seen: set[Expr] = set()

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, dataclass_transform
 
 from modelc.ir.build import TRUE, ZERO, sub, symbol
 from modelc.ir.diagnostics import Diagnostic, Span
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, timed_in
 from modelc.ir.printing import show
 
 Rewrite = Callable[[Expr], Expr]
@@ -198,7 +198,7 @@ class Optimization:
 
     @cached_property
     def timed_values(self) -> tuple[Expr, ...]:
-        return tuple(node for node in postorder(self.expressions()) if node.op == "at")
+        return tuple(timed_in(self.expressions()))
 
 
 START_TIME, FINAL_TIME = symbol("startTime"), symbol("finalTime")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from modelc.ir.build import OTHERWISE, RELATIONS, ZERO, Substitution, opaque, symbol
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, postorder, timed_in
 from modelc.ir.model import Constraint, Enumeration, Equation, Model, StateSelect, Variable
 from modelc.ir.printing import number_text, string_text, to_text
 
@@ -207,7 +207,7 @@ class _Writer:
 
     def _call(self, root: Expr) -> str:
         """Declares a function that computes `root`. Inlining it rebuilds the very same nodes."""
-        timed = [node for node in postorder([root]) if node.op == "at"]
+        timed = timed_in([root])
         nodes = postorder([root], set(timed))
         inputs = [*(node for node in nodes if node.op == "symbol"), *timed]
         uses: dict[Expr, int] = {}

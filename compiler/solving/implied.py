@@ -10,7 +10,7 @@ from modelc.backends.algebraic.newton import at_points
 from modelc.backends.meshes.curves import Curves
 from modelc.ir.build import TIME, at, substitute, symbol
 from modelc.ir.evaluate import Array, Tape, Values, spread_over, stacked
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, timed_in
 from modelc.ir.model import START_TIME, Constraint, Model
 from modelc.passes.formulation.timed import varies_along_path
 from modelc.passes.intervals.bounds import limits
@@ -29,7 +29,7 @@ def without_implied(dae: Dae, guess: Curves, recorded: Collection[Expr]) -> Mode
     assert problem is not None
     constraints = []
     for c in problem.constraints:
-        plain = c.relation == "=" and not any(node.op == "at" for node in postorder([c.residual]))
+        plain = c.relation == "=" and not timed_in([c.residual])
         if not (plain and varies_along_path(c.residual, model)):
             constraints.append(c)
             continue

@@ -9,7 +9,7 @@ from modelc.backends.numerics.recovery import representative
 from modelc.ir.build import substitute, symbol
 from modelc.ir.calculus import gradient
 from modelc.ir.evaluate import Array, Tape, Values
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, timed_in
 from modelc.ir.model import Model, Variable
 from modelc.passes.formulation.timed import timed_values, varies_along_path
 from modelc.passes.intervals.bounds import limits
@@ -51,7 +51,7 @@ def _wanted_values(model: Model, constant: Curves) -> dict[Expr, float]:
         c
         for c in model.optimization.constraints
         if not varies_along_path(c.residual, model)
-        and (timed := [n for n in postorder([c.residual]) if n.op == "at"])
+        and (timed := timed_in([c.residual]))
         and all(n in stand_ins for n in timed)
     ]
     if not constraints:
@@ -82,7 +82,7 @@ def plausible_inputs(model: Model, parameters: Values) -> Values:
         c
         for c in model.optimization.constraints
         if all(s in values or s in parameters for s in c.residual.symbols)
-        and not any(node.op == "at" for node in postorder([c.residual]))
+        and not timed_in([c.residual])
     ]
     tied = {s for c in own if c.relation == "=" for s in c.residual.symbols}
     # A length has no slope at zero.

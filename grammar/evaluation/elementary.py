@@ -12,7 +12,7 @@ from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import Value, mapped, scalar
 from modelc.ir import build
 from modelc.ir.build import ONE, TWO, ZERO, add, call, div, if_, mul, neg, power, relation, sub
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, timed_in
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator
@@ -59,7 +59,7 @@ def _der(ev: Evaluator, value: Value) -> Value:
         raise mistyped("der cannot be used in a function")
 
     def derivative(x: Expr) -> Expr:
-        if x.op != "symbol" and any(node.op == "at" for node in postorder([x])):
+        if x.op != "symbol" and timed_in([x]):
             raise mistyped("write the derivative at a time as der(x)(t), not der(x(t))")
         return ev.derivative(ev.kinds.expect(x, NUMBER))
 

@@ -8,7 +8,7 @@ from modelc.grammar.errors import mistyped
 from modelc.grammar.instantiation.components import Leaf
 from modelc.ir import build
 from modelc.ir.diagnostics import warning
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, postorder, timed_in
 from modelc.ir.model import (
     FINAL_TIME,
     START_TIME,
@@ -90,7 +90,7 @@ def _value(variable: Variable) -> Expr:
 
 def _at_time(expression: Expr, time: Expr, model: Model) -> Expr:
     """What varies in the expression, and has no time of its own, is read at this one."""
-    timed = {node: node for node in postorder([expression]) if node.op == "at"}
+    timed = {node: node for node in timed_in([expression])}
     symbols = [x for x in expression.symbols if x is not build.TIME]
     varying = {x: build.at(x, time) for x in symbols if model.variables[x.name].varies}
     return build.substitute(expression, timed | varying | {build.TIME: time})

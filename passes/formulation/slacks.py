@@ -10,7 +10,7 @@ from typing import NamedTuple
 from modelc.ir.build import Substitution, div, neg, rebuild, symbol
 from modelc.ir.diagnostics import Span
 from modelc.ir.evaluate import Values
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, postorder, timed_in
 from modelc.ir.linearity import linear_terms, split_affine
 from modelc.ir.model import FINAL_TIME, Constraint, Equation, Model, Variable
 from modelc.passes.formulation.timed import varies_along_path
@@ -130,8 +130,7 @@ class _Restater:
         return done[expression, sense]
 
     def _sign(self, expression: Expr) -> int:
-        if any(node.op == "at" for node in postorder([expression])):
-            untimed = {n: n.args[0] for n in postorder([expression]) if n.op == "at"}
+        if untimed := {node: node.args[0] for node in timed_in([expression])}:
             expression = Substitution(untimed)(expression)
         low, high = enclose(self._expand(expression), self._box) or WHOLE
         return 1 if low >= 0 else -1 if high <= 0 else 0

@@ -5,7 +5,7 @@ from dataclasses import replace
 from modelc.ir.build import TIME, at, rebuild, substitute
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Values, evaluate
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, postorder, timed_in
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.printing import show
 
@@ -35,7 +35,7 @@ def timed_values(model: Model) -> list[Expr]:
 
 def varies_along_path(expression: Expr, model: Model) -> bool:
     """False for an expression in parameters and timed values only."""
-    timed = {node for node in postorder([expression]) if node.op == "at"}
+    timed = set(timed_in([expression]))
     symbols = (node for node in postorder([expression], timed) if node.op == "symbol")
     return any(s is TIME or model.variables[s.name].varies for s in symbols)
 
