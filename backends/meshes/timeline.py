@@ -57,8 +57,11 @@ class Timeline:
         for recording in data.recorded.values():
             found += data_ends(recording, start, stop, (stop - start) / elements)
         found += self._echoes(values, [start, stop, *(end.time for end in found)])
+        timed = [self._at(node.args[1], values, needed=True) for node in self.timed]
+        if any(v.symbol not in data.recorded for v in self.model.of_kind("input")):
+            # The costates jump at a timed value, and a free input with them.
+            found += (end for end in timed if start < end.time < stop)
         if self.moving:
-            timed = [self._at(node.args[1], values, needed=True) for node in self.timed]
             timed += (End(time, needed=True) for time in data.measured_span)
             inner = any(start < end.time < stop for end in found)
             if inner or not all(self._keeps_share(end, values) for end in timed):
