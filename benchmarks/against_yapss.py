@@ -12,6 +12,7 @@ import importlib
 import io
 import json
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -54,8 +55,8 @@ def run(python, tool, name):
 
 def main(other):
     print(
-        "| Problem | YAPSS, s | modelc, s | Ratio | YAPSS's error | modelc's error |\n"
-        + "|---" * 6
+        "| Problem | YAPSS, s | modelc, s | Ratio | YAPSS's error | modelc's error | MB |\n"
+        + "|---" * 7
         + "|"
     )
     ratios = []
@@ -64,10 +65,11 @@ def main(other):
             (run(other, "yapss", example), run(sys.executable, "modelc", name)) for _ in range(RUNS)
         ]
         theirs, ours = (statistics.median(turn[k][1] for turn in turns) for k in (0, 1))
-        errors = (abs(abs(cost / published(FOLDER / f"{name}.mop")) - 1) for cost, _ in turns[0])
+        errors = (abs(abs(cost / published(FOLDER / f"{name}.mop")) - 1) for cost, *_ in turns[0])
+        memory = ", ".join(f"{side[2]:.0f}" for side in turns[0])
         ratios.append(theirs / ours)
         print(
-            f"| {name} | {theirs:.2f} | {ours:.2f} | {theirs / ours:.1f} | {' | '.join(f'{e:.0e}' for e in errors)} |"
+            f"| {name} | {theirs:.2f} | {ours:.2f} | {theirs / ours:.1f} | {' | '.join(f'{e:.0e}' for e in errors)} | {memory} |"
         )
     print(f"\nThe geometric mean of the ratios is {statistics.geometric_mean(ratios):.1f}.")
 
@@ -82,4 +84,5 @@ if __name__ == "__main__":
         with contextlib.redirect_stdout(io.StringIO()):
             solve(first)
             found = solve(sys.argv[2])
-        print(json.dumps([float(each) for each in found]))
+        megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(json.dumps([*map(float, found), megabytes]))

@@ -11,6 +11,7 @@ in one process, after its imports.
 import math
 import os
 import re
+import resource
 import sys
 import time
 
@@ -56,7 +57,8 @@ def main(names):
         f"\n{statuses.count('optimal')} of {len(rows)} are optimal: "
         f"{sum(abs(e) <= CLOSE for e in errors)} within {CLOSE:g} of the published optimum, "
         f"{sum(e < -CLOSE for e in errors)} below it and {sum(e > CLOSE for e in errors)} above it.\n"
-        f"In all, {sum(iterations):,} iterations and {sum(seconds):.0f} seconds."
+        f"In all, {sum(iterations):,} iterations and {sum(seconds):.0f} seconds, "
+        f"in at most {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB."
     )
 
 

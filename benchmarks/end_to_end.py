@@ -2,13 +2,16 @@
 
     python benchmarks/end_to_end.py [NAME...]
 
-The plain side is what a CasADi user would write: the whole DAE of index one from the same guess,
-every variable scaled by its size, one SX expression for the NLP, and IPOPT's defaults. It is
-handed that DAE and the guess for nothing, while modelc's time includes reading the files.
+modelc has its default options, so it refines its mesh. The plain side is what a CasADi user would
+write: the whole DAE of index one on 50 elements from the same guess, every variable scaled by its
+size, one SX expression for the NLP, and IPOPT's defaults. It is handed that DAE and the guess for
+nothing, and controls no error, while modelc's time includes reading the files.
 
 Each run has a process of its own, so that no cache is warm. Each figure is a median over runs.
 """
 
+import os
+import resource
 import statistics
 import sys
 import time
@@ -19,13 +22,17 @@ from problems import ORIGINAL, OURS, PROJECT, in_fresh_process
 import modelc
 
 TIME_LIMIT = 120.0
-RUNS, RESOLVES = 3, 15
+RUNS, RESOLVES = int(os.environ.get("RUNS", 3)), 3
 PHASES = ("compile", "guess", "build", "solve")
 
 
 def transcribe(benchmark, **options):
     problem = modelc.compile(benchmark.files, benchmark.model, **options)
-    return problem.transcribe(benchmark.elements, benchmark.points, guess=benchmark.guess)
+    return problem.transcribe(guess=benchmark.guess)
+
+
+def megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def plain(benchmark):
@@ -65,20 +72,21 @@ def measure(benchmark):
     solver = transcribe(benchmark)
     result = solver.solve()
     ours = time.perf_counter() - began
+    memory, share = megabytes(), overhead(solver, result)
     build, solve, cost, solved = plain(benchmark)
     remark = "" if solved else " (failed)"
     if solved and abs(cost - result.objective) > 1e-3 * abs(cost):
         remark = f" (cost {cost:.6g} against {result.objective:.6g})"
     phases = [result.seconds[phase] for phase in PHASES]
-    return remark, [build, solve, *phases, ours, (build + solve) / ours, overhead(solver, result)]
+    return remark, [build, solve, megabytes(), *phases, ours, memory, (build + solve) / ours, share]
 
 
 def main(names):
     chosen = [b for b in (*ORIGINAL, *OURS) if b.name in names]
     chosen = chosen or [b for b in ORIGINAL if b.present] or OURS
-    ours = f"modelc {' | '.join(PHASES)} | total"
-    print(f"| Problem | Plain build | Plain solve | {ours} | Ratio | Re-solve outside the solver |")
-    print("|---" * 10 + "|")
+    plain, ours = "Plain build | solve | MB", f"modelc {' | '.join(PHASES)} | total | MB"
+    print(f"| Problem | {plain} | {ours} | Ratio | Re-solve outside the solver |")
+    print("|---" * 12 + "|")
     ratios = []
     for benchmark in chosen:
         remarks, runs = zip(

@@ -150,9 +150,9 @@ def _nlp(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Dia
         failure = SolveError(*broken)
         failure.status = "infeasible"
         raise failure
-    doubts = as_warnings(faults.broken_unmoved(guess, settled=True)) + _static_states(program.dae)
+    warnings = as_warnings(faults.broken_unmoved(guess, settled=True)) + _static_states(program.dae)
     text = nlp_text(collocation, arguments, guess, start.scaling, keywords.get("ipopt") or {})
-    return text, [*program.dae.model.diagnostics, *faults.free_starts, *doubts]
+    return text, [*program.dae.model.diagnostics, *faults.free_starts, *warnings]
 
 
 def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str, list[Diagnostic]]:
@@ -162,8 +162,8 @@ def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str,
         guesser, dae = _sorted(flat, computable=True)
         point = guesser.at_start(dae)
         text = dae_text(_Standalone(**vars(choices)).reduce(dae, point), point)
-        doubts = [*as_warnings(guesser.initial.faults), *_static_states(dae)]
-        return text, [*dae.model.diagnostics, *doubts]
+        warnings = [*as_warnings(guesser.initial.faults), *_static_states(dae)]
+        return text, [*dae.model.diagnostics, *warnings]
     model = _after(flat, after, choices)
     if format == "graphml":
         from modelc.backends.exports.graphml import graphml_text

@@ -23,6 +23,7 @@ from modelc.passes.index_reduction.differentiation import (
     require_nonsingular,
 )
 from modelc.passes.index_reduction.dummy_derivatives import Selection, StateChooser
+from modelc.passes.index_reduction.projection import projected
 from modelc.passes.simplification.discrete import inline_discrete
 from modelc.passes.simplification.parameters import (
     DecidingParameters,
@@ -63,6 +64,10 @@ class Structure:
     @property
     def written(self) -> Model:
         return self.with_events or self.flat
+
+    def projected(self) -> "Structure":
+        """With no choice of states to make, and so none that could become singular."""
+        return replace(self, system=differentiate(projected(self.system)), _regular_cases=[()])
 
     def rebuilt(self, values: Values) -> "Structure":
         """For parameter values that this one does not hold for."""

@@ -92,7 +92,7 @@ class Simulation:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Simulation):
-    """`status` is optimal, infeasible or failed."""
+    """`status` is optimal, infeasible, failed, or unknown at the time limit."""
 
     objective: float
     iterations: int
@@ -101,6 +101,8 @@ class Result(Simulation):
     """IPOPT's scaled cost (obj) and infeasibilities (inf_pr, inf_du) at each iteration."""
     runs: list[dict[str, Any]] = field(default_factory=list)
     """Each run of IPOPT, and why it was made."""
+    optima: list[dict[str, Any]] = field(default_factory=list)
+    """The distinct optima that the starts led to, the cheapest first."""
     mesh: dict[str, Any] = field(default_factory=dict)
     """`elements`, `points`, `refinements`, and the `error` with its `variable` and `time`."""
     element_errors: tuple[Array, Array] | None = None
@@ -121,6 +123,7 @@ class Result(Simulation):
 
     def to_json(self) -> dict[str, Any]:
         names: tuple[str, ...] = ("objective", "final_time", "iterations", "nlp", "mesh", "runs")
+        names += ("optima",)
         names += ("sensitivity",) * (self.sensitivity is not None)
         names += ("estimates", "correlations") * (self.estimates is not None)
         fit = {n: {"rms": s.rms, "samples": len(s.time)} for n, s in self.measurements.items()}

@@ -1,7 +1,6 @@
 """`Solver`: solves a compiled problem again and again."""
 
-from collections.abc import Mapping
-from copy import copy
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,24 +9,24 @@ from modelc.backends.meshes.phases import parted
 from modelc.backends.meshes.planning import MeshOptions
 from modelc.backends.nlp.scaling import with_row_scales
 from modelc.backends.solvers.ipopt import Origin
-from modelc.backends.solvers.watcher import Progress
 from modelc.data.forms import Table
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError
-from modelc.ir.evaluate import Array, Values, is_array
+from modelc.ir.evaluate import Array, is_array
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.options import finite_number, held_inputs, require_recorded, tunable_values
 from modelc.result import Result
-from modelc.solving.answer import Solution, chosen, require_samples, result_of
-from modelc.solving.attempt import Step
-from modelc.solving.attempts import Attempts, failure
-from modelc.solving.builder import Builder
+from modelc.solving import loop
+from modelc.solving.answer import Solution, require_samples, result_of
+from modelc.solving.attempt import Reason, Step
+from modelc.solving.budget import Budget, Stopwatch
+from modelc.solving.builder import Builder, Settings
 from modelc.solving.choices import Choices
+from modelc.solving.formulation import Start, Transcription
 from modelc.solving.guessing import Request
-from modelc.solving.remedies import loop, restarts
 from modelc.solving.resimulation import discretization_error
+from modelc.solving.runner import Runner, Wishes, failure
 from modelc.solving.sources import Sources
-from modelc.solving.transcription import Start, Transcription
 
 
 class Solver:
@@ -52,17 +51,9 @@ class Solver:
         self._default = sources.request({})[0]
         require_recorded(self._flat, self._default.data.recorded)
         holds = held_inputs(self._flat, hold, self._default.data.recorded)
-        options = replace(options, holds=holds)
+        settings = Settings(choices, replace(options, holds=holds), dict(ipopt))
         with paused_collector():
-            self._builder = Builder(
-                structure, choices, seconds, options, ipopt, self._default, like
-            )
-
-    def __copy__(self) -> "Solver":
-        """Shares the NLP that is built now; a rebuild in one leaves the other as it is."""
-        twin = object.__new__(Solver)
-        vars(twin).update(vars(self), _builder=copy(self._builder))
-        return twin
+            self._builder = Builder(structure, settings, self._default, Stopwatch(seconds), like)
 
     @property
     def transcription(self) -> Transcription:
@@ -79,17 +70,22 @@ class Solver:
 
     def plain_start(self) -> Start:
         """From the default guess, with no offsets and no factor on the cost."""
-        builder = self._builder
-        builder.adapt(self._default)
-        start = builder.start(next(builder.guesses(self._default)).curves, self._default.data)
+        request, builder = self._default, self._builder.adapted(self._default)
+        guess = next(builder.guesses(request)).curves
+        formulation = builder.suited(builder.formulation, guess.values, request.data)
+        start = builder.start(formulation, guess, request.data)
+        self._builder = builder.moved_to(
+            start, start.formulation, request.data
+        )  # so that `nlp` goes with it
         collocation, (scales, offsets, *_) = start.transcription.collocation, start.scaling
         scaling = with_row_scales(collocation, start.values, scales + abs(offsets), 0 * offsets)
-        scaling = scaling._replace(cost=1.0)
+        scaling = scaling._replace(cost=1.0, smoothing=0.0)
         return start._replace(scaling=scaling, x=collocation.pack(start.values, scaling))
 
     def fixed_initial(self) -> dict[str, float]:
         """The variables whose start `solve(initial=...)` can replace, with their own values."""
-        starts = self._builder.program.functions.start_values(self._default.parameters, {})
+        functions = self._builder.formulation.program.functions
+        starts = functions.start_values(self._default.parameters, {})
         return {s.name: value for s, value in starts.items()}
 
     def solve(
@@ -101,18 +97,22 @@ class Solver:
         inputs: Table | None = None,
         fit: Table | None = None,
         recover: bool = True,
-        progress: Progress | None = None,
+        progress: Callable[[int, float], None] | None = None,
         samples: int | None = None,
         sensitivity: bool = False,
         shift: float = 0.0,
+        starts: int | None = None,
+        time_limit: float | None = None,
+        status: Callable[[str], None] | None = None,
     ) -> Result:
         """The verified optimum, or SolveError, whose `result` holds the last point.
 
         The arguments hold for this call only. A result of this solver as the guess is a warm
         start, which is read from `shift` after its start on. `initial` replaces fixed start
         values, `inputs` the data of recorded inputs, and `fit` the measurements. Without
-        `recover`, no other guess is tried after a failure.
+        `recover`, no other guess is tried after a failure. A failure leaves the solver as it was.
         """
+        budget = _budget(starts, time_limit)
         if not isinstance(parameters, Mapping | None):
             raise InputError.at(None, "usage", "`parameters` maps names to values; name a `guess`")
         _require_shiftable(guess, shift)
@@ -120,27 +120,20 @@ class Solver:
         sources = self._sources.replaced(guess, inputs, fit)
         request, remarks = sources.request(overrides, self._default)
         require_samples(samples, len(self._flat.variables))
-        with paused_collector():
-            builder = self._builder
-            known, guesses = builder.adapt(request), builder.guesses(request)
-            attempts = Attempts(
-                builder, guesses, request, initial or {}, recover, progress, sensitivity
-            )
-            first = self._warm_step(request, guess, known, shift) or restarts.next_guess(attempts)
-            assert first is not None
-            loop.solve(attempts, first)
-            best = chosen(attempts)
-            # The next solve starts on the mesh of this optimum, and not on one that led nowhere.
-            builder.return_to(best.step.start if best.optimal else first.start, request.data)
-            result = result_of(attempts, best, samples, sensitivity, remarks)
+        wishes = Wishes(initial or {}, recover, starts, sensitivity, progress, status)
+        with paused_collector(), budget.catching_interrupt():
+            runner = Runner(self._builder.adapted(request), request, wishes, budget)
+            best = loop.solve(runner, _warm_step(runner.builder, request, guess, shift))
+            result = result_of(runner, best, samples, remarks)
         if not best.optimal:
             raise failure(result.status, result.diagnostics, result)
+        self._builder = runner.builder.moved_to(best.start, best.formulation, request.data)
         return result
 
     def verify(self, result: Result) -> dict[str, Any]:
         """Simulate with the result's inputs: the largest relative `error` of a state, its
         `variable` and its `time`, and `growth` if instability makes that meaningless."""
-        program, solution = self._builder.program, result.warm_start
+        program, solution = self._builder.formulation.program, result.warm_start
         if not (
             isinstance(solution, Solution) and solution.curves.states == program.functions.states
         ):
@@ -148,43 +141,46 @@ class Solver:
         with paused_collector():
             return discretization_error(program, solution.curves, solution.data)
 
-    def _warm_step(
-        self, request: Request, guess: Table | None, known: Values, shift: float
-    ) -> Step | None:
-        builder, warm = self._builder, guess.warm_start if isinstance(guess, Result) else None
-        if not isinstance(warm, Solution) or warm.program is not builder.program.stamp:
+
+def _warm_step(
+    builder: Builder, request: Request, guess: Table | None, shift: float
+) -> Step | None:
+    warm, data = guess.warm_start if isinstance(guess, Result) else None, request.data
+    if not isinstance(warm, Solution) or warm.program is not builder.formulation.program.stamp:
+        return None
+    curves = warm.curves._replace(values=warm.curves.values | builder.known(request.parameters))
+    if builder.planner.timeline.moving:
+        if not curves.values[START_TIME] < curves.values[FINAL_TIME]:
             return None
-        curves = warm.curves._replace(values=warm.curves.values | known)
-        if builder.planner.timeline.moving:
-            if not curves.values[START_TIME] < curves.values[FINAL_TIME]:
-                return None
-            moved = parted(builder.planner, curves.values, request.data)
-            curves = curves._replace(values=curves.values | moved)
-        mesh = builder.planner.mesh(curves.values, request.data, warm.curves.mesh)
-        curves = builder.placed(curves, request.data, mesh)
-        transcription = builder.use(curves, request.data)
-        x, multipliers = warm.x, warm.multipliers
-        if shift:
-            move = transcription.shift(shift / warm.curves.mesh.horizon)
-            signals = {s: v[move.points] for s, v in curves.values.items() if is_array(v)}
-            curves = builder.placed(
-                curves._replace(values=curves.values | signals), request.data, curves.mesh
-            )
-            if transcription.stamp is warm.nlp:
-                x, multipliers = move(x, multipliers, warm.scaling)
-        if transcription.stamp is warm.nlp:
-            start = Start(
-                transcription,
-                curves.values,
-                warm.scaling,
-                x,
-                multipliers,
-                origin=Origin.WARM,
-                correctable=True,
-            )
-        else:
-            start = builder.start(curves, request.data, mesh)._replace(origin=Origin.NEAR)
-        return Step("warm", "an earlier result", start)
+        curves = curves._replace(
+            values=curves.values | parted(builder.planner, curves.values, data)
+        )
+    formulation = builder.suited(
+        builder.formulation._replace(mesh=curves.mesh), curves.values, data
+    )
+    curves = builder.placed(formulation, curves, data)
+    transcription = builder.transcribe(formulation, curves.values, data)
+    x, multipliers, same = warm.x, warm.multipliers, transcription.stamp is warm.nlp
+    if shift:
+        move = transcription.shift(shift / warm.curves.mesh.horizon)
+        signals = {s: v[move.points] for s, v in curves.values.items() if is_array(v)}
+        curves = builder.placed(formulation, curves._replace(values=curves.values | signals), data)
+        x, multipliers = move(x, multipliers, warm.scaling) if same else (x, multipliers)
+    if same:
+        start = Start(transcription, formulation.rounding, curves.values, warm.scaling, x)
+        start = start._replace(multipliers=multipliers, origin=Origin.WARM)
+    else:
+        start = builder.start(formulation, curves, data)._replace(origin=Origin.NEAR)
+    newton = same and warm.scaling.profile is None
+    return Step(Reason.WARM, "an earlier result", start, allowance=900, newton=newton)
+
+
+def _budget(starts: int | None, time_limit: float | None) -> Budget:
+    if starts is not None and not (isinstance(starts, int) and starts > 0):
+        raise InputError.at(None, "usage", "`starts` must be a positive whole number")
+    if time_limit is not None and finite_number("time_limit", time_limit) <= 0:
+        raise InputError.at(None, "usage", "`time_limit` must be positive")
+    return Budget(time_limit)
 
 
 def _require_shiftable(guess: Table | None, shift: float) -> None:

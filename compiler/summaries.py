@@ -41,6 +41,11 @@ def result_facts(
     if isinstance(result, Result):
         several = f" in {len(result.runs)} runs" * (len(result.runs) > 1)
         facts["iterations"] = f"{result.iterations}{several}"
+        if len(result.optima) > 1:
+            found = (
+                f"{o['objective']:.6g} ({counted(o['starts'], 'start')})" for o in result.optima
+            )
+            facts["local optima"] = ", ".join(found)
     facts["residual"] = f"{result.residual:.1e}"
     if isinstance(result, Result):
         facts |= _mesh_facts(result.mesh)

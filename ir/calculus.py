@@ -30,7 +30,7 @@ from modelc.ir.expr import Expr, postorder
 STEPS = frozenset({*RELATIONS, "and", "or", "not", "sign", "floor", "ceil"})
 """Operations whose value is piecewise constant."""
 
-ROUGH = frozenset({*RELATIONS, "abs", "sign", "min", "max", "floor", "ceil"})
+NONSMOOTH = frozenset({*RELATIONS, "abs", "sign", "min", "max", "floor", "ceil"})
 """Operations that bring in a jump or a kink."""
 
 _HELD_BETWEEN_EVENTS = ("when", "pre")

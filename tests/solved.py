@@ -29,3 +29,7 @@ def reasons(result):
 
 def messages(result):
     return " ".join(d.message for d in result.diagnostics)
+
+
+def warnings(result):
+    return [d.code for d in result.diagnostics if d.severity != "note"]

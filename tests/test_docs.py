@@ -12,6 +12,7 @@ import pytest
 import modelc
 from modelc.cli.main import main
 from modelc.grammar.load import load_text
+from modelc.solving.attempt import Reason
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("ir", "grammar", "passes", "backends", "compiler")
@@ -71,11 +72,9 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
 
 
 def test_the_solve_loops_page_names_exactly_the_reasons_in_the_source():
-    paths = [ROOT / "compiler/solver.py", *(ROOT / "compiler/solving").rglob("*.py")]
-    sources = "".join(path.read_text("utf-8") for path in paths)
     page = (ROOT / "docs/internals/solving.md").read_text("utf-8")
-    listed = set(re.findall(r"(?:^\| |reason )`([a-z]+)`", page, re.M)) - {"reason"}
-    assert listed == set(re.findall(r'\bStep\(\s*"([a-z]+)"', sources))
+    table = page[page.index("| Stage |") : page.index("Work is iterations")]
+    assert set(re.findall(r"`([a-z]+)`", table)) - {"reason"} == set(Reason)
 
 
 def test_the_example_pass():

@@ -9,14 +9,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, eye_array
+from scipy.sparse import csr_array
 
 from modelc.backends.accuracy.input_shapes import uncertainty
 from modelc.backends.meshes.curves import Curves, recorded_values
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.nlp.placements import path_arguments
 from modelc.backends.nlp.point_functions import PointFunctions
-from modelc.backends.numerics.block_lu import block_lu
+from modelc.backends.numerics.block_lu import solve_blocks
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.build import TIME
 from modelc.ir.evaluate import Array, Values, evaluate, stacked
@@ -53,7 +53,7 @@ class Corrector:
         states, width = len(functions.states), len(functions.varying)
         table = self._sampled(solution, mesh, data)
         table[:, :states] *= mesh.point_lengths[:, None]
-        low, high = (each[:width] for each in functions.limits(solution.values))
+        low, high = (each[:width] for each in functions.ranges(solution.values))
         start = np.clip(table, low, high)  # the model may have no value outside
         residuals, slopes = self._linearized(mesh, start, solution.values)
         scales = sizes.copy()
@@ -66,7 +66,7 @@ class Corrector:
         between = start + settled * scales
         between[:, states : 2 * states] = table[:, states : 2 * states]
         lacking = np.zeros_like(table)
-        for s in functions.controls:
+        for s in (s for s in functions.controls if s not in coarse.smoothed):
             lacking[:, functions.slot[s]] = (
                 uncertainty(solution, s, mesh) / sizes[functions.slot[s]]
             )
@@ -144,7 +144,7 @@ class _System:
         slopes, rows, columns = self._block(self._solved, points)
         shift = self._equations * points[:, None]
         found = np.zeros((len(right), self._width, right.shape[2]))
-        found[:, self._solved] = _solve([(slopes, shift + rows, shift + columns)], right)
+        found[:, self._solved] = solve_blocks([(slopes, shift + rows, shift + columns)], right)
         return found
 
     def coupled(self, mesh: Mesh, right: Array) -> Array:
@@ -159,28 +159,9 @@ class _System:
         slopes, rows, columns = self._block(np.arange(count), nodes)
         entries = slopes[weights.row] * weights.data[:, None]
         parts.append((entries, shift[weights.row] + rows, shift[weights.col] + columns))
-        step = _solve(parts, right[nodes])
+        step = solve_blocks(parts, right[nodes])
         found = np.zeros((mesh.size, self._width, right.shape[2]))
         found[np.ix_(nodes, unknowns)] = step
         rates = inner @ step[:, :count].reshape(len(nodes), -1)
         found[nodes, :count] = rates.reshape(step[:, :count].shape)
         return found
-
-
-def _solve(parts: list[tuple[Array, Indices, Indices]], right: Array) -> Array:
-    """Where the matrix is singular, the least-squares solution."""
-    size = right.shape[0] * right.shape[1]
-    if not size:
-        return right
-    entries, rows, columns = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
-    sums = np.bincount(rows, np.abs(entries), size)
-    sums[sums == 0] = 1
-    matrix = csc_array((entries / sums[rows], (rows, columns)), (size, size))
-    flat = right.reshape(size, -1) / sums[:, None]
-    try:
-        found = block_lu(matrix).solve(flat)
-    except RuntimeError:
-        found = block_lu(csc_array(matrix.T @ matrix + 1e-14 * eye_array(size))).solve(
-            matrix.T @ flat
-        )
-    return np.asarray(found).reshape(right.shape)

@@ -15,7 +15,7 @@ from modelc.backends.meshes.mesh import Mesh, Places
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.verification.residuals import Residuals, bounded
-from modelc.ir.build import TIME, ZERO, symbol
+from modelc.ir.build import TIME, symbol
 from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model, Optimization, Variable
@@ -28,9 +28,8 @@ _RANGES = 10
 """A variable's size is its peak, but at most this many times its range."""
 _FLOOR = 1e-3
 """Of its scale, the least size of a variable."""
-_MOST_GAIN = 10
-"""An algebraic variable is charged with at most this many times the error of the states."""
-_SWAMPED = 0.1
+_REGULATED = 1e-2
+"""Of its peak, the least size of a state that neither the cost nor a constraint mentions."""
 _PROBE = 1e-3
 _CARRIED, _NOISE = 1.0, 1e-9
 _DENSE = 16
@@ -46,24 +45,29 @@ class Estimate:
     errors: Array = field(init=False)
     limits: Array = field(init=False)
     """The part that is due to bounds and constraints."""
+    cost: Array = field(init=False)
+    """The part that is due to the cost, the fitted variables, and what the points miss."""
     decay: Array = field(init=False)
     """About the share of the error that would be left with one more node."""
     what: str | None = None
     """The quantity with the largest error."""
 
     def __post_init__(self) -> None:
-        self.errors, self.limits, self.decay = np.zeros((3, self.mesh.elements))
+        self.errors, self.limits, self.cost, self.decay = np.zeros((4, self.mesh.elements))
 
-    def add(self, table: Array, names: Callable[[int], str], limit: bool = False) -> None:
-        """The table has a row for each quantity."""
+    def add(self, table: Array, names: Callable[[int], str], part: Array | None) -> None:
+        """The table has a row for each quantity. It also counts towards one `part`."""
         if not len(table):
             return
         table = np.minimum(np.nan_to_num(table), 1e3)
         if table.max() > self.error:
             self.what = names(int(table.max(axis=1).argmax()))
         self.errors = np.maximum(self.errors, table.max(axis=0))
-        if limit:
-            self.limits = np.maximum(self.limits, table.max(axis=0))
+        if part is not None:
+            np.maximum(part, table.max(axis=0), out=part)
+
+    def add_to_cost(self, row: Array, name: str) -> None:
+        self.add(row, lambda _: name, self.cost)
 
     @property
     def error(self) -> float:
@@ -97,9 +101,6 @@ class Estimator:
         self._iterated = iterated
         self._functions, self._complete = functions, complete
         self._corrector = Corrector(functions, slacks)
-        variables = model.variables
-        self._algebraic = [s for s in model.unknowns if not s.order]
-        self._algebraic_nominals = Tape(variables[s.name].nominal or ZERO for s in self._algebraic)
         self._bounded = [v for v in bounded(model) if v.kind == "unknown"]
         self._limits = Limits(self._bounded)
         problem, own = (
@@ -112,6 +113,9 @@ class Estimator:
         self._others = Residuals([c for c in path if c not in own], model)
         self._constraints = [*(own[k] for k in self._rows), *self._others.relations]
         self._cost = Tape([problem.objective, problem.integrand])
+        asked = [*problem.expressions(), *(target.value for target in functions.targets)]
+        mentioned = {s for expression in asked for s in expression.symbols}
+        self._unmentioned = np.array([s not in mentioned for s in functions.states], bool)
 
     def __call__(self, solution: Curves, data: Data, scales: Array, costates: Array) -> Estimate:
         """`scales` are the NLP's. `costates` has a row for each point."""
@@ -122,19 +126,18 @@ class Estimator:
         correction = self._corrector(solution, data, estimate.sizes)
         tables = correction.between, correction.between + correction.change
         between = _Between(*(self._completed(solution, correction.mesh, each) for each in tables))
-        local = self._add_states(estimate, correction, table)
+        self._add_states(estimate, correction, table)
         probe = self._probe(solution, estimate.sizes)
-        self._add_algebraic(estimate, between, solution, probe, local)
         self._add_limits(estimate, solution, between.reported, correction)
         self._add_cost(estimate, solution, probe, between, data, correction, costates)
         for s, recording in data.recorded.items():
             missed = _accumulated(missed_by_recording(recording, mesh)[None], signed=True)
-            estimate.add(missed, lambda _, s=s: f"the data of {s.name}")  # type: ignore[misc]
+            estimate.add_to_cost(missed, f"the data of {s.name}")
         for delay in functions.problem.delays:
-            name = f"the delay of {brief(delay.source)}"
-            estimate.add(missed_by_delay(delay, solution)[None], lambda _, name=name: name)  # type: ignore[misc]
+            missed = missed_by_delay(delay, solution)[None]
+            estimate.add_to_cost(missed, f"the delay of {brief(delay.source)}")
         for signal, missed in missed_by_formulas(functions.timeline.dependence.signals, solution):
-            estimate.add(_accumulated(missed[None], signed=True), lambda _, s=signal: brief(s))  # type: ignore[misc]
+            estimate.add_to_cost(_accumulated(missed[None], signed=True), brief(signal))
         return estimate
 
     def _completed(self, solution: Curves, mesh: Mesh, table: Array) -> Curves:
@@ -144,40 +147,19 @@ class Estimator:
         self._complete(values)
         return Curves(mesh, values, solution.states)
 
-    def _add_states(self, estimate: Estimate, correction: Correction, table: Array) -> Array:
-        """Returns each element's largest own error."""
+    def _add_states(self, estimate: Estimate, correction: Correction, table: Array) -> None:
         states, fine = list(self._functions.states), correction.mesh
         own = slice(len(states), 2 * len(states))
-        change, doubt = (e[:, own].T / estimate.sizes[own, None] for e in correction[2:4])
+        least = _REGULATED * np.abs(table[own]).max(axis=1) * self._unmentioned
+        sizes = np.maximum(estimate.sizes[own], least)
+        change, doubt = (e[:, own].T / sizes[:, None] for e in correction[2:4])
         inside = fine.per_element(np.abs(change), np.maximum)
-        highest = leading_coefficients(
-            estimate.mesh, (table[own] / estimate.sizes[own, None]).T, True
-        )
+        highest = leading_coefficients(estimate.mesh, (table[own] / sizes[:, None]).T, True)
         inside = np.maximum(inside, fine.per_element(np.abs(doubt), np.maximum))
         local: Array = inside.max(axis=0, initial=0)
         estimate.decay = local / np.maximum(np.abs(highest[1]).max(axis=1, initial=0), 1e-300)
-        estimate.add(
-            np.maximum(inside, _accumulated(change[:, fine.last])), lambda k: states[k].name
-        )
-        return local
-
-    def _add_algebraic(
-        self, estimate: Estimate, between: _Between, solution: Curves, probe: Curves, local: Array
-    ) -> None:
-        """One that a tiny change of the others swamps is a difference that cancels, or noise."""
-        fine, symbols = between.reported.mesh, self._algebraic
-        reported, corrected, own, probed = (
-            stacked((each.values[s] for s in symbols), each.mesh.size)
-            for each in (*between, solution, probe)
-        )
-        nominals = np.abs(self._algebraic_nominals(solution.values))
-        with np.errstate(all="ignore"):
-            peaks = np.fmax.reduce(np.abs(own), axis=1)
-            moved = np.fmax.reduce(np.abs(probed - own), axis=1)
-            sizes = np.fmax(np.fmax(peaks, nominals), moved / (_MOST_GAIN * _PROBE))
-            sizes[moved >= _SWAMPED * peaks] = np.inf
-            errors = fine.per_element(np.abs(corrected - reported), np.fmax) / sizes[:, None]
-        estimate.add(np.minimum(errors, _MOST_GAIN * local), lambda k: symbols[k].name)
+        carried = _accumulated(change[:, fine.last], signed=True)
+        estimate.add(np.maximum(inside, carried), lambda k: states[k].name, None)
 
     def _add_limits(
         self, estimate: Estimate, solution: Curves, reported: Curves, correction: Correction
@@ -201,13 +183,15 @@ class Estimator:
         sizes = np.array([self._size_of(variables[k], reported, estimate) for k in broken])
         excess = outside[broken] / sizes.reshape(-1, 1)
         excess = self._magnified(excess, [variables[k].symbol for k in broken], fine)
-        estimate.add(excess, lambda k: f"the bound of {variables[broken[k]].name}", limit=True)
+        estimate.add(excess, lambda k: f"the bound of {variables[broken[k]].name}", estimate.limits)
         table = np.vstack(
             [correction.violations.T[self._rows], self._others(reported.values, fine.size)]
         )
         excess = fine.per_element(np.where(table < np.inf, table, 0), np.maximum)
         excess = self._magnified(excess, [c.residual for c in self._constraints], fine)
-        estimate.add(excess, lambda k: f"the constraint {self._constraints[k].text}", limit=True)
+        estimate.add(
+            excess, lambda k: f"the constraint {self._constraints[k].text}", estimate.limits
+        )
 
     def _magnified(self, excess: Array, limited: list[Expr], mesh: Mesh) -> Array:
         """Where inputs reach a limit only through two integrations, touching it at a node instead
@@ -220,6 +204,8 @@ class Estimator:
     def _near(self) -> set[Expr]:
         """The optimized inputs, and what follows from them with one integration at most."""
         near = set(self._functions.controls)
+        if near <= self._functions.linear_inputs:
+            return set()  # the cost does not decide their course so closely
         for _ in range(2):
             near.update([symbol(s.name) for s in near if s.order])
             for torn in self._functions.reduction.blocks:
@@ -263,14 +249,20 @@ class Estimator:
             np.maximum.at(wrong[0], elements, np.abs(better - ours) * taken)
             extent = np.abs(probed - ours).max(initial=0) / _PROBE
             extent = max(extent, _sizes(ours[None])[0], 1e-300) if len(ours) else 1
-            estimate.add(wrong / extent, lambda _, name=target.name: f"the fit of {name}")  # type: ignore[misc]
+            estimate.add_to_cost(wrong / extent, f"the fit of {target.name}")
             weights = taken / evaluate(target.unit, solution.values) ** 2
             misses = [weights * (e - np.nan_to_num(measured.values)) ** 2 for e in (ours, better)]
             errors += np.bincount(elements, misses[1] - misses[0], mesh.elements)
             size, floor = size + misses[0].sum(), floor + weights.sum() * (_PROBE * extent) ** 2
-        estimate.add(
-            _accumulated(errors[None] / (max(size, floor) or np.inf)), lambda _: "the cost"
-        )
+        for s, weight in mesh.smoothed.items():
+            # Smoothing a jump adds half as much to the cost as is left of its penalty.
+            before, after, spans = mesh.steps
+            terms = weight * spans * (solution.values[s][after] - solution.values[s][before]) ** 2
+            errors = np.abs(errors) + np.bincount(
+                mesh.places.elements[after], terms / 2, mesh.elements
+            )
+        relative = errors[None] / (max(size, floor) or np.inf)
+        estimate.add_to_cost(_accumulated(relative), "the cost")
 
     def _costs(self, curves: Curves) -> tuple[float, Array]:
         """The objective, and the integral over each element."""

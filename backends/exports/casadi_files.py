@@ -57,9 +57,8 @@ def nlp_text(
     inner = ca.vertcat(own(outer), ca.DM(arguments["p"][len(point.parameters) :].tolist()))
     expand = ca.Function("parameters", [outer], [inner])
 
-    whole = ca.Function("whole", *([nlp.problem[name] for name in pair] for pair in ("xp", "fg")))
     functions = {}
-    for name, function in {"nlp": whole, **nlp.derivatives}.items():
+    for name, function in {"nlp": nlp.values, **nlp.derivatives}.items():
         inputs = function.mx_in()
         inputs[1] = ca.MX.sym("p", len(tunable))
         outputs = function.call([inputs[0], expand(inputs[1]), *inputs[2:]])

@@ -21,7 +21,7 @@ _LEAST_PRODUCT = 1e-16
 _ENLARGED, _LARGEST_CHANGE = 10.0, 30.0
 _ROUNDING_WEIGHT = 1e-2
 """Refinement removes the error of rounding more surely than that of a shift."""
-_ACCURATE, _DOUBTFUL = (1e-9, 1e-8), 1e-4
+_ACCURATE, _INACCURATE = (1e-9, 1e-8), 1e-4
 """Residuals, relative to the sizes of the solution and the right side."""
 _NEARLY_FEASIBLE, _MOST_LENIENCY = 1e-7, 1e3
 """A step from further away ends far from the optimum anyway, and may be less accurate."""
@@ -39,7 +39,7 @@ class KktSystem:
     def __init__(self, native: Routines, constraints: int) -> None:
         self.native, self._constraints = native, constraints
         self._pattern: NDArray[np.intc] | None = None
-        self.doubts = 0
+        self.failures = 0
         """The number of factorizations and solutions that have failed their tests."""
         self.strict = False
         """Whether a step that refinement leaves unsettled fails too."""
@@ -69,7 +69,7 @@ class KktSystem:
             negative = self._ldl.factorize(values, self._shift)
             if negative is not None and negative >= self._constraints:
                 return negative
-        self.doubts += 1
+        self.failures += 1
         return None
 
     def solve(self, vector: Array) -> None:
@@ -99,7 +99,7 @@ class KktSystem:
             # In a matrix that is nearly singular, a small residual can hide a wrong step.
             changed = self._norms(change.take(places))[0]
             unsettled = self.strict and 0 < primal < _CLOSE and changed > _UNSETTLED * step
-            self.doubts += bool(unsettled or not errors.max() <= _DOUBTFUL * whole)
+            self.failures += bool(unsettled or not errors.max() <= _INACCURATE * whole)
         vector[:] = x.take(places)
 
     def _balance(self, x: Array, residual: Array, allowed: Array) -> None:

@@ -36,6 +36,8 @@ class End(NamedTuple):
     """How far from `time` the two sides are evaluated."""
     needed: bool = False
     """Whether it must stay within the horizon, as the time of a timed value must."""
+    switching: bool = False
+    """Whether it only serves a switching time: as that, which no parameter ties, or beside it."""
 
 
 class Places(NamedTuple):
@@ -72,7 +74,9 @@ class Mesh:
     flat: Mapping[Expr, Mask] = field(default_factory=dict)
     """For other inputs, the elements in which they are constant."""
     refined: bool = False
-    rough: bool = False
+    smoothed: Mapping[Expr, float] = field(default_factory=dict)
+    """For inputs that would ring, the weight of the penalty on their steps from node to node."""
+    coarse: bool = False
     """Whether it only serves to find a guess."""
 
     @classmethod
@@ -251,7 +255,41 @@ class Mesh:
             for s, begins in self.holds.items()
         }
         flat = {s: where[parents] for s, where in self.flat.items()}
-        return Mesh(edges, self.degrees[parents], opened, self.ends, anchors, holds, flat, True)
+        degrees = self.degrees[parents]
+        return Mesh(edges, degrees, opened, self.ends, anchors, holds, flat, True, self.smoothed)
+
+    @cached_property
+    def has_free_ends(self) -> bool:
+        return any(end.switching for end in self.ends)
+
+    def with_free_ends(self, edges: Sequence[int], local: bool) -> Mesh:
+        """These inner edges become switching times. If `local`, only their two elements follow."""
+        beside = (k + side for k in edges if local for side in (-1, 1))
+        ends = {k: End(float(self.edges[k]), switching=True) for k in beside}
+        ends |= {k: End(float(self.edges[k]), moves=True, switching=True) for k in edges}
+        ends |= zip(self.anchors.tolist(), self.ends, strict=True)
+        return self._anchored(ends) if edges else self
+
+    def without_free_ends(self) -> Mesh:
+        """The same points, with each switching time a plain edge."""
+        pairs = zip(self.anchors.tolist(), self.ends, strict=True)
+        return (
+            self._anchored({k: e for k, e in pairs if not e.switching})
+            if self.has_free_ends
+            else self
+        )
+
+    def _anchored(self, ends: Mapping[int, End]) -> Mesh:
+        anchors = sorted(ends)
+        return replace(self, ends=tuple(ends[k] for k in anchors), anchors=np.array(anchors))
+
+    @cached_property
+    def steps(self) -> tuple[Indices, Indices, Array]:
+        """Pairs of consecutive nodes with no end between them, and their distances as shares."""
+        nodes = np.flatnonzero(self.is_node)
+        inside = ~np.isin(nodes[1:], self.first[self.without_free_ends().anchors[:-1]])
+        before, after = nodes[:-1][inside], nodes[1:][inside]
+        return before, after, (self.times[after] - self.times[before]) / self.horizon
 
     def parents(self, edges: Array) -> Indices:
         """For the elements between other edges, the one of ours at each one's middle."""
@@ -287,7 +325,10 @@ class Mesh:
         """Whether they differ only in their times."""
         if self.holds.keys() != other.holds.keys() or self.flat.keys() != other.flat.keys():
             return False
+        if self.smoothed.keys() != other.smoothed.keys():
+            return False
         pairs = [(self.degrees, other.degrees), (self.open, other.open)]
+        pairs += [(self.anchors, other.anchors)] * bool(self.smoothed)
         pairs += [(self.holds[s], other.holds[s]) for s in self.holds]
         pairs += [(self.flat[s], other.flat[s]) for s in self.flat]
         return all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in pairs)

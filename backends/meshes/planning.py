@@ -14,7 +14,7 @@ from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
 
 ELEMENTS, POINTS, TOLERANCE = 50, 3, 1e-4
-_ROUGH_ELEMENTS = 20
+_COARSE_ELEMENTS = 20
 MOST_POINTS = 100
 MOST_MESH_POINTS = 1_000_000
 
@@ -26,6 +26,8 @@ class MeshOptions:
     tolerance: float = TOLERANCE
     refine: bool = True
     estimate: bool = True
+    strict: bool = False
+    """Whether the user has asked for the tolerance."""
     holds: Mapping[Expr, int] = field(default_factory=dict)
     """Inputs, with the number of equal elements over which each is constant."""
 
@@ -45,7 +47,9 @@ class MeshOptions:
         if tolerance and not estimate:
             raise InputError.at(None, "usage", "a tolerance cannot be met without the estimate")
         refine = estimate and (elements is None or tolerance is not None)
-        return cls(int(count), int(points), tolerance or TOLERANCE, refine, estimate)
+        return cls(
+            int(count), int(points), tolerance or TOLERANCE, refine, estimate, bool(tolerance)
+        )
 
 
 class Planner:
@@ -70,6 +74,7 @@ class Planner:
         """For these parameters and data. It keeps what refinement has made of `like`."""
         ends, options = self.ends(values, data), self.options
         start, stop = ends[0].time, ends[-1].time
+        like = like and like.without_free_ends()
         if like and like.holds.keys() == options.holds.keys() and self._can_follow(like, ends):
             return like.with_ends(ends)
         times = np.array([end.time for end in ends])
@@ -86,11 +91,12 @@ class Planner:
         flat = {s: where[parents] for s, where in base.flat.items() if s not in holds}
         opened = np.zeros(len(edges), bool)
         opened[anchors] = self._openings(ends, data)
-        degrees = base.degrees[parents]
-        return Mesh(edges, degrees, opened, tuple(ends), anchors, holds, flat, base.refined)
+        smoothed = {s: weight for s, weight in base.smoothed.items() if s not in holds}
+        layout = edges, base.degrees[parents], opened, tuple(ends), anchors
+        return Mesh(*layout, holds, flat, base.refined, smoothed)
 
-    def rough(
-        self, values: Values, data: Data, inputs: Iterable[Expr], fewest: int = _ROUGH_ELEMENTS
+    def coarse(
+        self, values: Values, data: Data, inputs: Iterable[Expr], fewest: int = _COARSE_ELEMENTS
     ) -> Mesh:
         """A few elements, in each of which these inputs are constant."""
         count = min(self.options.elements, max(fewest, self.options.elements // 8))
@@ -98,7 +104,7 @@ class Planner:
             self.options, elements=count, points=min(self.options.points, 3), holds={}
         )
         mesh = Planner(self.timeline, options).mesh(values, data)
-        return replace(mesh, flat=dict.fromkeys(inputs, np.ones(mesh.elements, bool)), rough=True)
+        return replace(mesh, flat=dict.fromkeys(inputs, np.ones(mesh.elements, bool)), coarse=True)
 
     def _openings(self, ends: Sequence[End], data: Data) -> list[bool]:
         """A limit must hold on both sides of a jump, so each side then needs a point."""

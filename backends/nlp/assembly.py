@@ -86,6 +86,11 @@ class Nlp:
         }
 
     @cached_property
+    def values(self) -> ca.Function:
+        """From x and p to f and g."""
+        return ca.Function("values", *([self.problem[n] for n in names] for names in ("xp", "fg")))
+
+    @cached_property
     def gradient(self) -> Buffered:
         return Buffered(self.derivatives["grad_f"])
 
@@ -159,23 +164,32 @@ def assemble(
     half = ca.mtimes(transposed, chained((t.half_hessian for t in terms), ca.Sparsity(1, 1)))
     f = sum(t.cost_with_gradient for t in terms)
     g = ca.vertcat(*(t.constraints_with_jacobian for t in terms), linear_rows)
-    derivatives = {
-        "grad_f": ca.Function("grad_f", [w, p], [f, gradient], ["x", "p"], ["f", "slopes"]),
-        "jac_g": ca.Function("jac_g", [w, p], [g, jacobian], ["x", "p"], ["g", "slopes"]),
-        "hess_lag": ca.Function(
-            "hess_lag",
-            [w, p, lam_f, lam_g],
-            [ca.triu(half + half.T)],
-            ["x", "p", "lam_f", "lam_g"],
-            ["curvature"],
-        ),
-    }
+    with_slopes = {"x": w, "p": p, "f": f, "g": g}
+    nlp = wrapped(with_slopes, (lam_f, lam_g), gradient, jacobian, ca.triu(half + half.T))
     f, g = sum(t.cost for t in terms), ca.vertcat(*(t.constraints for t in terms), linear_rows)
     return Nlp(
         {"x": w, "p": p, "f": f, "g": g},
-        derivatives,
+        nlp.derivatives,
         partial(assemble, placements, p, linear) if hurried else None,
     )
+
+
+def wrapped(
+    problem: dict[str, ca.MX],
+    multipliers: tuple[ca.MX, ca.MX],
+    gradient: ca.MX,
+    jacobian: ca.MX,
+    hessian: ca.MX,
+) -> Nlp:
+    """From expressions. The Hessian is the Lagrangian's upper triangle, for these multipliers."""
+    x, p, f, g = (problem[name] for name in "xpfg")
+    names = ["x", "p", "lam_f", "lam_g"]
+    derivatives = {
+        "grad_f": ca.Function("grad_f", [x, p], [f, gradient], names[:2], ["f", "slopes"]),
+        "jac_g": ca.Function("jac_g", [x, p], [g, jacobian], names[:2], ["g", "slopes"]),
+        "hess_lag": ca.Function("hess_lag", [x, p, *multipliers], [hessian], names, ["curvature"]),
+    }
+    return Nlp(problem, derivatives)
 
 
 def split(vector: ca.MX, sizes: Sequence[int]) -> list[ca.MX]:

@@ -28,6 +28,8 @@ from modelc.ir.expr import Expr
 
 MOST_VARIABLES = 20_000_000
 _SHORTEST_HORIZON = 1e-9
+_YIELD = 0.45
+"""A switching time takes at most this share of the element beside it."""
 _FAR = 1e15
 """A bound so many scales away only hampers IPOPT; `unpack` still keeps to it."""
 
@@ -44,6 +46,10 @@ class Scaling(NamedTuple):
     rows: Array
     """The factor of each row of g but the linear ones."""
     cost: float
+    profile: Array | None = None
+    """Where scales vary in time, a further factor for each entry, which the solver applies."""
+    smoothing: float = 1.0
+    """A factor on the penalties of the mesh's smoothed inputs."""
 
 
 class Collocation:
@@ -82,7 +88,8 @@ class Collocation:
         """The number of rows of g before the linear ones."""
 
     def _gaps_of(self, mesh: Mesh, values: Values) -> list[Expr]:
-        return [self.functions.timeline.gap(end, values) for end in mesh.ends[1:-1] if end.moves]
+        tied = (end for end in mesh.ends[1:-1] if end.moves and not end.switching)
+        return [self.functions.timeline.gap(end, values) for end in tied]
 
     def _assemble(self, linear: csr_array, hurried: bool) -> None:
         count = len(self.functions.decided) + 1
@@ -125,10 +132,8 @@ class Collocation:
 
     def constants(self, values: Values, scaling: Scaling) -> list[Array]:
         """For each site, a row for each of its points."""
-        origin = float(scaling.offsets[-1])
-        return constants(
-            self.functions, self.layout, self.mesh, self.sampling, values, self.data, origin
-        )
+        numbers = values, self.data, float(scaling.offsets[-1]), scaling.smoothing
+        return constants(self.functions, self.layout, self.mesh, self.sampling, *numbers)
 
     def p(self, values: Values, scaling: Scaling) -> Array:
         parameters = [values[s] for s in self.functions.parameters]
@@ -223,6 +228,10 @@ class Collocation:
 
     def _keep_order(self, lower: Array, upper: Array) -> None:
         ends = self.mesh.ends
+        for k in (k for k, end in enumerate(ends) if end.moves and end.switching):
+            column, edge = self.layout.end_columns[k], self.mesh.anchors[k]
+            lower[column] = ends[k].time - _YIELD * self.mesh.lengths[edge - 1]
+            upper[column] = ends[k].time + _YIELD * self.mesh.lengths[edge]
         for column, before, after in self.order_limits():
             if before != ABSENT:
                 lower[column] = max(lower[column], ends[before].time + self._shortest)

@@ -21,9 +21,9 @@ _MUCH_MORE_VIOLATED = 0.25
 class GuessQuality(NamedTuple):
     cost: float
     violation: float
-    """Of the worst bound or constraint, averaged over the mesh: from 0 to 1."""
+    """The largest, of any bound or constraint."""
     path_violation: float
-    """The same without point constraints, which no guess is expected to meet."""
+    """Of the worst one that holds along the path, averaged over the mesh: from 0 to 1."""
     size: float
     """Of the largest state."""
 
@@ -53,7 +53,7 @@ def quality_of(guess: Curves, model: Model, targets: Sequence[Target], data: Dat
     path += [varies_along_path(c.residual, model) for c in problem.constraints]
     return GuessQuality(
         cost=total_cost(Tape([problem.objective, problem.integrand]), targets, guess, data),
-        violation=means.max(initial=0),
+        violation=sizes.max(initial=0),
         path_violation=means[path].max(initial=0),
         size=max((np.abs(values[s]).max() for s in model.states), default=0),
     )

@@ -110,7 +110,8 @@ class _Gatherer:
 def selections(
     functions: PointFunctions, layout: Layout, sampling: Sampling, gaps: Sequence[Expr]
 ) -> list[Selection]:
-    """Of the path, the boundary, each measured variable, the moving ends if any, and each delay."""
+    """Of the path, the boundary, each measured variable, any ends that parameters move, each delay
+    and each smoothed input."""
     mesh, slot = layout.mesh, functions.slot
     start = mesh.places.part(slice(1))
     path, boundary = _Gatherer(functions, layout, mesh.places), _Gatherer(functions, layout, start)
@@ -144,6 +145,11 @@ def selections(
             own.add(layout.of(s, delayed_rows(mesh, lag, s in layout.states)), [slot[s]])
         own.free()
         found.append(own.selection(site))
+    for s in mesh.smoothed:
+        (before, after, _), each = mesh.steps, csr_array(eye_array(mesh.size))
+        own = _Gatherer(functions, layout, mesh.places.part(after))
+        own.add(layout.of(s, each[after] - each[before]), [slot[s]], shifted=False)
+        found.append(own.selection(functions.step_site))
     return found
 
 
@@ -157,7 +163,8 @@ def _timed_rows(layout: Layout, symbols: Sequence[Expr], places: Places) -> csr_
 
 
 def _inner_moving(layout: Layout) -> Indices:
-    return np.flatnonzero(layout.end_columns[1:-1] != ABSENT) + 1
+    """The ends that are tied to free parameters."""
+    return np.flatnonzero([end.moves and not end.switching for end in layout.mesh.ends[1:-1]]) + 1
 
 
 def _clock(mesh: Mesh, places: Places, instants: Array, moved: Array | None) -> list[Array]:
@@ -235,6 +242,7 @@ def constants(
     values: Values,
     data: Data,
     origin: float,
+    smoothing: float,
 ) -> list[Array]:
     """For each of `selections`. The variable of an end that moves counts time from `origin`."""
     moved = None
@@ -252,4 +260,7 @@ def constants(
         found.append(np.array([*_clock(mesh, places, times, moved), *samples]).T)
     if count := len(_inner_moving(layout)):
         found.append(np.full((1, count), origin))
-    return found + [instants_at(mesh, places)[:, None] for places in sampling.delayed]
+    found += (instants_at(mesh, places)[:, None] for places in sampling.delayed)
+    return found + [
+        smoothing * weight * mesh.steps[2][:, None] for weight in mesh.smoothed.values()
+    ]

@@ -14,8 +14,9 @@ from modelc.backends.numerics.recovery import Assigner
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir.build import TIME, ZERO, symbol
 from modelc.ir.diagnostics import InputError
-from modelc.ir.evaluate import Tape, Values
+from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.linearity import split_affine
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Delayed, Equation, Optimization
 from modelc.passes.elimination.schemes import Reduction
 from modelc.passes.formulation.fitting import Target
@@ -60,12 +61,16 @@ class PointFunctions:
         targets: Sequence[Target],
         rounded: bool = False,
         bisected: Container[Equation] = (),
+        free_ends: bool = False,
     ) -> None:
-        """`recorded` inputs are fixed to their data. `rounded` kinks have widths as parameters."""
+        """`recorded` inputs are fixed to their data. `rounded` kinks have widths as parameters.
+
+        With `free_ends` they serve meshes whose ends move, even if the timeline's do not.
+        """
         self.reduction, self.timeline, self.targets = reduction, timeline, targets
         self.model = model = reduction.model
         self.problem = problem = model.optimization or Optimization()
-        self.moving, self.timed = timeline.moving, timeline.timed
+        self.moving, self.timed = timeline.moving or free_ends, timeline.timed
         self.inputs = [v.symbol for v in model.of_kind("input")]
         self.recorded = [s for s in self.inputs if s in recorded]
         self.states = dict.fromkeys(model.states)
@@ -102,6 +107,30 @@ class PointFunctions:
     def start_values(self, values: Values, pins: Mapping[Expr, float]) -> dict[Expr, float]:
         """Of the pinned variables, with `pins` in place of their own."""
         return {**dict(zip(self.pinned, map(float, self._starts(values)), strict=True)), **pins}
+
+    def ranges(self, values: Values) -> tuple[Array, Array]:
+        """The `limits`, and what constraints such as `u <= 1` add to those of the inputs."""
+        low, high = (each.copy() for each in self.limits(values))
+        for slot, parts in self._input_limits:
+            slope, rest = parts(values)
+            if slope > 0:
+                high[slot] = min(high[slot], -rest / slope)
+            elif slope < 0:
+                low[slot] = max(low[slot], -rest / slope)
+        return low, high
+
+    @cached_property
+    def _input_limits(self) -> list[tuple[int, Tape]]:
+        found, known = [], set(self.parameters)
+        for c in (r for r in self.along if isinstance(r, Constraint) and r.relation != "="):
+            own = [s for s in Tape([c.residual]).inputs if s not in known]
+            if (
+                len(own) == 1
+                and own[0] in self.controls
+                and (parts := split_affine(c.residual, own[0]))
+            ):
+                found.append((self.slot[own[0]], Tape(parts)))
+        return found
 
     def point(self, translate: Translator) -> tuple[Frame, ca.SX, ca.SX]:
         """Binds every variable of a point. Also returns its element's length and its weight."""
@@ -229,6 +258,13 @@ class PointFunctions:
         return frame.site(parameters, ca.SX(0), ca.vcat(rows))
 
     @cached_property
+    def step_site(self) -> Site:
+        """The weighted square of an input's step from one node to the next."""
+        frame = Frame(Translator(), [], [], False)
+        parameters = frame.translate.declare("p", self.parameters)
+        return frame.site(parameters, frame.variable() ** 2 * frame.constant(), ca.SX(0, 1))
+
+    @cached_property
     def linearized(self) -> SiteFunction:
         """The path's constraints, and their slopes by `decided`."""
         return SiteFunction(
@@ -271,10 +307,24 @@ class PointFunctions:
         rows, columns = (np.array(e, int) for e in self.path.hessian.sparsity().get_triplet())
         instant = np.arange(self.path.variables.numel()) < len(self.varying)
         instant[[self.slot[s] for s in (*self.states, *self.recorded)]] = False
-        curved = instant[rows] & instant[columns]
+        inputs = [self.slot[s] for s in self.inputs]
+        mixed = np.isin(rows, inputs) & np.isin(columns, inputs) & (rows != columns)
+        curved = instant[rows] & instant[columns] & ~mixed
         return set(self.inputs).difference(
             self.varying[k] for k in {*rows[curved], *columns[curved]}
         )
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether, for given times, the constraints are linear and the cost is a convex square."""
+        timing = set(self.timeline.parameters)
+        unknowns = [k for k, s in enumerate(self.decided) if s not in (*timing, *self.recorded)]
+        first = len(self.decided) + 2 * self.moving
+        for site, timed in ((self.path, self.timed_on_path), (self.boundary, self.timed)):
+            own = site.variables[[*unknowns, *range(first, first + len(timed))], 0]
+            if not (ca.is_linear(site.constraints, own) and _is_convex_square(site, own)):
+                return False
+        return all(ca.is_quadratic(site.cost, site.variables) for site in self.measurements)
 
     @cached_property
     def angles(self) -> list[Expr]:
@@ -288,25 +338,30 @@ class PointFunctions:
         return [s for s in self.controls if s in reached]
 
     @cached_property
-    def _tied(self) -> set[Expr]:
+    def holdable(self) -> list[Expr]:
+        """The inputs that can be constant in an element, since no equality ties them to others."""
         equalities = (r for r in self.along if isinstance(r, Constraint) and r.relation == "=")
-        return {s for relation in equalities for s in relation.residual.symbols}
-
-    @cached_property
-    def jointly_holdable(self) -> list[Expr]:
-        """The inputs that can all be constant in an element and meet the equality constraints."""
-        if any(s is TIME or s in self.recorded or s.name in self.model.orders for s in self._tied):
+        tied = {s for relation in equalities for s in relation.residual.symbols}
+        if any(s is TIME or s in self.recorded or s.name in self.model.orders for s in tied):
             return []
-        delayed = {each.signal for each in self.problem.delays}
-        return [s for s in self.controls if s not in delayed]
-
-    @cached_property
-    def holdable(self) -> set[Expr]:
-        """Those of them that can each be constant alone."""
-        return set(self.jointly_holdable) - self._tied
+        tied.update(each.signal for each in self.problem.delays)
+        return [s for s in self.controls if s not in tied]
 
     @cached_property
     def controls(self) -> list[Expr]:
         """The user's own inputs that the NLP decides, without slacks."""
         own = self.timeline.model.variables
         return [s for s in self.inputs if s not in self.recorded and s.name in own]
+
+
+def _is_convex_square(site: Site, unknowns: ca.SX) -> bool:
+    """Parameters and constants count as positive, as weights and lengths are."""
+    hessian = ca.hessian(site.cost, unknowns)[0]
+    if ca.depends_on(hessian, unknowns):
+        return False
+    others = ca.vertcat(site.variables, site.constants, site.parameters)
+    numbers = ca.Function("curvature", [others], [hessian])(ca.DM.ones(others.numel())).sparse()
+    if not (np.isfinite(numbers.data).all() and len(used := np.unique(numbers.indices))):
+        return not numbers.nnz
+    eigenvalues = np.linalg.eigvalsh(numbers[used][:, used].toarray())
+    return bool(eigenvalues[0] >= -1e-12 * eigenvalues[-1])

@@ -18,6 +18,8 @@ _UNRESOLVED = 1e-6
 _LEAST_VARIATION = 1e-2
 _LEAST_COST = 1e-3
 _NUDGE = 1e-2
+_GROWTH = 1e3
+"""A state that grows by this factor gets a scale that varies in time."""
 
 
 def inferred_scaling(
@@ -29,14 +31,6 @@ def inferred_scaling(
     scales[scales == 0] = 1
     narrow = (spans > 0) & (spans < NEARLY_CONSTANT * peaks)
     return _completed(collocation, guess, np.where(narrow, spans, scales), narrow, spans)
-
-
-def plain_scaling(collocation: Collocation, guess: Curves) -> Scaling:
-    """By `nominal`, else by a guess above 1: for when the inferred scales have misled."""
-    peaks = np.abs(_table(collocation.functions, guess)).max(axis=1)
-    nominals = _nominals(collocation.functions, guess.values)
-    scales = np.maximum(np.where(nominals > 0, nominals, 1), peaks)
-    return _completed(collocation, guess, scales, np.zeros(len(scales), bool), scales)
 
 
 def solution_sizes(
@@ -80,7 +74,7 @@ def _completed(
     functions, mesh = collocation.functions, collocation.mesh
     offsets = np.where(narrow, _table(functions, guess)[:, 0], 0)
     offsets[: len(functions.states)] = 0
-    origin = mesh.edges[0] if mesh.horizon < NEARLY_CONSTANT * abs(mesh.edges[0]) else 0.0
+    origin = mesh.edges[0] if mesh.horizon < abs(mesh.edges[0]) else 0.0
     span = np.abs(mesh.edges[[0, -1]] - origin).max()
     scales, offsets, spans = (
         np.append(scales, span),
@@ -93,7 +87,31 @@ def _completed(
     reach = np.clip(spans / scales, _LEAST_VARIATION, 1)
     point = collocation.pack(guess.values, scaling), collocation.p(guess.values, scaling)
     size = cost_size(collocation, *point, reach, optimal)
-    return scaling._replace(cost=COST / size if size else 1.0)
+    profile = _profile(collocation, guess)
+    return scaling._replace(cost=COST / size if size else 1.0, profile=profile)
+
+
+def _profile(collocation: Collocation, guess: Curves) -> Array | None:
+    """An early error grows with its state, so it must be small beside the state's size then.
+
+    That size is the variable's share of the most that it has yet to reach. What starts from zero
+    or is no state follows the growing states, as far as it is small itself.
+    """
+    functions, layout = collocation.functions, collocation.layout
+    states, width = len(functions.states), len(functions.varying)
+    signed = _table(functions, guess)[:width]
+    table = np.abs(signed)
+    coming = np.maximum.accumulate(table[:, ::-1], axis=1)[:, ::-1]
+    shares = np.divide(table, coming, np.ones_like(table), where=coming > 0)
+    growing = (signed[:states] * signed[:states, :1] > 0).all(axis=1)
+    growing &= shares[:states, 0] * _GROWTH < 1
+    if not growing.any():
+        return None
+    shares = np.maximum(shares, shares[:states][growing].min(axis=0))
+    shares[width - len(functions.inputs) :] = 1
+    profile, present = np.zeros(layout.size), layout.columns != ABSENT
+    np.maximum.at(profile, layout.columns[present], shares.T[present])
+    return np.where(profile > 0, profile, 1)
 
 
 def cost_size(collocation: Collocation, x: Array, p: Array, reach: Array, optimal: bool) -> float:

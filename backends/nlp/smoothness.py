@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from modelc.backends.meshes.curves import Curves
-from modelc.ir.calculus import ROUGH
+from modelc.ir.calculus import NONSMOOTH
 from modelc.ir.diagnostics import Span, warning
 from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr, postorder
@@ -31,19 +31,19 @@ class Smoothness:
         rows = (r for r in roles.along if r not in bisected)
         parts += [(r.residual, r.span) for r in (*rows, *roles.once)]
         parts += [(problem.objective, problem.span), (problem.integrand, problem.span)]
-        self.rough: dict[Expr, Span | None] = {}
+        self.nonsmooth: dict[Expr, Span | None] = {}
         seen: set[Expr] = set()
         tables: dict[str, Span | None] = {}
         for expression, span in parts:
             nodes = postorder([expression], seen)
             seen.update(nodes)
-            for node in (n for n in nodes if n.op in ROUGH and n not in switches):
+            for node in (n for n in nodes if n.op in NONSMOOTH and n not in switches):
                 if not roles.movable.isdisjoint(node.symbols):
-                    self.rough[node] = span
+                    self.nonsmooth[node] = span
             for node in (n for n in nodes if n.op == "table" and n.value.table.corners):
                 if not roles.movable.isdisjoint(node.symbols):
                     tables.setdefault(node.value.table.name, span)
-        self.corners = corners_of(self.rough)
+        self.corners = corners_of(self.nonsmooth)
         self.warnings = []
         for name, span in tables.items():
             message = (
@@ -51,7 +51,7 @@ class Smoothness:
                 "Modelica.Blocks.Types.Smoothness.ContinuousDerivative"
             )
             self.warnings.append(warning("non-smooth", message, span))
-        for node, span in list(self.rough.items())[: not tables]:
+        for node, span in list(self.nonsmooth.items())[: not tables]:
             message = (
                 f"{brief(node)} can make the problem non-smooth; IPOPT does not see past a jump "
                 "or a kink, so it may stop short of the optimum"

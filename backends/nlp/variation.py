@@ -21,7 +21,7 @@ from modelc.ir.evaluate import Array, Tape, evaluate, stacked
 from modelc.ir.model import FINAL_TIME, START_TIME
 
 _ROUNDING = 1e-13
-_STEADY = 1e-9
+_STEADY = 1e-12
 """A change below this share of a value is none."""
 _WIDE = 1e3
 """Bounds so many times wider than a variable needs say nothing about its size."""
@@ -32,6 +32,7 @@ A computed guess that is so small may only be at rest, so the equations must vou
 """
 NEARLY_CONSTANT = 1e-3
 """A variable that varies by less than this share of its value is counted from an offset."""
+_FAR_SMALLER = 1e-5
 _MOST_ROUNDS = 12
 _SHIFT = 0.3
 
@@ -77,6 +78,9 @@ class Variations:
             & (drivers | (slots < 2 * states))
         )
         needed = probe.needed_by(evidence * narrow, still)
+        # What a variable with wide moves needs is less certain, so it must be far smaller.
+        for_any = probe.needed_by(demanded, still)
+        needed = np.where((needed == 0) & (for_any < _FAR_SMALLER * sizes), for_any, needed)
         narrow |= (needed > 0) & (needed < NEARLY_CONSTANT * sizes)
         evidence = np.where(still & (needed > 0), needed, evidence)
         found = np.where(narrow, evidence, np.maximum(sizes, demanded * (~drivers | (sizes > 0))))
@@ -148,6 +152,7 @@ class Variations:
             symbols = functions.measured_symbols(target)
             if len(symbols) == 1 and measured.taken.any() and not symbols[0].order:
                 miss = np.nanmax(np.abs(guess.measure(target.value, measured) - measured.values))
+                miss = max(miss, np.nanmax(measured.values) - np.nanmin(measured.values))
                 rate = evaluate(
                     gradient(target.value, symbols).get(symbols[0], target.value), values
                 )

@@ -28,7 +28,7 @@ ELIMINATION = EliminationOptions(mu=200, for_integrator=True)
 
 
 class Care(Enum):
-    ROUGH = auto()
+    GUESS = auto()
     """Enough for a guess: it stops only where time decides."""
     FULL = auto()
     """Find the events that matter, and follow each nonlinear equation's root."""
@@ -64,14 +64,14 @@ class Integrand:
             a for a in events.assertions if known.issuperset(reduced(a.condition).symbols)
         ]
         system = chooser.system
-        watched = system.high_index and care is not Care.ROUGH
+        watched = system.high_index and care is not Care.GUESS
         self.smooth = [symbol(n) for n, order in system.model.orders.items() if order and watched]
         """The variables that are differentiated, so cannot jump without an impulse."""
 
         used = [*chooser.pivot_symbols, *self.smooth, *events.previous]
         used += [e for e, _ in events.expressions()] + [a.condition for a in self.assertions]
         wanted = [node for node in postorder(map(reduced, used)) if node.op == "symbol"]
-        if care is not Care.ROUGH:
+        if care is not Care.GUESS:
             followed = (b for b in self.blocks if care is Care.EVERY_EVENT or not b.linear)
             wanted += [s for block in followed for s in block.variables]
         self.reduction = eliminate(
@@ -90,7 +90,7 @@ class Integrand:
         )
         forced = differentiated.union(*map(_piecewise_tests, self.blocks))
         still = {*self.parameters, *self.held}
-        self._conditions = conditions = Conditions(still, forced, care is not Care.ROUGH)
+        self._conditions = conditions = Conditions(still, forced, care is not Care.GUESS)
         conditions.keep_guards_literal(e.residual for e in self.model.equations)
         self.definitions = {
             p.variable: conditions.define(p.variable, p.assignment.value, p.equation.span)

@@ -11,7 +11,7 @@ from modelc.backends.algebraic.newton import BlockSystem
 from modelc.backends.simulation.machine import ABSOLUTE_SHARE, Machine
 from modelc.backends.verification.residuals import TOLERANCE, Residuals
 from modelc.ir.build import TIME
-from modelc.ir.calculus import ROUGH
+from modelc.ir.calculus import NONSMOOTH
 from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
 from modelc.ir.evaluate import Array, Values, evaluate, stacked
 from modelc.ir.expr import Expr, postorder
@@ -130,7 +130,7 @@ def _singularities(
 def _is_smooth(block: Block, held: set[Expr]) -> bool:
     """A switch may change the determinant's sign without harm."""
     nodes = postorder(e.residual for e in block.equations)
-    return not any(node.op in ROUGH or node in held for node in nodes)
+    return not any(node.op in NONSMOOTH or node in held for node in nodes)
 
 
 def _determinant_signs(block: Block, values: Values, points: int) -> Array:

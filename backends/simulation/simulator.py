@@ -64,23 +64,23 @@ class Simulator:
         self._chooser, self._inputs, self._events = chooser, inputs, events or Events()
         self._tolerance, self._most_steps, self._both_sides = tolerance, most_steps, both_sides
 
-    def run(self, start: Values, times: Array, rough: bool = False) -> Values:
+    def run(self, start: Values, times: Array, as_guess: bool = False) -> Values:
         """The differentiated system's symbols at equally spaced `times`, from that of `start`.
 
-        The rows end early at `terminate`, and where an assertion fails. A `rough` run, as for a
-        guess, looks less often for trouble and gives up sooner.
+        The rows end early at `terminate`, and where an assertion fails. A run `as_guess`
+        looks less often for trouble and gives up sooner.
         """
-        self._prepare(start, times, rough)
+        self._prepare(start, times, as_guess)
         form = self._machine.form
         self.reduction = form.reduction
-        suspects = [] if rough else vet_branches(form.model)
-        singular = [] if rough else form.solver.singular(self._machine.point, 1)
+        suspects = [] if as_guess else vet_branches(form.model)
+        singular = [] if as_guess else form.solver.singular(self._machine.point, 1)
         symbols = [*self._chooser.system.symbols, *form.inputs, *self._events.starts]
         try:
             with SILENCE, np.errstate(all="ignore"):
                 self._integrate()
             found = assemble(
-                self._log.rows, symbols, self._tolerance, not rough, bool(suspects or singular)
+                self._log.rows, symbols, self._tolerance, not as_guess, bool(suspects or singular)
             )
         except SolveError as failure:
             if singular:
@@ -93,21 +93,21 @@ class Simulator:
         """The assertions that need no test at the rows."""
         return found.values | {s: start[s] for s in form.parameters}
 
-    def _prepare(self, start: Values, times: Array, rough: bool) -> None:
+    def _prepare(self, start: Values, times: Array, as_guess: bool) -> None:
         self._remarks = Remarks(self._chooser.system.model)
         self.warnings = self._remarks.diagnostics
         """Among them the error of an assertion that has failed."""
-        self._care = Care.ROUGH if rough else Care.EVERY_EVENT if self._both_sides else Care.FULL
+        self._care = Care.GUESS if as_guess else Care.EVERY_EVENT if self._both_sides else Care.FULL
         self._end, self._horizon = float(times[-1]), float(times[-1] - times[0])
         self._watching = self._chooser.can_degrade
-        self._log = Logbook(times, _WATCHED_INTERVALS if self._watching and not rough else 0)
+        self._log = Logbook(times, _WATCHED_INTERVALS if self._watching and not as_guess else 0)
         rows = len(self._log.targets)
-        self._batch = max(1, rows // (8 if rough else 64))
-        self._finest = self._horizon * (0.1 / rows if rough else _SHORTEST_SHARE)
+        self._batch = max(1, rows // (8 if as_guess else 64))
+        self._finest = self._horizon * (0.1 / rows if as_guess else _SHORTEST_SHARE)
         """Of the intervals at which the states are judged."""
         fewest = (
             _FEWEST_ROUGH_STEPS
-            if rough
+            if as_guess
             else min(max(_FEWEST_STEPS, (len(times) - 1) // 2), _MOST_FORCED_STEPS)
         )
         self._longest_step = self._horizon / fewest
@@ -139,7 +139,7 @@ class Simulator:
             crossings = Crossings(machine, self._horizon)
             settings = self._tolerance, self._horizon, self._longest_step, self._most_steps
             stepper = Stepper(machine, crossings, self._histories, *settings)
-            stepper.patient = self._care is not Care.ROUGH
+            stepper.patient = self._care is not Care.GUESS
             known = _Parts(machine, crossings, Iteration(machine, crossings), stepper)
         self._built[selection] = known
         self._machine, self._crossings, self._iteration, self._stepper = known

@@ -5,7 +5,7 @@ the steps. The answer counts only if it meets IPOPT's own test, with the curvatu
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,11 @@ class Corrected(NamedTuple):
 class Correction:
     """Its vectors hold the variables, then the constraints."""
 
-    def __init__(self, native: Routines, nlp: Nlp) -> None:
+    def __init__(self, native: Routines, nlp: Nlp, options: Mapping[str, Any]) -> None:
+        """Of IPOPT's options, it follows the tolerances and the limit on the iterations."""
+        self._tolerance = min(options.get("tol", _TOLERANCE), options.get("dual_inf_tol", 1))
+        self._feasible = min(_FEASIBLE, self._tolerance, options.get("constr_viol_tol", 1))
+        self._most_steps = min(_MOST_STEPS, options.get("max_iter", _MOST_STEPS))
         self._nlp, self._count = nlp, nlp.counts["variables"]
         size = self._count + nlp.counts["constraints"]
         curved = nlp.derivatives["hess_lag"].sparsity_out(0).get_triplet()
@@ -63,7 +67,7 @@ class Correction:
         x, g, point["lam_g"] = values[:n], values[n:], duals[n:]
         point["x"], history = x, dict[str, list[float]](obj=[], inf_pr=[], inf_du=[])
         least, convex_with, step = np.inf, fixed, np.empty(len(low))
-        for count in range(_MOST_STEPS + 1):
+        for count in range(self._most_steps + 1):
             upper = values - high + duals > 0
             held = upper | (values - low + duals < 0) | fixed
             bounds = np.where(upper, high, low)
@@ -80,13 +84,13 @@ class Correction:
             dual = np.maximum(np.abs(slopes + duals[:n]).max(), wrong_signs.max(initial=0))
             for each, found in zip(history.values(), (cost["f"][0], primal, dual), strict=True):
                 each.append(float(found))
-            allowed = _TOLERANCE * max(1, np.abs(duals).sum() / len(duals) / _USUAL_MULTIPLIER)
-            error = np.maximum(primal / _FEASIBLE, dual / allowed)
+            allowed = self._tolerance * max(1, np.abs(duals).sum() / len(duals) / _USUAL_MULTIPLIER)
+            error = np.maximum(primal / self._feasible, dual / allowed)
             if not np.isfinite(cost["f"][0]):
                 break
             if error <= 1 and held[convex_with].all():
                 return Corrected(x, g, {"lam_x0": duals[:n], "lam_g0": duals[n:]}, history)
-            if count == _MOST_STEPS or not error < (least if count > _FREE_STEPS else np.inf):
+            if count == self._most_steps or not error < (least if count > _FREE_STEPS else np.inf):
                 break
             least, convex_with = min(least, error) if count else least, held
 

@@ -1,13 +1,11 @@
-"""Runs IPOPT on an assembled NLP."""
+"""Runs IPOPT on an assembled NLP. Each call is exactly one run, and its caller decides the next."""
 
 import contextlib
 import io
 import re
-import signal
 import threading
 import time
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Any
 
@@ -20,8 +18,9 @@ from modelc.backends.kkt.system import KktSystem
 from modelc.backends.nlp.assembly import Nlp
 from modelc.backends.numerics.buffers import Buffered
 from modelc.backends.solvers.correction import Correction
-from modelc.backends.solvers.patience import Patience
-from modelc.backends.solvers.watcher import Progress, Watcher
+from modelc.backends.solvers.rescaled import Factors, rescaled
+from modelc.backends.solvers.runs import Ending, Iterate, Monitor, Run
+from modelc.backends.solvers.watcher import Watcher
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array
 
@@ -51,7 +50,6 @@ _NEAR: dict[str, Any] = {
     "barrier_tol_factor": 100,
     "constr_mult_init_max": 1e10,
 }
-_WARY: dict[str, Any] = {"mu_strategy": "adaptive", "expect_infeasible_problem": "yes"}
 _PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push"
 
 
@@ -76,8 +74,6 @@ class Origin(Enum):
     """What is known of where a run begins."""
 
     FAR = auto()
-    WARY = auto()
-    """Far, and other runs have failed, so there may be no feasible point."""
     NEAR = auto()
     WARM = auto()
     """The optimum of a similar problem, with its multipliers."""
@@ -89,16 +85,30 @@ class Origin(Enum):
 
 _STRATEGIES = {
     Origin.FAR: {},
-    Origin.WARY: _WARY,
     Origin.NEAR: _NEAR,
     Origin.WARM: _warm(1e-6),
     Origin.LOOSE: _warm(1e-3),
     Origin.INEXACT: _warm(1e-6) | {"constr_viol_tol": 1e-13},
 }
-GIVEN_UP, PLUNGED = "Given_Up", "Cost_Plunged"
-_ACCEPTABLE, _INTERRUPTED = "Solved_To_Acceptable_Level", "User_Requested_Stop"
-_CORRECTED = "Not_Needed"
-_CONVERGED = ("Solve_Succeeded", _CORRECTED, _ACCEPTABLE, "Feasible_Point_Found")
+_ENDINGS = {
+    "Solve_Succeeded": Ending.CONVERGED,
+    "Feasible_Point_Found": Ending.CONVERGED,
+    "Solved_To_Acceptable_Level": Ending.ACCEPTABLE,
+    "Infeasible_Problem_Detected": Ending.INFEASIBLE,
+    "Diverging_Iterates": Ending.OUTGROWN,
+    "Invalid_Number_Detected": Ending.NOT_A_NUMBER,
+    "Not_Enough_Degrees_Of_Freedom": Ending.OVERDETERMINED,
+    "Maximum_Iterations_Exceeded": Ending.LIMIT,
+    "Maximum_CpuTime_Exceeded": Ending.LIMIT,
+    "Maximum_WallTime_Exceeded": Ending.LIMIT,
+}
+_OUR_STATUSES = {
+    Ending.STALLED: "Given_Up",
+    Ending.SLOW: "Given_Up",
+    Ending.OUTGROWN: "Cost_Plunged",
+    Ending.INACCURATE: "Inaccurate_Steps",
+    Ending.STOPPED: "User_Requested_Stop",
+}
 
 LDL = "ldl"
 """The value of the option `linear_solver` that names our own."""
@@ -108,43 +118,13 @@ _ABOUT_FACTORIZING = re.compile(
     "linear_s|mumps|ma[0-9]|dependency_|fixed_variable|option_file|hessian_app|neg_curv"
 )
 """Whoever sets such an option expects IPOPT's own linear solvers."""
-_MOST_DOUBTS = 8
-_IN_DOUBT = "Steps_In_Doubt"
-_DOUBTED = (
-    _IN_DOUBT,
-    _ACCEPTABLE,
-    "Invalid_Option",
-    "Error_In_Step_Computation",
-    "Restoration_Failed",
-    "Search_Direction_Becomes_Too_Small",
-)
-"""The endings that inexact steps can cause."""
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """Where IPOPT ended, and why."""
-
-    x: Array
-    g: Array
-    multipliers: dict[str, Array]
-    cost: float
-    status: str
-    iterations: int
-    seconds: float
-    history: dict[str, list[float]]
-    """obj, inf_pr and inf_du at each iteration."""
-    stopped: bool
-    """By the user or by a limit that the user set, rather than by a difficulty."""
-    linear_solver: str
-
-    @property
-    def converged(self) -> bool:
-        return self.status in _CONVERGED
+_MOST_FAILURES = 8
+_OTHER_OPTIMUM = re.compile("mu_target|obj_scaling_factor")
+"""With such an option, IPOPT seeks a point that Newton's method would not."""
 
 
 class Ipopt:
-    """It factorizes with `backends/kkt` where it may, and with MUMPS when that is in doubt."""
+    """It factorizes with `backends/kkt` where it may, unless it is told to use MUMPS."""
 
     def __init__(self, nlp: Nlp, options: Mapping[str, Any]) -> None:
         self._nlp, self._options = nlp, dict(options)
@@ -157,7 +137,7 @@ class Ipopt:
         self._has_run = False
         self._watcher = Watcher(nlp.counts["constraints"])
         self._running = threading.Lock()  # two runs at once would share their buffers
-        self._solvers: dict[tuple[Origin, bool], Buffered] = {}
+        self._solvers: dict[tuple[Origin, bool, bool], Buffered] = {}
         if options:  # so that a bad one is refused now
             x = ca.SX.sym("x")
             self._construct(Nlp({"x": x, "f": x}, {}), Origin.FAR, False)
@@ -169,10 +149,17 @@ class Ipopt:
                 self._nlp, self._solvers, self._correction = self._nlp.quickened(), {}, None
             self._has_run = True
 
-    def prepare(self, origin: Origin, pivoting: bool = False) -> Buffered:
-        key = origin, bool(self._kkt) and not pivoting
+    def release(self) -> None:
+        """Frees the memory of the last run's factors. Another run would set them up again."""
+        with self._running:
+            self._solvers, self._correction = {}, None
+            self._kkt = self._kkt and KktSystem(self._kkt.native, self._nlp.counts["constraints"])
+
+    def prepare(self, origin: Origin, mumps: bool = False, profiled: bool = False) -> Buffered:
+        key = origin, bool(self._kkt) and not mumps, profiled
         if key not in self._solvers:
-            self._solvers[key] = Buffered(self._construct(self._nlp, *key))
+            nlp = rescaled(self._nlp) if profiled else self._nlp
+            self._solvers[key] = Buffered(self._construct(nlp, *key[:2]))
         return self._solvers[key]
 
     def _construct(self, nlp: Nlp, origin: Origin, own: bool) -> ca.Function:
@@ -182,7 +169,7 @@ class Ipopt:
             | (_HOOKED if own else {})
             | _STRATEGIES[origin]
             | self._options,
-            **({"iteration_callback": self._watcher} if nlp is self._nlp else {}),
+            **({"iteration_callback": self._watcher} if nlp.derivatives else {}),
             "print_time": False,
             "show_eval_warnings": False,
             "no_nlp_grad": True,
@@ -204,117 +191,93 @@ class Ipopt:
         message = f"IPOPT {complaint}"
         return InputError.at(None, "usage", message)
 
-    def correct(self, arguments: Mapping[str, Array], progress: Progress | None) -> Run | None:
-        """A few Newton steps in the place of a run, unless IPOPT has been given options."""
-        if not self._kkt or self._options:
+    def correct(self, arguments: Mapping[str, Array], monitor: Monitor) -> Run | None:
+        """A few Newton steps in the place of a run, if they reach an optimum."""
+        if not self._kkt or any(map(_OTHER_OPTIMUM.match, self._options)):
             return None
         with self._running:
             started = time.perf_counter()
-            self._correction = self._correction or Correction(self._kkt.native, self._nlp)
+            self._correction = self._correction or Correction(
+                self._kkt.native, self._nlp, self._options
+            )
             found = self._correction(arguments)
         if not found:
             return None
         x, g, multipliers, history = found
         seconds, costs = time.perf_counter() - started, history["obj"]
-        if progress:
-            for iteration, cost in enumerate(costs):
-                progress(iteration, cost)
-        return Run(
-            x, g, multipliers, costs[-1], _CORRECTED, len(costs) - 1, seconds, history, False, LDL
-        )
+        for iterate in zip(range(len(costs)), costs, history["inf_pr"], strict=True):
+            monitor(Iterate(*iterate))
+        ending, steps = (Ending.CONVERGED, "Not_Needed"), len(costs) - 1
+        return Run(x, g, multipliers, costs[-1], *ending, steps, seconds, history, LDL)
 
     def run(
         self,
         arguments: Mapping[str, Array],
         origin: Origin,
-        progress: Progress | None = None,
-        patience: Patience | None = None,
-        pivoting: bool = False,
+        monitor: Monitor,
+        mumps: bool = False,
+        profile: Array | None = None,
     ) -> Run:
-        """With `pivoting`, MUMPS factorizes from the start."""
-        patience = None if "max_iter" in self._options else patience
-        with self._running, self._catching_interrupt():
-            first = self._run(arguments, origin, progress, patience, pivoting)
-            if first.linear_solver != LDL or first.status not in _DOUBTED or first.stopped:
-                return first
-            arguments = {**arguments, "x0": first.x}
-            sound = all(np.isfinite(each).all() for each in first.multipliers.values())
-            if first.iterations and sound and first.status in (_IN_DOUBT, _ACCEPTABLE):
-                arguments, origin = arguments | first.multipliers, Origin.WARM
-            second = self._run(arguments, origin, progress, patience, True)
-        kept = first if first.converged and not second.converged else second
-        return replace(
-            kept,
-            iterations=first.iterations + second.iterations,
-            seconds=first.seconds + second.seconds,
-            history=first.history
-            if kept is first
-            else {
-                name: each + second.history[name][bool(each) :]
-                for name, each in first.history.items()
-            },
-            linear_solver=f"{LDL}, mumps",
-        )
-
-    def _run(
-        self,
-        arguments: Mapping[str, Array],
-        origin: Origin,
-        progress: Progress | None,
-        patience: Patience | None,
-        pivoting: bool,
-    ) -> Run:
-        solver, watcher = self.prepare(origin, pivoting), self._watcher
-        kkt = None if pivoting else self._kkt
-        tolerated = kkt.doubts + _MOST_DOUBTS if kkt else 0
-        if kkt:
-            # A cold run can afford rough steps. They would undo what a warm one was given.
-            kkt.strict = origin in (Origin.WARM, Origin.LOOSE)
-        watcher.begin(arguments, progress, patience, lambda: bool(kkt and kkt.doubts > tolerated))
-        started = time.perf_counter()
-        with hooked(kkt) if kkt else contextlib.nullcontext() as call:
-            found = solver(arguments)
-        seconds, stats = time.perf_counter() - started, solver.stats()
-        if watcher.failure:
-            raise watcher.failure
-        ending = stats["return_status"]
-        if call and call.failure and not isinstance(call.failure, Exception):
-            raise call.failure
-        if ending == "Invalid_Option" and not kkt:
+        """IPOPT sees each variable divided by its entry in the `profile`."""
+        kkt = None if mumps else self._kkt
+        with self._running:
+            solver, started = self.prepare(origin, mumps, profile is not None), time.perf_counter()
+            factors = None if profile is None else Factors.of(self._nlp, profile, arguments)
+            try:
+                seen = factors.arguments(arguments) if factors else arguments
+                found, ending = self._call(solver, seen, origin, monitor, kkt)
+                found = factors.results(found) if factors else found
+            finally:
+                self._watcher.watch({}, None)
+            seconds, stats = time.perf_counter() - started, solver.stats()
+        status, history = stats["return_status"], stats.get("iterations", {})
+        if status == "Invalid_Option" and not kkt:
             raise self._bad_options("")
-        x, lam_x, lam_g = (found[name] for name in ("x", "lam_x", "lam_g"))
-        if watcher.interrupted:
-            ending = ending if ending in _CONVERGED else _INTERRUPTED
-        elif patience and watcher.gave_up:
-            ending = PLUNGED if patience.plunged else GIVEN_UP
-        elif watcher.doubted or (call and call.failure):
-            ending = _IN_DOUBT
-        our_limit = ending == "Maximum_Iterations_Exceeded" and "max_iter" not in self._options
-        history = stats.get("iterations", {})
+        if ending and _ENDINGS.get(status) is not Ending.CONVERGED:
+            status = _OUR_STATUSES[ending]
+        elif status == "Maximum_Iterations_Exceeded" and "max_iter" not in self._options:
+            ending = Ending.SLOW
+        else:
+            ending = _ENDINGS.get(status, Ending.BREAKDOWN)
         return Run(
-            x if np.isfinite(x).all() and history else arguments["x0"],
+            found["x"] if np.isfinite(found["x"]).all() and history else arguments["x0"],
             found["g"],
-            {"lam_x0": lam_x, "lam_g0": lam_g},
+            {"lam_x0": found["lam_x"], "lam_g0": found["lam_g"]},
             float(found["f"][0]),
             ending,
+            status,
             stats["iter_count"] if history else 0,
             seconds,
             {name: history.get(name, []) for name in ("obj", "inf_pr", "inf_du")},
-            ending == _INTERRUPTED or (ending.startswith("Maximum_") and not our_limit),
             LDL if kkt else str(self._options.get("linear_solver", "mumps")),
         )
 
-    @contextlib.contextmanager
-    def _catching_interrupt(self) -> Iterator[None]:
-        ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if not ours or threading.current_thread() is not threading.main_thread():
-            yield
-            return
-        signal.signal(signal.SIGINT, lambda *_: setattr(self._watcher, "interrupted", True))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    def _call(
+        self,
+        solver: Buffered,
+        arguments: Mapping[str, Array],
+        origin: Origin,
+        monitor: Monitor,
+        kkt: KktSystem | None,
+    ) -> tuple[dict[str, Array], Ending | None]:
+        """IPOPT's results, and the ending if it was not IPOPT's own."""
+        tolerated = kkt.failures + _MOST_FAILURES if kkt else 0
+        if kkt:
+            # A cold run can afford inexact steps. They would undo what a warm one was given.
+            kkt.strict = origin in (Origin.WARM, Origin.LOOSE)
+
+        def watch(iterate: Iterate) -> Ending | None:
+            inaccurate = kkt and kkt.failures > tolerated
+            return monitor(iterate) or (Ending.INACCURATE if inaccurate else None)
+
+        self._watcher.watch(arguments, watch)
+        with hooked(kkt) if kkt else contextlib.nullcontext() as call:
+            found = solver(arguments)
+        if self._watcher.failure:
+            raise self._watcher.failure
+        if call and call.failure and not isinstance(call.failure, Exception):
+            raise call.failure
+        return found, Ending.INACCURATE if call and call.failure else self._watcher.ending
 
 
 def _own_system(options: Mapping[str, Any], constraints: int) -> KktSystem | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from modelc.backends.nlp.collocation import Collocation, Scaling
 from modelc.backends.nlp.scaling import cost_size
-from modelc.backends.solvers.ipopt import Run
+from modelc.backends.solvers.runs import Run
 from modelc.ir.evaluate import Array
 
 _ROUNDING = 1e-13
@@ -22,19 +22,22 @@ def optimality_gap(
 ) -> float:
     """To first order, the share of the cost that could still be gained.
 
-    That is the complementarity, plus the Lagrangian's slopes times the variables' `spans`. Where a
-    quick upper bound is `negligible`, that is returned.
+    That is the complementarity, what the violations are worth, and the Lagrangian's slopes times
+    the variables' `spans`. Where a quick upper bound is `negligible`, that is returned.
     """
     nlp, x = collocation.nlp, run.x
     on_bounds, on_rows = run.multipliers["lam_x0"], run.multipliers["lam_g0"]
     gap = _complementarity(x, arguments["lbx"], arguments["ubx"], on_bounds)
     gap += _complementarity(run.g, arguments["lbg"], arguments["ubg"], on_rows)
+    gap += np.abs(on_rows) @ np.abs(run.g - np.clip(run.g, arguments["lbg"], arguments["ubg"]))
     reach = np.append(spans / scaling.variables[:-1], 1)
     point = {"x": x, "p": arguments["p"]}
     weights, gradient = reach[collocation.layout.owners], nlp.gradient(point)["slopes"]
+    if scaling.profile is not None:
+        weights = weights * scaling.profile
     unmet = max(run.history["inf_du"][-1:], default=np.inf)
     least_size = min(abs(run.cost), np.abs(gradient) @ weights)
-    if (most := gap + unmet * weights.sum()) < negligible * least_size:
+    if (most := gap + unmet * reach[collocation.layout.owners].sum()) < negligible * least_size:
         return float(most / least_size)
     terms = nlp.jacobian(point)["slopes"] * on_rows[nlp.jacobian_rows]
     slopes = gradient + on_bounds + np.bincount(nlp.jacobian_columns, terms, len(x))

@@ -1,38 +1,27 @@
-"""Looks at each of IPOPT's iterations."""
+"""Shows each of IPOPT's iterations to a monitor."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import casadi as ca
 import numpy as np
 
-from modelc.backends.solvers.patience import Patience
+from modelc.backends.solvers.runs import Ending, Iterate, Monitor
 from modelc.ir.evaluate import Array
-
-Progress = Callable[[int, float], None]
-"""Told the iteration and the scaled cost."""
 
 
 class Watcher(ca.Callback):  # type: ignore[misc]
-    """Reports progress, and asks IPOPT to stop, with its iterate kept, when a run should end."""
+    """Asks IPOPT to stop, with its iterate kept, once the monitor has named an ending."""
 
     def __init__(self, rows: int) -> None:
         super().__init__()
         self._sizes = {"f": 1, "g": rows}
         self._cost, self._rows = (ca.nlpsol_out().index(name) for name in self._sizes)
-        self.begin({}, None, None, bool)
+        self.watch({}, None)
         self.construct("watcher", {})
 
-    def begin(
-        self,
-        arguments: Mapping[str, Array],
-        progress: Progress | None,
-        patience: Patience | None,
-        in_doubt: Callable[[], bool],
-    ) -> None:
-        """`in_doubt` tells whether the steps can no longer be trusted."""
-        self._in_doubt, self.doubted = in_doubt, False
-        self._arguments, self._progress, self._patience = arguments, progress, patience
-        self.interrupted, self.gave_up, self._iteration = False, False, 0
+    def watch(self, arguments: Mapping[str, Array], monitor: Monitor | None) -> None:
+        self._arguments, self._monitor, self._iteration = arguments, monitor, 0
+        self.ending: Ending | None = None
         self.failure: BaseException | None = None
 
     def get_n_in(self) -> int:
@@ -47,21 +36,17 @@ class Watcher(ca.Callback):  # type: ignore[misc]
 
     def eval_buffer(self, arguments: list[memoryview], results: list[memoryview]) -> int:
         try:
-            self._look(arguments)
+            if self._monitor:
+                self.ending = self.ending or self._monitor(self._iterate(arguments))
         except BaseException as failure:  # it must not unwind through IPOPT
             self.failure = failure
         self._iteration += 1
-        np.frombuffer(results[0])[0] = any(
-            (self.interrupted, self.gave_up, self.doubted, self.failure)
-        )
+        np.frombuffer(results[0])[0] = bool(self.ending or self.failure)
         return 0
 
-    def _look(self, arguments: list[memoryview]) -> None:
-        cost = float(np.frombuffer(arguments[self._cost])[0])
-        self.doubted = self._in_doubt()
-        if self._progress:
-            self._progress(self._iteration, cost)
-        if self._patience and self._sizes["g"]:
+    def _iterate(self, arguments: list[memoryview]) -> Iterate:
+        cost, violation = float(np.frombuffer(arguments[self._cost])[0]), 0.0
+        if self._sizes["g"]:
             rows, bounds = np.frombuffer(arguments[self._rows]), self._arguments
-            violation = np.abs(rows - np.clip(rows, bounds["lbg"], bounds["ubg"])).sum()
-            self.gave_up = self._patience.is_spent(float(violation), cost)
+            violation = float(np.abs(rows - np.clip(rows, bounds["lbg"], bounds["ubg"])).sum())
+        return Iterate(self._iteration, cost, violation)

@@ -9,7 +9,7 @@ from modelc.ir.files import check_output
 from modelc.passes.elimination import defaults
 
 
-def add_elimination_arguments(parser: argparse.ArgumentParser) -> None:
+def add_elimination_arguments(parser: argparse.ArgumentParser, time_limit: bool = True) -> None:
     add = parser.add_argument_group("elimination").add_argument
     add(
         "--scheme",
@@ -57,13 +57,14 @@ def add_elimination_arguments(parser: argparse.ArgumentParser) -> None:
         default=defaults.PIVOTS,
         help="allow divisions that are safe along the guess (default), or only proven ones",
     )
-    add(
-        "--time-limit",
-        type=positive_number,
-        default=defaults.TIME_LIMIT,
-        metavar="S",
-        help="for the exact tearing of each loop (default %(default)g)",
-    )
+    if time_limit:
+        add(
+            "--time-limit",
+            type=positive_number,
+            default=defaults.TIME_LIMIT,
+            metavar="S",
+            help="for the exact tearing of each loop (default %(default)g)",
+        )
 
 
 def elimination_keywords(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from modelc.backends.tables.files import WRITABLE
 from modelc.cli import compiling, showing
-from modelc.cli.common import Outcome, add_model_arguments, positive_integer
+from modelc.cli.common import Outcome, add_model_arguments, positive_integer, positive_number
+from modelc.cli.deadline import Deadline
 from modelc.ir.diagnostics import Diagnostic, ModelcError, SolveError, note, warning
+from modelc.passes.elimination.defaults import TIME_LIMIT
 from modelc.problem import compile
 from modelc.result import Result
 from modelc.summaries import result_facts
@@ -23,11 +25,13 @@ EXAMPLES = """\
   modelc estimate.mop --input recorded.csv --fit recorded.csv
   modelc problem.mop --verify --report report.html --plot result.png"""
 _LARGE_ERROR = 0.01
+_TEARING_SHARE = 0.25
+"""Of the time limit, for the exact tearing of one loop."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
-    compiling.add_elimination_arguments(parser)
+    compiling.add_elimination_arguments(parser, time_limit=False)
     compiling.add_transcription_arguments(parser)
     compiling.add_start_argument(parser)
     parser.add_argument("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
@@ -35,6 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--samples", type=positive_integer, metavar="N", help=purpose)
     purpose = "report the derivative of the optimal cost by each parameter"
     parser.add_argument("--sensitivity", action="store_true", help=purpose)
+    purpose = (
+        "solve from N seeded starts, and list the optima (default: a few, where they are cheap)"
+    )
+    parser.add_argument("--starts", type=positive_integer, metavar="N", help=purpose)
+    purpose = "stop after so many seconds, with the best verified answer so far"
+    parser.add_argument("--time-limit", type=positive_number, metavar="S", help=purpose)
     purpose = "do not estimate the mesh's error, and so do not refine it"
     parser.add_argument("--no-estimate", action="store_true", help=purpose)
     purpose = "simulate with the optimal inputs, and report the discretization error"
@@ -44,7 +54,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     showing.check_outputs(arguments, output=WRITABLE)
-    elimination = compiling.elimination_keywords(arguments)
+    deadline, elimination = (
+        Deadline(arguments.time_limit),
+        compiling.elimination_keywords(arguments),
+    )
+    elimination["time_limit"] = (arguments.time_limit or 0) * _TEARING_SHARE or TIME_LIMIT
     start = compiling.start_values(arguments)
     ipopt_logs = dict(arguments.ipopt).get("print_level", "0") != "0"
     with (
@@ -52,24 +66,27 @@ def run(arguments: argparse.Namespace) -> Outcome:
         showing.progress("compiling", enabled=not ipopt_logs) as say,
         showing.reporting_failure(arguments, start=start, **elimination),
     ):
-        problem = compile(
-            arguments.files,
-            arguments.model,
-            parameters=dict(arguments.set),
-            start=start,
-            **compiling.fit_keywords(arguments),
-            **elimination,
-        )
-        flat = problem.structure.flat
-        showing.check_names(arguments, flat)
-        say("guessing, eliminating and building")
-        solver = problem.transcribe(
-            **compiling.transcription_keywords(arguments), estimate=not arguments.no_estimate
-        )
+        with deadline.enforced():
+            problem = compile(
+                arguments.files,
+                arguments.model,
+                parameters=dict(arguments.set),
+                start=start,
+                **compiling.fit_keywords(arguments),
+                **elimination,
+            )
+            flat = problem.structure.flat
+            showing.check_names(arguments, flat)
+            say("guessing, eliminating and building")
+            solver = problem.transcribe(
+                **compiling.transcription_keywords(arguments), estimate=not arguments.no_estimate
+            )
         say("solving")
         try:
             result = solver.solve(
-                progress=lambda k, cost: say(f"solving: iteration {k}, scaled cost {cost:.6g}"),
+                status=say,
+                starts=arguments.starts,
+                time_limit=deadline.left,
                 samples=arguments.samples,
                 sensitivity=arguments.sensitivity,
             )
@@ -88,7 +105,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         showing.write(arguments, solver, replace(result, diagnostics=diagnostics), verification)
     text = showing.table(result.status, result_facts(flat, result, verification))
     text += showing.fit_tables(flat, result)
-    return Outcome(result.status, text, fields, diagnostics, int(result.status != "optimal"))
+    code = {"optimal": 0, "unknown": 3}.get(result.status, 1)
+    return Outcome(result.status, text, fields, diagnostics, code)
 
 
 def _verified(solver: "Solver", result: Result) -> tuple[dict[str, Any] | None, list[Diagnostic]]:

@@ -1,5 +1,7 @@
-"""Makes the `Result` of a solve from its attempts."""
+"""Makes the `Result` of a solve from its runner."""
 
+import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,18 +13,16 @@ from modelc.backends.nlp.collocation import Scaling
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.trajectories import Trajectories
 from modelc.data.recordings import coverage_warnings
-from modelc.ir.diagnostics import Diagnostic, InputError
+from modelc.ir.diagnostics import Diagnostic, InputError, note
 from modelc.ir.evaluate import Array, is_array
 from modelc.result import Result
 from modelc.solving import worth
 from modelc.solving.attempt import Attempt
-from modelc.solving.attempts import Attempts
 from modelc.solving.estimates import account_of_fit
-from modelc.solving.remedies.remeshing import mesh_warnings
+from modelc.solving.refine import mesh_remarks
+from modelc.solving.runner import Runner
 
 _MOST_SAMPLED = 500_000_000
-_UNTRUSTWORTHY = 1e-2
-"""An optimum with such an error does not outweigh a failure on a finer mesh."""
 
 
 class Solution(NamedTuple):
@@ -38,69 +38,69 @@ class Solution(NamedTuple):
     multipliers: dict[str, Array]
 
 
-def chosen(attempts: Attempts) -> Attempt:
-    best = attempts.best()
-    finer = (a for a in attempts.made if a.refinements > best.refinements)
-    failed = sorted(finer, key=lambda a: a.assessment.status == "infeasible")
-    doubted = best.optimal and failed and best.estimate.error > _UNTRUSTWORTHY
-    return failed[-1] if doubted and not attempts.last.run.stopped else best
-
-
 def result_of(
-    attempts: Attempts,
+    runner: Runner,
     best: Attempt,
     samples: int | None,
-    sensitivity: bool,
     remarks: list[Diagnostic],
 ) -> Result:
-    builder, program, mesh = attempts.builder, best.program, best.curves.mesh
-    transcription, scaling = best.step.start.transcription, best.step.start.scaling
+    builder, program, mesh = runner.builder, best.program, best.curves.mesh
+    transcription, scaling = best.start.transcription, best.start.scaling
     summary: dict[str, Any] = {"elements": mesh.elements, "points": mesh.size}
-    summary |= {"refinements": best.refinements, "error": None, "variable": None, "time": None}
+    summary |= {"refinements": runner.refinements, "error": None, "variable": None, "time": None}
     extras: dict[str, Any] = {}
-    doubts: list[Diagnostic] = []
+    warnings: list[Diagnostic] = []
     if best.optimal:
         stamps = program.stamp, transcription.stamp
         run = best.run.x, best.run.multipliers
-        extras["warm_start"] = Solution(*stamps, best.curves, attempts.data, scaling, *run)
+        extras["warm_start"] = Solution(*stamps, best.curves, runner.data, scaling, *run)
         extras |= _worth(best, samples)
-        if sensitivity:
+        if runner.wishes.sensitivity:
             extras["sensitivity"] = worth.sensitivity(best)
-    if best.optimal and builder.options.estimate:
+    if best.optimal and builder.settings.mesh.estimate:
         with builder.timing("estimate"):
-            estimate, doubts = best.estimate, mesh_warnings(attempts, best)
+            estimate, warnings = best.estimate, mesh_remarks(best, builder.settings.mesh)
         summary |= {"error": estimate.error, "variable": estimate.what}
         summary["time"] = estimate.time if estimate.what else None
         extras["element_errors"] = mesh.edges, estimate.errors
-    if attempts.data.measured:
+    if runner.data.measured:
         fields, remarks_on_fit = account_of_fit(best)
-        extras, doubts = extras | fields, doubts + remarks_on_fit
+        extras, warnings = extras | fields, warnings + remarks_on_fit
     dae, nlp = transcription.counts()
     return Result(
         status=best.assessment.status,
         diagnostics=[
             *program.dae.model.diagnostics,
             *remarks,
-            *builder.option_file_notes(),
+            *_option_file_notes(builder.settings.ipopt),
             *builder.warnings,
             *program.faults.free_starts,
-            *coverage_warnings(attempts.data.recorded, mesh.times),
+            *coverage_warnings(runner.data.recorded, mesh.times),
             *program.smoothness.warnings,
+            *runner.remarks,
             *best.assessment.diagnostics,
-            *doubts,
+            *warnings,
         ],
         dae=dae,
         nlp=nlp,
         residual=best.assessment.residual,
-        trajectories=_trajectories(attempts, best, samples),
-        seconds=builder.take_seconds() | {"solve": sum(a.run.seconds for a in attempts.made)},
+        trajectories=_trajectories(runner, best, samples),
+        seconds=builder.timing.take() | {"solve": sum(run["seconds"] for run in runner.runs)},
         objective=best.objective,
-        iterations=sum(attempt.run.iterations for attempt in attempts.made),
+        iterations=sum(run["iterations"] for run in runner.runs),
         history=best.run.history,
-        runs=[attempt.to_json() for attempt in attempts.made],
+        runs=runner.runs,
+        optima=runner.optima,
         mesh=summary,
         **extras,
     )
+
+
+def _option_file_notes(options: Mapping[str, Any]) -> list[Diagnostic]:
+    if "option_file_name" in options or not os.path.isfile("ipopt.opt"):
+        return []
+    message = "ipopt.opt is passed over; --ipopt option_file_name=ipopt.opt would read it"
+    return [note("option-file", message)]
 
 
 def require_samples(samples: int | None, variables: int) -> None:
@@ -111,12 +111,12 @@ def require_samples(samples: int | None, variables: int) -> None:
         raise InputError.at(None, "limit", message)
 
 
-def _trajectories(attempts: Attempts, best: Attempt, samples: int | None) -> Trajectories:
-    naming, program = attempts.builder.assessor.naming, best.program
+def _trajectories(runner: Runner, best: Attempt, samples: int | None) -> Trajectories:
+    naming, program = runner.builder.assessor.naming, best.program
     if not samples:
         return naming(best.values, best.curves.mesh.times)
     unknowns = program.dae.model.unknowns
-    times, values = resampled(program.functions, best.curves, attempts.data, samples, unknowns)
+    times, values = resampled(program.functions, best.curves, runner.data, samples, unknowns)
     program.dae.solver.solve(values, samples, set(unknowns), Effort.FOLLOW)
     return naming(values, times)
 

@@ -8,7 +8,7 @@ from modelc.backends.meshes.curves import Curves
 from modelc.backends.nlp.guess_quality import total_cost
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.recovery import Naming
-from modelc.backends.solvers.ipopt import PLUNGED, Run
+from modelc.backends.solvers.runs import Ending, Run
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.backends.verification.verifier import Verifier
 from modelc.ir.diagnostics import Diagnostic, error, note, warning
@@ -16,24 +16,22 @@ from modelc.ir.evaluate import Tape, Values
 from modelc.passes.formulation.fitting import Target
 from modelc.passes.formulation.timed import timed_values
 from modelc.pipeline import Dae
-from modelc.solving.transcription import Start
+from modelc.solving.formulation import Start
 
-_INFEASIBLE = "Infeasible_Problem_Detected"
 _UNBOUNDED = (
     "the cost falls without end, so the problem may be unbounded; "
     "look for a missing bound, or a start value without fixed = true"
 )
 _REASONS = {
-    _INFEASIBLE: "IPOPT converged to a point of local infeasibility; "
+    Ending.INFEASIBLE: "no feasible point was found; "
     "loosen what stands in the way, or give a --guess that is nearer to feasible",
-    "User_Requested_Stop": "interrupted: the last iterate is kept, and has not converged",
-    "Diverging_Iterates": _UNBOUNDED,
-    PLUNGED: _UNBOUNDED,
-    "Not_Enough_Degrees_Of_Freedom": "there are more equality constraints than variables; "
+    Ending.STOPPED: "the last iterate is kept, and has not converged",
+    Ending.OUTGROWN: _UNBOUNDED,
+    Ending.OVERDETERMINED: "there are more equality constraints than variables; "
     "drop those that repeat others, or add an input",
-    "Invalid_Number_Detected": "a function or a derivative has no finite value",
+    Ending.NOT_A_NUMBER: "a function or a derivative has no finite value",
 }
-_ADVICE = "give the inputs `initialGuess` values or a --guess, and bound the variables"
+ADVICE = "give the inputs `initialGuess` values or a --guess, and bound the variables"
 _MOST_NAMED = 5
 
 
@@ -71,7 +69,7 @@ class Assessor:
         # The verifier has tested the same, but it passes over every condition on a pin.
         if (pins or not sound) and (faults := known.broken_unmoved(values, run.converged)):
             return Assessment("infeasible", residual, faults)
-        if run.status == "Invalid_Number_Detected" and (faults := known.explain_nan(values)):
+        if run.ending is Ending.NOT_A_NUMBER and (faults := known.explain_nan(values)):
             advice = note(
                 "not-a-number", "a start or initialGuess value can move the guess away from there"
             )
@@ -79,7 +77,7 @@ class Assessor:
         if sound:
             remarks = self._verifier.assertions(values) + known.vanishing_pivots(values)
             remarks += known.singular_blocks(values)
-            if run.status == "Solved_To_Acceptable_Level":
+            if run.ending is Ending.ACCEPTABLE:
                 remarks.append(warning("acceptable", "IPOPT met only its acceptable tolerance"))
             failed = any(d.severity == "error" for d in remarks)
             return Assessment("failed" if failed else "optimal", residual, remarks)
@@ -88,16 +86,13 @@ class Assessor:
         named = [note("violation", str(v), v.span) for v in worst[:_MOST_NAMED]]
         if run.converged and (undefined := self._verifier.undefined(values)):
             return Assessment("failed", residual, undefined)
-        if _REASONS.get(run.status) is _UNBOUNDED:
+        if run.ending is Ending.OUTGROWN:
             named = known.farthest_moved(start.values, values, start.scaling.variables)
         if run.converged:
             message = "IPOPT's point does not satisfy the model as it was written"
             return Assessment("failed", residual, [error("not-verified", message), *named])
         ending = run.status.replace("_", " ").lower()
-        reason = _REASONS.get(run.status, f"IPOPT did not converge: {ending}; {_ADVICE}")
-        if run.status == _INFEASIBLE:
-            pressed = known.pressed_limits(transcription.collocation, run, values)
-            return Assessment(
-                "infeasible", residual, [error("infeasible", reason), *pressed, *named]
-            )
+        reason = _REASONS.get(run.ending, f"IPOPT did not converge: {ending}; {ADVICE}")
+        if run.ending is Ending.INFEASIBLE:
+            return Assessment("infeasible", residual, [error("infeasible", reason), *named])
         return Assessment("failed", residual, [error("not-converged", reason), *named])

@@ -1,6 +1,7 @@
 """One run of IPOPT, and what its point is worth."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,24 +11,58 @@ from modelc.backends.accuracy.estimate import Estimate
 from modelc.backends.meshes.curves import Curves, measured_places, recorded_values
 from modelc.backends.nlp.collocation import Collocation
 from modelc.backends.nlp.duals import Duals
+from modelc.backends.nlp.scaling import COST
 from modelc.backends.nlp.sensitivity import Optimum
-from modelc.backends.solvers.ipopt import PLUNGED, Run
+from modelc.backends.solvers.runs import Ending, Run
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
 from modelc.solving.assessment import Assessment
+from modelc.solving.formulation import Formulation, Start
 from modelc.solving.program import Program
-from modelc.solving.transcription import Start
+
+WINDOW = 30
+
+
+class Reason(StrEnum):
+    """Why a run is made. The values are those of the JSON, which the manual explains."""
+
+    WARM = "warm"
+    GUESS = "guess"
+    COARSE = "rough"
+    LIFT = "lift"
+    HORIZON = "horizon"
+    FEASIBILITY = "feasibility"
+    PERSIST = "persist"
+    OTHER_START = "again"
+    MUMPS = "pivot"
+    KEEP = "keep"
+    WIDEN = "unleash"
+    OUTGROWN = "plunge"
+    PHASES = "phases"
+    DATA = "data"
+    ROUND = "round"
+    SHARPEN = "sharpen"
+    UNWRAP = "unwrap"
+    BRANCH = "branch"
+    RESCALE = "rescale"
+    REFINE = "refine"
 
 
 class Step(NamedTuple):
     """A run that is about to be made."""
 
-    reason: str
-    """A code, which docs/internals/solving.md explains."""
+    reason: Reason
     detail: str
     start: Start
-    supersedes: bool = False
-    """Whether it improves on the run before, whose answer should then not be used."""
+    allowance: int = 300
+    window: int = WINDOW
+    """It may take `allowance` iterations in all, and `window` in a row without progress."""
+    newton: bool = False
+    """Whether it starts at an optimum for other numbers, which Newton's method may correct."""
+
+    @property
+    def elastic(self) -> bool:
+        return self.reason is Reason.FEASIBILITY
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +81,37 @@ class Attempt:
     """The share of the cost that could still be gained."""
     shrunk: bool
     """Whether a state has turned out so far below its scale that its error may matter."""
-    strained: list[Expr]
-    """The free parameters that ended on a leash."""
-    refinements: int
-    """How many came before it."""
 
     @property
     def optimal(self) -> bool:
         return self.assessment.status == "optimal"
+
+    @property
+    def solved(self) -> bool:
+        """Whether it is a verified optimum of its NLP, which may not yet be the user's problem."""
+        return self.optimal or not (self.assessment.final or self.step.elastic)
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """The better answer is the lesser. Among optima, the stages of the loop decide."""
+        told = self.run.ending not in (
+            Ending.STALLED,
+            Ending.SLOW,
+            Ending.INACCURATE,
+            Ending.OUTGROWN,
+        )
+        if self.solved:
+            return 1 - self.optimal, 0.0
+        return 2 + 2 * self.curves.mesh.coarse + (not told), self.run.infeasibility
+
+    @property
+    def start(self) -> Start:
+        return self.step.start
+
+    @property
+    def formulation(self) -> Formulation:
+        """With the mesh as it has moved."""
+        return self.start.formulation._replace(mesh=self.curves.mesh)
 
     @property
     def values(self) -> Values:
@@ -61,21 +119,21 @@ class Attempt:
 
     @property
     def program(self) -> Program:
-        return self.step.start.transcription.program
+        return self.start.transcription.program
 
     @property
     def collocation(self) -> Collocation:
-        return self.step.start.transcription.collocation
+        return self.start.transcription.collocation
 
     @cached_property
     def optimum(self) -> Optimum:
-        start = self.step.start
+        start = self.start
         arguments = start.values, start.scaling, start.pins, self.run.x, self.run.multipliers
         return Optimum(self.collocation, self.curves, *arguments)
 
     @cached_property
     def duals(self) -> Duals:
-        scaling = self.step.start.scaling
+        scaling = self.start.scaling
         return Duals.of(self.collocation, self.curves.mesh, scaling, self.run.multipliers)
 
     @cached_property
@@ -84,26 +142,34 @@ class Attempt:
 
     @cached_property
     def estimate(self) -> Estimate:
-        scales, data = self.step.start.scaling.variables, self.collocation.data
+        scales, data = self.start.scaling.variables, self.collocation.data
         return self.program.estimator(self.curves, data, scales, self.costates)
 
     @property
-    def unbounded(self) -> bool:
-        """Whether the cost fell without end at points that were nearly feasible."""
-        return self.run.status == PLUNGED
+    def meets_singular_states(self) -> bool:
+        return bool(self.program.faults.vanishing_pivots(self.finite().values))
 
     @property
-    def infeasibility(self) -> float:
-        return self.run.history["inf_pr"][-1] if self.run.iterations else np.inf
+    def may_need_projection(self) -> bool:
+        """Whether the choice of states could be why it has failed."""
+        can_degrade = self.program.dae.structure.chooser.can_degrade
+        return can_degrade and (
+            self.assessment.status == "infeasible" or self.meets_singular_states
+        )
+
+    @property
+    def cost_size(self) -> float:
+        """How much the cost can change, or its value if that is less."""
+        return min(abs(self.objective) + self.cost_noise, COST / self.start.scaling.cost)
 
     @property
     def cost_noise(self) -> float:
         """Costs that differ by less are the same to IPOPT."""
-        return 1e-4 / self.step.start.scaling.cost
+        return 1e-4 / self.start.scaling.cost
 
     def finite(self) -> Curves:
         """Its point, with the guess wherever that has no value."""
-        guess = self.step.start.values
+        guess = self.start.values
         values = {
             s: v
             if np.isfinite(v).all()
@@ -114,7 +180,7 @@ class Attempt:
 
     def to_json(self) -> dict[str, str | float]:
         return {
-            "reason": self.step.reason,
+            "reason": self.step.reason.value,
             "detail": self.step.detail,
             "status": self.assessment.status,
             "ipopt": self.run.status,

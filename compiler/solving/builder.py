@@ -1,13 +1,13 @@
-"""Keeps a built NLP in step with what is asked of it, rebuilding only when it must."""
+"""Turns formulations into NLPs and guesses into starts. No solve changes a `Builder`."""
 
-import os
-import re
-import time
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
+from copy import copy
+from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -16,23 +16,16 @@ from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.meshes.phases import parted
 from modelc.backends.meshes.planning import MeshOptions, Planner
 from modelc.backends.meshes.timeline import Timeline
-from modelc.backends.nlp.collocation import Scaling
-from modelc.backends.nlp.point_functions import PointFunctions
-from modelc.backends.nlp.scaling import (
-    inferred_scaling,
-    plain_scaling,
-    solution_scaling,
-    solution_sizes,
-)
+from modelc.backends.nlp.scaling import inferred_scaling, solution_scaling, solution_sizes
+from modelc.backends.nlp.time_scale import time_scale
 from modelc.backends.numerics.measurements import Data
-from modelc.backends.solvers.ipopt import Run, precision_for
-from modelc.backends.solvers.patience import Patience
-from modelc.backends.solvers.watcher import Progress
+from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.solvers.ipopt import precision_for
 from modelc.backends.verification.residuals import bounded
 from modelc.ir.build import TIME
-from modelc.ir.diagnostics import Diagnostic, note
-from modelc.ir.evaluate import Array, Values, is_array
+from modelc.ir.evaluate import Values, is_array, spread_over
 from modelc.ir.expr import Expr
+from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.passes.formulation.fitting import target_of
 from modelc.passes.formulation.time_dependence import TimeDependence
 from modelc.passes.formulation.timed import require_placeable
@@ -40,191 +33,161 @@ from modelc.passes.intervals.bounds import limits
 from modelc.passes.simplification.solvable import require_finite_parameters
 from modelc.pipeline import Dae, Structure
 from modelc.solving.assessment import Assessor
+from modelc.solving.budget import Stopwatch
 from modelc.solving.choices import Choices
+from modelc.solving.formulation import Formulation, Start, Transcription
 from modelc.solving.guessing import Guess, Guesser, Request, horizon
 from modelc.solving.program import Program
-from modelc.solving.restatement import Aids, Restatement
-from modelc.solving.transcription import Start, Transcription
+from modelc.solving.restatement import Changes, Restatement
 
-_SHARP = 2e-5
-_ROUGH_COST = 0.1
+_COARSE_COST = 0.1
 """Fewer points have fewer barrier terms for the cost to outweigh."""
 _LEAST_SHARE = 1e-2
 """Of a scale in the run before."""
+_KNOTS = 15
 _NEAR_BOUND, _ON_BOUND = 0.05, 1e-7
 _NEAR_ZERO = 1e-4
 """Most bounds of zero come from types, and a decay towards one does not make it active."""
+
+
+class Settings(NamedTuple):
+    """What the user has chosen."""
+
+    choices: Choices
+    mesh: MeshOptions
+    ipopt: Mapping[str, Any]
 
 
 class Builder:
     def __init__(
         self,
         structure: Structure,
-        choices: Choices,
-        seconds: float,
-        options: MeshOptions,
-        ipopt: Mapping[str, Any],
+        settings: Settings,
         request: Request,
+        timing: Stopwatch,
         like: Mesh | None = None,
+        kept: Mapping[Expr, str] = {},
     ) -> None:
-        """`like` is a mesh to start from."""
-        self._structure, self._choices = structure, choices
-        self.options, self._ipopt = options, precision_for(options.tolerance) | dict(ipopt)
-        self.kept: dict[Expr, str] = {}
-        self.loosened = any(re.search("tol|obj_scaling|option_file|mu_target", n) for n in ipopt)
-        """Whether the user has told IPOPT what counts as optimal."""
-        self._seconds = {"compile": seconds, "guess": 0.0, "build": 0.0}
-        self._plan(request, like)
-
-    def option_file_notes(self) -> list[Diagnostic]:
-        if "option_file_name" in self._ipopt or not os.path.isfile("ipopt.opt"):
-            return []
-        message = "ipopt.opt is passed over; --ipopt option_file_name=ipopt.opt would read it"
-        return [note("option-file", message)]
-
-    def take_seconds(self) -> dict[str, float]:
-        """The time spent since the last call."""
-        spent, self._seconds = self._seconds, dict.fromkeys(self._seconds, 0.0)
-        return spent
-
-    @contextmanager
-    def timing(self, what: str) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        spent = self._seconds.get(what, 0.0) + time.perf_counter() - began
-        self._seconds = self._seconds | {what: spent}
-
-    @property
-    def program(self) -> Program:
-        return self.transcription.program
-
-    def _plan(self, request: Request, like: Mesh | None) -> None:
-        """Choose the states, lay out the mesh, guess, eliminate and build."""
-        guesser = Guesser(self._structure, request)
-        with self.timing("guess"):
+        """Chooses the states, lays out a mesh `like` another, guesses and eliminates."""
+        self.structure, self.settings, self.timing = structure, settings, timing
+        self._built: WeakValueDictionary[object, Transcription] = WeakValueDictionary()
+        guesser = Guesser(structure, request)
+        with timing("guess"):
             dae = guesser.first_dae()
             self.warnings = dae.vet(request.parameters)
-            self._take(dae, request)
-            guess = next(self._candidates(dae, guesser, like))
+            guess = self._plan(dae, guesser, like)
             if selection := guesser.better_states(dae, guess.curves.values):
-                dae = Dae.of(self._structure, selection)
-                self._take(dae, request)
-                guess = next(self._candidates(dae, guesser, like))
-        self._planned = request, guess
-        self.aids = Aids()
-        with self.timing("build"):
-            self.assessor = Assessor(dae, self._targets)
-        self._build(dae, guess.curves, request.data, guess.given)
-
-    def _take(self, dae: Dae, request: Request) -> None:
-        variables = dae.structure.flat.variables
-        require_placeable(dae.model, request.parameters, within=False)
-        self._targets = [
-            target_of(variables[each.name], each.deviation, dae.resolved)
-            for each in request.data.measured
-        ]
-        dependence = TimeDependence(dae.model, dae.blocks, (t.value for t in self._targets))
-        self.planner = Planner(Timeline(dae.model, dependence), self.options)
-
-    def _candidates(self, dae: Dae, guesser: Guesser, like: Mesh | None) -> Iterator[Guess]:
-        request = guesser.request
-        values = parted(self.planner, request.parameters, request.data, first_guess=True)
-        require_placeable(dae.model, values)
-        if values is not request.parameters:
-            guesser = Guesser(self._structure, request._replace(parameters=values))
-        mesh = self.planner.mesh(values, request.data, like)
-        return guesser.candidates(dae, mesh, self._targets)
-
-    def _build(self, dae: Dae, guess: Curves, data: Data, given: bool = False) -> None:
-        """A guess that is `given` is taken to be near the optimum."""
-        with self.timing("compile"):
-            restatement = Restatement.of(dae, guess, data, aids := self.aids)
-            guess = restatement.completed(guess, aids.rounding, [])
-            keep = dict.fromkeys(
-                _reaching_bounds(dae, guess.values, given), "the guess reaches its bound"
-            )
-            keep |= {s: "it is measured" for t in self._targets for s in t.value.symbols}
-            reduction = self._choices.reduce(restatement.dae, guess.values, keep | self.kept)
-        with self.timing("build"):
-            timeline, changes = (
-                self.planner.timeline,
-                (bool(aids.rough), set(aids.bisected.values())),
-            )
-            functions = PointFunctions(reduction, timeline, data.recorded, self._targets, *changes)
-            program = Program(restatement, functions, values := guess.values)
-            self.adopt(Transcription.of(program, guess.mesh, values, data, self._ipopt, given))
+                guess = self._plan(Dae.of(structure, selection), guesser, like)
+        with timing("build"):
+            self.assessor = Assessor(self._dae, self._targets)
+        program = self._program(Changes(kept), guess.curves, request.data, guess.given)
+        self._duration = None
+        if request.open_horizon:
+            with timing("guess"):
+                self._duration = time_scale(program.functions, guess.curves)
+                guess = next(self._candidates(request, like)) if self._duration else guess
+        self._planned, values = (request, guess), guess.curves.values
+        self.formulation = Formulation(program, guess.curves.mesh)
+        """That of the last optimum, on which the next solve begins."""
+        self._home = values, request.data
         self._built_for = {
             v.symbol: values[v.symbol]
-            for v in dae.model.of_kind("parameter")
+            for v in self._dae.model.of_kind("parameter")
             if v.symbol in values and not v.solved_for
         }
+        self.transcription = self.transcribe(self.formulation, *self._home, guess.given)
 
-    def adopt(self, transcription: Transcription) -> None:
-        self.transcription = transcription
-        if not transcription.mesh.rough:
-            self.mesh = transcription.mesh
+    @cached_property
+    def transcription(self) -> Transcription:
+        """Of `formulation`."""
+        return self.transcribe(self.formulation, *self._home)
 
-    def return_to(self, start: Start, data: Data) -> None:
-        if start.transcription.program is self.program:
-            self.adopt(start.transcription)
-        else:
-            self.use(self.placed(start.curves, data, start.transcription.mesh), data)
+    def _plan(self, dae: Dae, guesser: Guesser, like: Mesh | None) -> Guess:
+        variables, request = dae.structure.flat.variables, guesser.request
+        require_placeable(dae.model, request.parameters, within=False)
+        self._dae, self._targets = (
+            dae,
+            [
+                target_of(variables[each.name], each.deviation, dae.resolved)
+                for each in request.data.measured
+            ],
+        )
+        dependence = TimeDependence(dae.model, dae.blocks, (t.value for t in self._targets))
+        self.planner = Planner(Timeline(dae.model, dependence), self.settings.mesh)
+        return next(self._candidates(request._replace(open_horizon=False), like, guesser))
 
-    @property
-    def written(self) -> Dae:
-        return self.program.dae
-
-    @property
-    def rounding(self) -> float:
-        return self.aids.rounding
-
-    @property
-    def is_sharp(self) -> bool:
-        """Whether rounding leaves the cost as it is. A lifted kink only relaxes the problem."""
-        return self.rounding <= _SHARP or not self.program.smoothness.corners
-
-    def aid(self, aids: Aids, guess: Curves, data: Data) -> None:
-        """From now on."""
-        before, self.aids = self.aids, aids
-        if replace(before, rounding=aids.rounding) != aids:
-            self._build(self.written, self.placed(guess, data), data)
-
-    def keep(self, variables: Mapping[Expr, str], guess: Curves, data: Data) -> None:
-        """Rebuild with these variables in the NLP, from now on."""
-        self.kept = self.kept | dict(variables)
-        self._build(self.written, self.placed(guess, data), data)
-
-    def adapt(self, request: Request) -> Values:
-        """Make the program right for the request's parameter values, and return the known ones."""
+    def _candidates(
+        self, request: Request, like: Mesh | None, guesser: Guesser | None = None
+    ) -> Iterator[Guess]:
         values = request.parameters
-        if not self._built_for.items() <= values.items():
-            horizon(values, self._structure.flat)
-            require_finite_parameters(self._structure.system.model, values)
-            if not self.planner.timeline.moving:
-                require_placeable(self.program.dae.model, values)
-            proven_only = self._choices.options.proven_pivots
-            if not (
-                self._structure.holds_for(values)
-                and self.program.suits(values, proven_only)
-                and self.program.restatement.holds_for(values, request.data)
-            ):
-                with self.timing("compile"):
-                    self._structure = self._structure.rebuilt(values)
-                self._plan(request, self.mesh)
-        if len(values) == len(self._built_for):
-            return values
+        if request.open_horizon and self._duration:
+            values = self.with_free(values, {FINAL_TIME: values[START_TIME] + self._duration})
+        values = parted(self.planner, values, request.data, first_guess=True)
+        require_placeable(self._dae.model, values)
+        if not guesser or values is not request.parameters:
+            guesser = Guesser(self.structure, request._replace(parameters=values))
+        mesh = self.planner.mesh(values, request.data, like)
+        return guesser.candidates(self._dae, mesh, self._targets)
+
+    def _program(self, changes: Changes, guess: Curves, data: Data, given: bool = False) -> Program:
+        """A guess that is `given` is taken to be near the optimum."""
+        with self.timing("compile"):
+            restatement = Restatement.of(self._dae, guess, data, changes)
+            values = restatement.completed(guess, 0, []).values
+            reaching = _reaching_bounds(self._dae, values, given)
+            keep = dict.fromkeys(reaching, "the guess reaches its bound")
+            keep |= {s: "it is measured" for t in self._targets for s in t.value.symbols}
+            keep |= changes.kept
+            reduction = self.settings.choices.reduce(restatement.dae, values, keep)
+        with self.timing("build"):
+            timeline = self.planner.timeline
+            return Program(restatement, reduction, timeline, data.recorded, self._targets, values)
+
+    def adapted(self, request: Request) -> Builder:
+        """This one, unless the request's parameter values change the structure."""
+        values, program = request.parameters, self.formulation.program
+        if self._built_for.items() <= values.items():
+            return self
+        horizon(values, self.structure.flat)
+        require_finite_parameters(self.structure.system.model, values)
+        if not self.planner.timeline.moving:
+            require_placeable(self._dae.model, values)
+        if (
+            self.structure.holds_for(values)
+            and program.suits(values, self.settings.choices.options.proven_pivots)
+            and program.restatement.holds_for(values, request.data)
+        ):
+            return self
+        with self.timing("compile"):
+            structure = self.structure.rebuilt(values)
+        like, kept = self.formulation.mesh, program.restatement.changes.kept
+        return Builder(structure, self.settings, request, self.timing, like, kept)
+
+    def projected(self, request: Request) -> Builder:
+        with self.timing("compile"):
+            structure = self.structure.projected()
+        return Builder(structure, self.settings, request, self.timing, self.formulation.mesh)
+
+    def moved_to(self, start: Start, formulation: Formulation, data: Data) -> Builder:
+        """One whose solves begin with the formulation in which the run from this start ended."""
+        twin, (program, mesh, rounding) = copy(self), formulation
+        twin.formulation = Formulation(program.plain, mesh.without_free_ends(), rounding)
+        twin._home, twin.transcription = (start.values, data), start.transcription
+        if mesh.has_free_ends:
+            del twin.transcription
+        return twin
+
+    def known(self, values: Values) -> Values:
+        """The parameters that the NLP does not decide."""
         return {s: values[s] for s in self._built_for}
 
-    def guess_with(self, request: Request, changes: Mapping[str, float]) -> Guess | None:
-        """The first guess for other values of free parameters, unless their bounds forbid them."""
-        values, variables = request.parameters, self.written.model.variables
-        changes = {n: float(np.clip(x, *limits(variables[n], values))) for n, x in changes.items()}
-        moved = self.planner.timeline.with_free(values, changes)
-        if moved == values:
-            return None
-        with self.timing("guess"):
-            guesser = Guesser(self._structure, request._replace(parameters=moved, table=None))
-            return next(self._candidates(self.written, guesser, self.mesh))
+    def with_free(self, values: Values, changes: Values) -> Values:
+        """The parameters, with other values for free ones as far as their bounds allow."""
+        variables = self._dae.model.variables
+        inside = {
+            s.name: np.clip(x, *limits(variables[s.name], values)) for s, x in changes.items()
+        }
+        return self.planner.timeline.with_free(values, {n: float(x) for n, x in inside.items()})
 
     def guesses(self, request: Request) -> Iterator[Guess]:
         """The most promising first. The one that the NLP was planned with is not made again."""
@@ -232,8 +195,7 @@ class Builder:
         if again := request.same_as(planned):
             yield first
         with self.timing("guess"):
-            guesser, like = Guesser(self._structure, request), self.mesh
-            candidates = islice(self._candidates(self.program.dae, guesser, like), int(again), None)
+            candidates = islice(self._candidates(request, self.formulation.mesh), int(again), None)
         while True:
             with self.timing("guess"):
                 guess = next(candidates, None)
@@ -241,87 +203,90 @@ class Builder:
                 return
             yield guess
 
-    def placed(self, guess: Curves, data: Data, mesh: Mesh | None = None) -> Curves:
-        """The guess on this mesh, or else on the one in use as it suits the guess's parameters."""
-        mesh = mesh or self.planner.mesh(guess.values, data, self.mesh)
+    def simulated(self, request: Request, plan: Curves) -> Curves | None:
+        """With the mesh and the parameters of these curves, and roughly their inputs."""
+        mesh, controls = plan.mesh, self.formulation.program.functions.controls
+        middles = (mesh.edges[:-1] + mesh.edges[1:]) / 2
+        times = np.unique(middles[spread_over(mesh.elements, min(mesh.elements, _KNOTS))])
+        means = {s: mesh.per_element(plan.values[s] * mesh.unit_weights) for s in controls}
+        table = Trajectories(times, {s.name: np.interp(times, middles, means[s]) for s in controls})
+        parameters = {s: plan.values[s] for s in request.parameters}
+        request = request._replace(parameters=parameters, table=table if controls else None)
+        with self.timing("guess"):
+            return Guesser(self.structure, request).simulated(self._dae, mesh)
+
+    def restated(self, old: Formulation, guess: Curves, data: Data, **changes: Any) -> Formulation:
+        """With another program: these fields of `Changes` are replaced."""
+        guess = self.placed(old._replace(mesh=guess.mesh), guess, data)
+        program = self._program(old.program.restatement.changes._replace(**changes), guess, data)
+        return old._replace(program=program)
+
+    def suited(self, formulation: Formulation, values: Values, data: Data) -> Formulation:
+        """With its mesh as these parameter values have it."""
+        program, mesh, rounding = formulation
+        if mesh.coarse:
+            mesh = self.planner.coarse(values, data, program.functions.holdable)
+            return Formulation(program, mesh, rounding)
+        return Formulation(program.plain, self.planner.mesh(values, data, mesh), rounding)
+
+    def placed(self, formulation: Formulation, guess: Curves, data: Data) -> Curves:
+        """The guess on the formulation's mesh, with all that its program needs."""
+        program, mesh, rounding = formulation
         same = mesh is guess.mesh or mesh.same_points(guess.mesh)
         values = guess.values if same else guess.on(mesh)
-        guess = Curves(
-            mesh, values | recorded_values(mesh, data) | {TIME: mesh.instants}, guess.states
-        )
-        corners = list(self.program.smoothness.corners.values())
-        return self.program.restatement.completed(guess, self.rounding, corners)
+        values = values | recorded_values(mesh, data) | {TIME: mesh.instants}
+        corners = list(program.smoothness.corners.values())
+        return program.restatement.completed(Curves(mesh, values, guess.states), rounding, corners)
 
-    def use(self, guess: Curves, data: Data) -> Transcription:
-        """The NLP for the guess's mesh, which is the one in use from now on."""
-        found = self.transcription.on(guess.mesh, guess.values, data)
-        if found is None:
+    def transcribe(
+        self, formulation: Formulation, values: Values, data: Data, hurried: bool = False
+    ) -> Transcription:
+        """An NLP that is still alive serves again."""
+        program, mesh, _ = formulation
+        if mesh.has_free_ends:
+            formulation = formulation._replace(program=(program := program.with_free_ends))
+        alive = (each for each in reversed([*self._built.values()]) if each.program is program)
+        if not (found := next(filter(None, (e.on(mesh, values, data) for e in alive)), None)):
             with self.timing("build"):
-                found = Transcription.of(self.program, guess.mesh, guess.values, data, self._ipopt)
-        self.adopt(found)
+                options = precision_for(self.settings.mesh.tolerance) | dict(self.settings.ipopt)
+                found = Transcription.of(formulation, values, data, options, hurried)
+        self._built[id(found)] = found
         return found
 
-    def run(
-        self,
-        start: Start,
-        arguments: Mapping[str, Array],
-        progress: Progress | None,
-        patience: Patience | None,
-    ) -> Run:
-        ipopt, arguments = start.transcription.ipopt, {**arguments, **start.multipliers}
-        with self.timing("build"):
-            ipopt.begin()
-        if start.correctable and (run := ipopt.correct(arguments, progress)):
-            return run
-        with self.timing("build"):
-            ipopt.prepare(start.origin, start.pivoting)
-        return ipopt.run(arguments, start.origin, progress, patience, start.pivoting)
-
     def start(
-        self,
-        guess: Curves,
-        data: Data,
-        mesh: Mesh | None = None,
-        plain: bool = False,
-        before: Start | None = None,
+        self, formulation: Formulation, guess: Curves, data: Data, before: Start | None = None
     ) -> Start:
-        """With the scales that the problem implies, or else `plain` ones.
+        """With the scales that the problem implies.
 
         Where the run from `before` has ended, the cost asks for no move, whatever is still to come.
         """
-        guess = self.placed(guess, data, mesh)
-        collocation = self.use(guess, data).collocation
+        guess = self.placed(formulation, guess, data)
+        transcription = self.transcribe(formulation, guess.values, data)
+        program, collocation = transcription.program, transcription.collocation
         with self.timing("guess"):
-            if plain:
-                return self._start(guess, plain_scaling(collocation, guess))
-            peaks, spans = self.program.variations(guess, data)
+            peaks, spans = program.variations(guess, data)
             if before:
                 decided = before.transcription.program.functions.decided
                 old = dict(zip(decided, before.scaling.variables, strict=False))
-                floors = [_LEAST_SHARE * old.get(s, 0) for s in self.program.functions.decided]
+                floors = [_LEAST_SHARE * old.get(s, 0) for s in program.functions.decided]
                 spans = np.maximum(spans, floors)
-            return self._start(guess, inferred_scaling(collocation, guess, peaks, spans))
+            scaling = inferred_scaling(collocation, guess, peaks, spans)
+        if guess.mesh.coarse:
+            scaling = scaling._replace(cost=scaling.cost * _COARSE_COST)
+        x = collocation.pack(guess.values, scaling)
+        return Start(transcription, formulation.rounding, guess.values, scaling, x)
 
-    def rough_start(self, guess: Curves, data: Data) -> Start:
-        functions = self.program.functions
-        start = self.start(
-            guess, data, self.planner.rough(guess.values, data, functions.jointly_holdable)
-        )
-        return start._replace(scaling=start.scaling._replace(cost=start.scaling.cost * _ROUGH_COST))
-
-    def resume(self, point: Curves, before: Start, data: Data, mesh: Mesh | None = None) -> Start:
+    def resume(self, formulation: Formulation, point: Curves, data: Data, before: Start) -> Start:
         """From the point where a run ended, with the scales that it shows."""
-        if before.transcription.program is not self.program:
-            return self.start(point, data, mesh, before=before)
-        sizes = solution_sizes(self.program.functions, point, before.scaling)
-        guess = self.placed(point, data, mesh)
-        collocation = self.use(guess, data).collocation
+        if before.transcription.program.stamp is not formulation.program.stamp:
+            return self.start(formulation, point, data, before)
+        sizes = solution_sizes(formulation.program.functions, point, before.scaling)
+        guess = self.placed(formulation, point, data)
+        transcription = self.transcribe(formulation, guess.values, data)
         with self.timing("guess"):
-            return self._start(guess, solution_scaling(collocation, guess, sizes))
-
-    def _start(self, guess: Curves, scaling: Scaling) -> Start:
-        x = self.transcription.collocation.pack(guess.values, scaling)
-        return Start(self.transcription, guess.values, scaling, x)
+            scaling = solution_scaling(transcription.collocation, guess, sizes)
+        x = transcription.collocation.pack(guess.values, scaling)
+        return Start(transcription, formulation.rounding, guess.values, scaling, x)
 
 
 def _reaching_bounds(dae: Dae, guess: Values, given: bool) -> Iterator[Expr]:

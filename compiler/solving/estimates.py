@@ -30,7 +30,7 @@ def account_of_fit(best: Attempt) -> tuple[dict[str, Any], list[Diagnostic]]:
         return fields, []
     if not free:
         return fields | {"estimates": {}}, []
-    start = best.step.start
+    start = best.start
     found = covariance(
         best.optimum,
         start.arguments(),

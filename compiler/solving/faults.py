@@ -8,25 +8,20 @@ import numpy as np
 from modelc.backends.algebraic.block_solver import BlockSolver
 from modelc.backends.algebraic.initialization import explain_singular_block
 from modelc.backends.algebraic.newton import at_points
-from modelc.backends.nlp.collocation import Collocation
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.nan_trace import trace_nan
-from modelc.backends.solvers.ipopt import Run
 from modelc.backends.verification.residuals import TOLERANCE, Residuals
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
 from modelc.ir.evaluate import Array, Tape, Values, is_array, spread_over
 from modelc.ir.expr import Expr
-from modelc.ir.model import Constraint
 from modelc.passes.index_reduction.determinant import Determinant
-from modelc.passes.intervals.bounds import limits
 from modelc.passes.structure.initial import initial_conditions, sort_conditions
 from modelc.pipeline import Dae
 
 BOUND_SLACK = TOLERANCE / 10
 _VANISHING_PIVOT = 1e-3
 _PIVOT_SAMPLES = 33
-_MOST_PRESSED = 4
 _LARGEST_TESTED = 8
 
 
@@ -82,39 +77,6 @@ class Faults:
                 message += listing(near) or "the others"
                 found.append(error("initial-conflict", message, condition.span))
         return found
-
-    def pressed_limits(
-        self, collocation: Collocation, run: Run, values: Values
-    ) -> list[Diagnostic]:
-        """Where IPOPT gave up, the bounds and inequalities with the largest multipliers."""
-        functions, times, found = self.functions, values[TIME], []
-        on_bounds, on_rows = run.multipliers["lam_x0"], run.multipliers["lam_g0"]
-        for s in (s for s in functions.decided if not s.order):
-            variable = self.dae.model.variables[s.name]
-            slot = collocation.layout.slot.get(s)
-            columns = (
-                [functions.free.index(s)] if slot is None else collocation.layout.columns[1:, slot]
-            )
-            force = on_bounds[columns]
-            point = int(np.abs(force).argmax())
-            low, high = limits(variable, values)
-            if np.isfinite(high if force[point] > 0 else low):
-                bound = f"<= {high:g}" if force[point] > 0 else f">= {low:g}"
-                when = "" if slot is None else f" at time {times[point + 1]:.6g}"
-                found.append(
-                    (np.abs(force).sum(), f"the bound {s.name} {bound}", when, variable.span)
-                )
-        for k, relation in enumerate((*functions.along, *functions.once)):
-            if isinstance(relation, Constraint):
-                force = np.abs(on_rows[np.flatnonzero(collocation.row_relations == k)])
-                when = f" at time {times[force.argmax()]:.6g}" if len(force) > 1 else ""
-                found.append((force.sum(), f"the constraint {relation.text}", when, relation.span))
-        found.sort(key=lambda item: -item[0])
-        return [
-            note("violation", f"{what} stands in the way{when}", span)
-            for force, what, when, span in found[:_MOST_PRESSED]
-            if force > 1e-3 * found[0][0]
-        ]
 
     def farthest_moved(self, guess: Values, values: Values, scales: Array) -> list[Diagnostic]:
         decided = self.functions.decided

@@ -13,6 +13,7 @@ from modelc.backends.algebraic.newton import at_points
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.nlp.guess_quality import is_worse, quality_of
+from modelc.backends.nlp.straight_line import plausible_inputs, straight_lines
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.recovery import removed_variables, representative, resolve
 from modelc.backends.numerics.trajectories import Recording, Trajectories
@@ -33,9 +34,8 @@ from modelc.passes.formulation.fitting import Target
 from modelc.passes.index_reduction.dummy_derivatives import Selection
 from modelc.passes.intervals.bounds import limits
 from modelc.pipeline import Dae, Structure
-from modelc.solving.straight_line import plausible_inputs, straight_lines
 
-_TOLERANCE = 1e-5
+_TOLERANCE, _ROUNDING = 1e-5, 1e-14
 _MOST_STEPS = 500
 _FEW_ROWS, _MOST_ROWS = 151, 2001
 _POOR_PIVOT, _MOST_PIVOT_POINTS = 0.05, 64
@@ -83,10 +83,13 @@ class Request(NamedTuple):
     parameters: Values
     table: Trajectories | None = None
     data: Data = Data()
+    open_horizon: bool = False
+    """Whether the final time is free, and the user has made no guess of it."""
 
     def same_as(self, other: "Request") -> bool:
         tables = self.table is other.table and self.data is other.data
-        return tables and self.parameters == other.parameters
+        same = self.parameters == other.parameters and self.open_horizon == other.open_horizon
+        return tables and same
 
 
 class Guess(NamedTuple):
@@ -97,6 +100,8 @@ class Guess(NamedTuple):
     given: bool = False
     trusted: bool = False
     """Whether it comes from what the user knows, and so deserves more patience."""
+    aimed: bool = False
+    """Whether its states head for where the constraints want them."""
     rivalled: bool = False
     """Whether the next guess is as plausible, and may lead to another optimum."""
 
@@ -185,22 +190,21 @@ class Guesser:
         asked = ((s, dae.model.variables[s.name].initial_guess) for s in states)
         guessed = {s: evaluate(value, self.parameters) for s, value in asked if value}
         constant = Guess(self._completed(dae, mesh, guessed, with_states=False), "constant states")
-        lines = straight_lines(dae, constant.curves, self.request.data)
+        lines = straight_lines(dae.model, dae.resolved, constant.curves, self.request.data)
         steered = any(v.initial_guess for v in dae.model.of_kind("input"))
         if lines and not steered and len(lines) == len(states):
             # They take nothing from the simulation, which may now never be needed.
             yield self._along(dae, mesh, lines)
             lines = {}
-        values = self._simulated(dae, mesh) if states else None
+        values = self.simulated(dae, mesh) if states else None
         found = [constant]
         if values is not None:
             ours, theirs = (
                 quality_of(each, dae.model, targets, self.request.data)
                 for each in (values, constant.curves)
             )
-            simulated = Guess(
-                values, "a simulation", math.inf if ours.violation else ours.cost, trusted=steered
-            )
+            cost = math.inf if ours.violation > _ROUNDING else ours.cost
+            simulated = Guess(values, "a simulation", cost, trusted=steered)
             worse = bool(guessed) or is_worse(ours, theirs)
             found = [constant, simulated] if worse else [simulated, constant]
         if lines:
@@ -213,7 +217,9 @@ class Guesser:
         yield from found
 
     def _along(self, dae: Dae, mesh: Mesh, lines: Values) -> Guess:
-        return Guess(self._completed(dae, mesh, lines, with_states=False), "straight lines")
+        return Guess(
+            self._completed(dae, mesh, lines, with_states=False), "straight lines", aimed=True
+        )
 
     def _reduced_columns(self, dae: Dae) -> dict[Expr, Recording]:
         found = {}
@@ -237,7 +243,7 @@ class Guesser:
         dae.solver.solve(values, mesh.size, given, effort)
         return Curves(mesh, values, set(dae.model.states))
 
-    def _simulated(self, dae: Dae, mesh: Mesh) -> Curves | None:
+    def simulated(self, dae: Dae, mesh: Mesh) -> Curves | None:
         if self.initial.faults:
             return None
         from modelc.backends.simulation.simulator import (
@@ -251,7 +257,7 @@ class Guesser:
             int(np.clip(mesh.elements + 1, min(mesh.size, _FEW_ROWS), _MOST_ROWS)),
         )
         try:
-            run = simulator.run(self.initial.values, times, rough=True)
+            run = simulator.run(self.initial.values, times, as_guess=True)
         except ModelcError:
             return None
         run |= self.structure.chooser.in_reduced_names(dae.model, run)

@@ -1,6 +1,10 @@
 """A reduced problem with all that serves it on any mesh."""
 
-from functools import cached_property
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from copy import copy
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -8,6 +12,7 @@ from modelc.backends.accuracy.estimate import Estimator
 from modelc.backends.algebraic.block_solver import BlockSolver, Effort, start_values
 from modelc.backends.algebraic.newton import at_points
 from modelc.backends.meshes.curves import Curves
+from modelc.backends.meshes.timeline import Timeline
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.nlp.sensitivity import Sensitivities
 from modelc.backends.nlp.variation import Variations
@@ -16,10 +21,13 @@ from modelc.ir.build import TIME
 from modelc.ir.evaluate import Array, Values, is_array
 from modelc.ir.expr import Expr
 from modelc.passes.elimination.pivots import PivotRule
+from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.formulation.fitting import Target
 from modelc.solving.faults import BOUND_SLACK, Faults
 from modelc.solving.restatement import Restatement
 
 _RANGES = 100
+_SHARP = 2e-5
 _SMALL, _PROBE = 1e-3, 1e-3
 _SLIVER = 1e-5
 """Of the horizon."""
@@ -28,10 +36,21 @@ _UNNOTICED = 1e-7
 
 
 class Program:
-    def __init__(self, restatement: Restatement, functions: PointFunctions, values: Values) -> None:
-        self.restatement, self.functions = restatement, functions
+    def __init__(
+        self,
+        restatement: Restatement,
+        reduction: Reduction,
+        timeline: Timeline,
+        recorded: Collection[Expr],
+        targets: Sequence[Target],
+        values: Values,
+    ) -> None:
+        self.restatement, self.reduction, changes = restatement, reduction, restatement.changes
         self.dae = dae = restatement.written
-        self.reduction = reduction = functions.reduction
+        restated = bool(changes.rounded), set(changes.bisected.values())
+        self._functions = partial(PointFunctions, reduction, timeline, recorded, targets, *restated)
+        self.functions = functions = self._functions()
+        self._plain: Program | None = None
         self.stamp = object()
         """Lets a result say which program made it, without keeping that alive."""
         self.smoothness = functions.smoothness
@@ -45,6 +64,25 @@ class Program:
         self.unguarded = [v for v in bounded(dae.model) if v.symbol in outside]
         """The bounded variables that the NLP knows nothing of."""
         self._unguarded_bounds = Bounds(self.unguarded)
+
+    @property
+    def with_free_ends(self) -> Program:
+        """The same problem, for meshes in which the NLP chooses switching times."""
+        if self.functions.moving:
+            return self
+        twin = copy(self)
+        for cached in ("estimator", "variations", "sensitivities"):
+            vars(twin).pop(cached, None)
+        twin.functions, twin._plain = self._functions(free_ends=True), self
+        return twin
+
+    @property
+    def plain(self) -> Program:
+        return self._plain or self
+
+    def is_sharp(self, rounding: float) -> bool:
+        """Whether rounding leaves the cost as it is. A lifted kink only relaxes the problem."""
+        return rounding <= _SHARP or not self.smoothness.corners
 
     @cached_property
     def counts(self) -> dict[str, int]:

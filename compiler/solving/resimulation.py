@@ -14,7 +14,7 @@ from modelc.backends.simulation.simulator import Simulator
 from modelc.ir.diagnostics import ModelcError
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
-from modelc.passes.intervals.bounds import limits, nominal
+from modelc.passes.intervals.bounds import nominal
 from modelc.solving.program import Program
 
 _TOLERANCE = 1e-10
@@ -67,9 +67,10 @@ def discretization_error(program: Program, solution: Curves, data: Data) -> dict
 def _inputs(program: Program, solution: Curves, data: Data) -> Inputs:
     mesh = solution.mesh
     recorded = Inputs.of({}, ((s, *recording) for s, recording in data.recorded.items()))
+    ranges = program.functions.ranges(solution.values)
 
     def polynomials(s: Expr) -> Signal:
-        bounds = limits(program.dae.model.variables[s.name], solution.values)
+        bounds = [each[program.functions.slot[s]] for each in ranges]
         return lambda times, after: np.clip(
             mesh.basis(mesh.locate(times, after), False) @ solution.values[s], *bounds
         )

@@ -1,9 +1,11 @@
 """The problem that the NLP states in place of the one that was written."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from modelc.backends.meshes.curves import Curves
+from modelc.backends.nlp.implied import without_implied
 from modelc.backends.nlp.smoothness import widths
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.diagnostics import Span
@@ -15,18 +17,16 @@ from modelc.passes.formulation.rounding import Corner
 from modelc.passes.formulation.slacks import Slack, with_slacks
 from modelc.passes.formulation.timed import timed_values
 from modelc.pipeline import Dae
-from modelc.solving.implied import without_implied
 
 
-@dataclass(frozen=True)
-class Aids:
-    """What failed runs have shown a problem to need."""
+class Changes(NamedTuple):
+    """What earlier runs have shown a problem to need."""
 
-    bisected: dict[Equation, Equation] = field(default_factory=dict)
-    rough: dict[Expr, Span | None] = field(default_factory=dict)
-    """The kinks and jumps to round."""
-    rounding: float = 0.0
-    """The share of its size over which each is rounded."""
+    kept: Mapping[Expr, str] = {}
+    """Variables that are not to be eliminated, with the reasons."""
+    bisected: Mapping[Equation, Equation] = {}
+    rounded: Mapping[Expr, Span | None] = {}
+    """Kinks and jumps."""
 
 
 class Restatement(NamedTuple):
@@ -36,20 +36,21 @@ class Restatement(NamedTuple):
     """Those that are exact."""
     lifted: list[Slack]
     corners: list[Corner]
+    changes: Changes
 
     @classmethod
-    def of(cls, written: Dae, guess: Curves, data: Data, aids: Aids) -> "Restatement":
-        model = without_implied(written, guess, data.recorded)
+    def of(cls, written: Dae, guess: Curves, data: Data, changes: Changes) -> "Restatement":
+        model = without_implied(written.model, written.solver, guess, data.recorded)
         model, slacks = with_slacks(model, written.blocks, guess.values, data.recorded)
         lifted: list[Slack] = []
         corners: list[Corner] = []
-        if aids.rough:
-            model, lifted, corners = with_lifted_kinks(model, written.blocks, aids.rough)
-        if aids.bisected:
+        if changes.rounded:
+            model, lifted, corners = with_lifted_kinks(model, written.blocks, changes.rounded)
+        if changes.bisected:
             model = replace(
-                model, equations=tuple(aids.bisected.get(e, e) for e in model.equations)
+                model, equations=tuple(changes.bisected.get(e, e) for e in model.equations)
             )
-        return cls(written, written.with_problem(model), slacks, lifted, corners)
+        return cls(written, written.with_problem(model), slacks, lifted, corners, changes)
 
     @property
     def changes_equations(self) -> bool:

@@ -14,9 +14,10 @@ from modelc.data.columns import guess_table, matched
 from modelc.data.fitting import measurements, within_horizon
 from modelc.data.forms import Table, as_sheets, on_one_clock
 from modelc.data.recordings import recorded_inputs
+from modelc.ir.build import ONE
 from modelc.ir.diagnostics import Diagnostic, InputError, listing
 from modelc.ir.expr import Expr
-from modelc.ir.model import START_TIME
+from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.pipeline import Structure
 from modelc.solving.guessing import Request, guessed_parameters
 
@@ -70,7 +71,10 @@ class Sources:
         if before:
             _require_same_columns(before.data, data)
             data = before.data if _is_same(before.data, data) else data
-        return Request(values, table, data), [*remarks, *notes, *left_out]
+        end = model.variables.get(FINAL_TIME.name)
+        unguessed = bool(end and end.free and end.binding is ONE and not end.initial_guess)
+        unguessed &= FINAL_TIME.name not in overrides and not table
+        return Request(values, table, data, unguessed), [*remarks, *notes, *left_out]
 
     def _bind(self, start: float) -> None:
         flat = self.structure.flat

@@ -230,9 +230,9 @@ class _Sweeper:
                 "failures; resuming the sweep tries them again"
             )
             diagnostics.append(warning("lost-runs", message))
-        if rough := sum(run.status == "optimal" and bool(run.reason) for run in found.runs):
+        if count := sum(run.status == "optimal" and bool(run.reason) for run in found.runs):
             message = (
-                f"{rough} optima miss the mesh's tolerance; the reason of each says by how much"
+                f"{count} optima miss the mesh's tolerance; the reason of each says by how much"
             )
             diagnostics.append(warning("mesh-error", message))
         return replace(found, diagnostics=diagnostics)

@@ -77,8 +77,8 @@ class Bench:
             status = failure.status if isinstance(failure, SolveError) else "error"
             run = replace(run, status=status, reason=_reason(failure))
         elif result is not None:
-            doubts = (d.message for d in result.diagnostics if d.code == "mesh-error")
-            run = replace(run, reason=next(doubts, run.reason))
+            warnings = (d.message for d in result.diagnostics if d.code == "mesh-error")
+            run = replace(run, reason=next(warnings, run.reason))
             run = replace(run, objective=result.objective, values=self._values(solver, result))
         return Reply(run, ready.build)
 

@@ -241,8 +241,8 @@ class _Source:
             return build.by_pieces(table, at[0]) if stepped else build.lookup(table, *at)
         start, shift = self._start_and_shift()
         x = self._wrapped(sub(at[0], shift), self._axes[0])
-        rough = self._smoothness in (LINEAR, CONSTANT)
-        value = build.by_pieces(table, x) if rough else build.lookup(table, x)
+        piecewise = self._smoothness in (LINEAR, CONSTANT)
+        value = build.by_pieces(table, x) if piecewise else build.lookup(table, x)
         return build.if_(relation("lt", at[0], start), ZERO, value)
 
     def _require_inside(self, at: list[Expr]) -> None:

@@ -23,15 +23,15 @@ LIFTED = "$kink"
 
 
 def with_lifted_kinks(
-    model: Model, blocks: Sequence[Block], rough: Mapping[Expr, Span | None]
+    model: Model, blocks: Sequence[Block], nonsmooth: Mapping[Expr, Span | None]
 ) -> tuple[Model, list[Slack], list[Corner]]:
-    """Those of the `rough` nodes whose equations can be solved without them."""
+    """Those of the `nonsmooth` nodes whose equations can be solved without them."""
     assert model.optimization is not None
     needed = {
         node
         for block in blocks
         for node in postorder(e.residual for e in block.equations)
-        if node in rough and not set(block.variables).isdisjoint(node.symbols)
+        if node in nonsmooth and not set(block.variables).isdisjoint(node.symbols)
     }
     rewrite, variables = Substitution({}), dict(model.variables)
     slacks: list[Slack] = []
@@ -39,9 +39,9 @@ def with_lifted_kinks(
     constraints: list[Constraint] = []
     for node in postorder(expression for expression, _ in model.expressions()):
         source = node.args[0] if node.op == "if" else node
-        if source not in rough or source in needed or not (found := _as_kink(node)):
+        if source not in nonsmooth or source in needed or not (found := _as_kink(node)):
             continue
-        (kink, factor, rest), span, number = found, rough[source], len(slacks) + 1
+        (kink, factor, rest), span, number = found, nonsmooth[source], len(slacks) + 1
         lifted, width = symbol(f"{LIFTED}[{number}]"), symbol(f"$gap[{number}]")
         varies = varies_along_path(kink, model)
         variables[lifted.name] = Variable(

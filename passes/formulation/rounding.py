@@ -18,10 +18,10 @@ class Corner(NamedTuple):
     width: Expr
 
 
-def corners_of(rough: Iterable[Expr]) -> dict[Expr, Corner]:
+def corners_of(nonsmooth: Iterable[Expr]) -> dict[Expr, Corner]:
     """Those of the nodes that can be rounded."""
     found: dict[Expr, Corner] = {}
-    for node in rough:
+    for node in nonsmooth:
         if node.op in ("abs", "sign", "min", "max", *ORDERINGS):
             found[node] = Corner(gap_of(node.op, node.args), symbol(f"$width[{len(found) + 1}]"))
     return found

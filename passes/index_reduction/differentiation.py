@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from modelc.ir.build import Substitution, symbol
-from modelc.ir.calculus import ROUGH, smooth_symbols, time_derivative
+from modelc.ir.calculus import NONSMOOTH, smooth_symbols, time_derivative
 from modelc.ir.diagnostics import InputError, SingularError, Span
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import DELAYED_RATE, Equation, Model, StateSelect, Variable
@@ -59,7 +59,7 @@ def differentiate(model: Model) -> Differentiated:
                 for a, b in zip(system.chains, wider.chains, strict=False)
                 if len(b) > len(a)
             )
-            if not any(node.op in ROUGH for node in postorder(more)):
+            if not any(node.op in NONSMOOTH for node in postorder(more)):
                 return replace(wider, index=system.index)
     return system
 

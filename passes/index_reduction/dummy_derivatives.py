@@ -192,7 +192,7 @@ class StateChooser:
             for level, columns in enumerate(levels)
             for c in columns
         }
-        reduced = _first_order_model(self.system, dummies)
+        reduced = first_order_model(self.system, dummies)
         remarks = _disregarded(self.system, dummies)
         if not remarks:
             return reduced
@@ -241,7 +241,7 @@ def _pivot_columns(matrix: Array, units: Array, tiers: list[list[int]]) -> list[
     return chosen
 
 
-def _first_order_model(system: Differentiated, dummies: set[Expr]) -> Model:
+def first_order_model(system: Differentiated, dummies: set[Expr]) -> Model:
     """Dummies, and derivatives that are states themselves, become variables named `der(x)`."""
     model = system.model
     variables = dict(model.variables)

@@ -217,7 +217,8 @@ def test_a_pivot_that_vanishes_along_the_solution_is_reported(saved):
       Real x(start = 0.5, stateSelect = StateSelect.never), y(start = 0.9), a, b;
     initial equation y = 0.9;
     equation der(x) = a; der(y) = b; x^3 + 1e-6*x = y - 0.5; b = -1; end M;""")
-    assert "vanishes near time 0.4" in str(failure(path, elements=10, points=1))
+    with pytest.raises(modelc.SolveError, match=r"vanishes near time 0\.4"):
+        modelc.compile(path).transcribe(10, 1).solve(recover=False)
 
 
 def test_solves_on_several_threads_do_not_mix_their_numbers(saved):

@@ -174,7 +174,7 @@ def test_a_sweep_and_an_emitted_nlp_can_use_the_refined_mesh(saved):
 
 
 def test_refinement_that_reaches_its_limit_warns(saved, monkeypatch):
-    monkeypatch.setattr("modelc.solving.remedies.remeshing.MOST_REFINEMENTS", 1)
+    monkeypatch.setattr("modelc.solving.refine.MOST_ROUNDS", 1)
     result = solve(saved, jump_in_target(np.random.default_rng(3))[0], tolerance=1e-8)
     assert reasons(result).count("refine") == 1 and "reached its limits" in messages(result)
 

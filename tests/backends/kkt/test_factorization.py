@@ -113,18 +113,18 @@ def test_the_shifts_leave_no_trace_in_a_solution(curvature):
         vector = matrix @ exact
         system.solve(vector)
     assert vector == pytest.approx(exact, abs=1e-7 if curvature == 1 else 0.02)
-    assert system.doubts == 0
+    assert system.failures == 0
 
 
 def test_a_matrix_without_a_value_and_a_wrong_solution_are_doubted():
     matrix, variables = stage_matrix(2)
     system, values = system_of(matrix, variables)
     assert system.factorize(values * np.nan) is None
-    assert system.doubts == 1
+    assert system.failures == 1
     system.factorize(values)
     system._ldl._factor.values *= 1.5
     system.solve(np.ones(len(matrix)))
-    assert system.doubts == 2
+    assert system.failures == 2
 
 
 @pytest.mark.parametrize("strict", [False, True])
@@ -139,7 +139,7 @@ def test_a_wrong_step_behind_large_multipliers_is_doubted_only_when_strict(stric
     system.factorize(values)
     system.solve(vector := matrix @ exact)
     assert abs(vector - exact).max() > 10
-    assert system.doubts == strict
+    assert system.failures == strict
 
 
 def test_a_system_without_constraints():
@@ -147,4 +147,4 @@ def test_a_system_without_constraints():
     system, values = system_of(matrix, 2)
     assert system.factorize(values) == 0
     system.solve(vector := np.array([4.0, 7.0]))
-    assert (vector, system.doubts) == (pytest.approx([1, 2], rel=1e-9), 0)
+    assert (vector, system.failures) == (pytest.approx([1, 2], rel=1e-9), 0)

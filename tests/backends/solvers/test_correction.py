@@ -5,6 +5,7 @@ import pytest
 from solved import solver_of
 
 import modelc
+from modelc.solver import _warm_step
 
 CART = """optimization M(objectiveIntegrand = x^2 + v^2 + 0.1*u^2, finalTime = 4)
     parameter Real x0 = 2, v0 = 0; input Real u(min = -1, max = 1);
@@ -39,7 +40,7 @@ def test_a_shifted_start_is_the_rest_of_the_last_plan(saved):
     solver = solver_of(saved, CART, 16, hold={"u": 1}, estimate=False)
     plan = solver.solve()
     request = solver._default
-    start = solver._warm_step(request, plan, request.parameters, 0.5).start
+    start = _warm_step(solver._builder, request, plan, 0.5).start
     moved = start.transcription.collocation.unpack(start.x, start.values, start.scaling).values
     for s, values in moved.items():
         if s.label in ("x", "u"):
@@ -54,9 +55,19 @@ def test_newtons_method_does_not_settle_on_a_maximum(saved):
     assert result.objective == pytest.approx(-0.25, abs=1e-3)
 
 
-def test_ipopt_runs_when_it_has_been_given_an_option(saved):
-    solver = solver_of(saved, CART, 16, ipopt={"max_iter": 200})
-    assert needed_ipopt(solver.solve({"x0": 2.001}, guess=solver.solve()))
+@pytest.mark.parametrize(
+    ("options", "needed"),
+    [
+        ({"print_level": 0}, False),
+        ({"max_iter": 200}, False),
+        ({"tol": 1e-9}, False),
+        ({"mu_target": 1e-6}, True),
+        (MUMPS, True),
+    ],
+)
+def test_an_option_changes_only_what_it_names(saved, options, needed):
+    solver = solver_of(saved, CART, 16, ipopt=options)
+    assert needed_ipopt(solver.solve({"x0": 2.001}, guess=solver.solve())) == needed
 
 
 @pytest.mark.parametrize(

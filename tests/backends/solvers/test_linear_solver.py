@@ -59,7 +59,7 @@ def test_after_an_exception_in_a_callback_mumps_goes_on(saved, monkeypatch, meth
 
     monkeypatch.setattr(KktSystem, method, broken)
     result = solve(saved, WALL, 20)
-    assert (result.objective, used(result)[0]) == (OPTIMUM, "ldl, mumps")
+    assert (result.objective, used(result)[:2]) == (OPTIMUM, ["ldl", "mumps"])
 
 
 def test_an_exit_in_a_callback_reaches_the_caller(saved, monkeypatch):
@@ -73,31 +73,30 @@ def test_an_exit_in_a_callback_reaches_the_caller(saved, monkeypatch):
     assert solver.solve().objective == OPTIMUM
 
 
-def test_after_many_doubts_mumps_goes_on_from_the_iterate(saved, monkeypatch):
+def test_after_many_failed_tests_mumps_goes_on_from_the_iterate(saved, monkeypatch):
     solve_system = KktSystem.solve
 
-    def doubtful(self, vector):
-        self.doubts += 1
+    def inaccurate(self, vector):
+        self.failures += 1
         solve_system(self, vector)
 
     whole = solve(saved, WALL, 20).history["obj"]
-    monkeypatch.setattr(KktSystem, "solve", doubtful)
+    monkeypatch.setattr(KktSystem, "solve", inaccurate)
     result = solve(saved, WALL, 20)
-    assert (result.objective, used(result)[0]) == (OPTIMUM, "ldl, mumps")
-    assert result.history["obj"][:5] == whole[:5]
-    assert len(result.history["obj"]) == result.runs[0]["iterations"] + 1
+    assert (result.objective, used(result)[:2]) == (OPTIMUM, ["ldl", "mumps"])
+    assert result.runs[1]["iterations"] < len(whole) - 1
 
 
-def test_after_a_warm_run_was_doubted_the_finer_meshes_begin_with_mumps(saved, monkeypatch):
+def test_after_a_warm_run_was_inaccurate_the_finer_meshes_begin_with_mumps(saved, monkeypatch):
     solve_system = KktSystem.solve
 
     def unsettled(self, vector):
-        self.doubts += 9 * self.strict
+        self.failures += 9 * self.strict
         solve_system(self, vector)
 
     monkeypatch.setattr(KktSystem, "solve", unsettled)
     result = solve(saved, WALL, 4, tolerance=1e-6)
-    assert (result.objective, used(result)[:3]) == (OPTIMUM, ["ldl", "ldl, mumps", "mumps"])
+    assert (result.objective, used(result)[:4]) == (OPTIMUM, ["ldl", "ldl", "mumps", "mumps"])
 
 
 def test_a_limit_on_the_iterations_is_not_granted_twice(saved):
@@ -134,3 +133,14 @@ def test_the_hook_is_released_after_a_run(saved):
 
     solve(saved, WALL, 20)
     assert status() in ("Invalid_Option", "Solve_Succeeded")
+
+
+def test_runs_that_fail_without_pivoting_are_made_again_with_it(saved, monkeypatch):
+    def wrong(self, vector):
+        vector *= -1  # a useless step that no test has noticed
+
+    monkeypatch.setattr(KktSystem, "solve", wrong)
+    text = """optimization M(objectiveIntegrand = x^2 + u^2) input Real u;
+        Real x(start = 1, fixed = true); equation der(x) = u; end M;"""
+    result = solve(saved, text, 10)
+    assert (result.objective, used(result)[-1]) == (pytest.approx(math.tanh(1), rel=1e-6), "mumps")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from solved import codes, failure, messages, reasons, solve, solver_of
+from solved import codes, failure, messages, reasons, solve, solver_of, warnings
 
 import modelc
 
@@ -17,6 +17,7 @@ SOLVED = {
     "wall": ("{v}", "{u}", "{u}^2/2", (0, 1), (0, -1), None, 1 / 9, 4),
     "rest to rest": ("{v}", "{u}", "{u}^2", (0, 0), (1, 0), None, None, 12),
     "least time": ("{v}", "{u}", None, (0, 0), (1, 0), 1, None, 2),
+    "growth": ("18*{u}*{x}", "{x} - {v}", None, (1e-8, 0), (1, None), 1, None, np.log(1e8) / 18),
     "tracking": (
         "{u}",
         "{x} - {v}",
@@ -34,27 +35,30 @@ def in_other_units(name, draw):
     """Each variable is `offset + factor*` the original, and time and the cost have factors too."""
     rate_x, rate_v, cost, starts, ends, most, wall, optimum = SOLVED[name]
     kx, kv, ku, kc = (10 ** draw.uniform(-9, 9, 4)).tolist()
-    kt = float(10 ** draw.uniform(-6, 6))
-    ox, ov = (np.array([kx, kv]) * draw.choice([0, 0, 300, 1e6], 2)).tolist()
+    kt = float(10 ** draw.uniform(-6, 9))
+    ox, ov = (np.array([kx, kv]) * draw.choice([0, 0, 300, 1e6, 1e8], 2)).tolist()
+    ox *= name != "growth"  # an offset would round its start away
+    begin = kt * float(draw.choice([0, 0, 1000]))
     plain = {"x": f"((X - {ox})/{kx})", "v": f"((V - {ov})/{kv})", "u": f"(U/{ku})"}
-    heading = f"objective = {kc}*finalTime/{kt}, finalTime(free = true, initialGuess = {kt})"
+    heading = f"objective = {kc}*(finalTime - {begin})/{kt}, finalTime(free = true)"
     if cost:
-        heading = f"objectiveIntegrand = {kc}*({cost.format(**plain)})/{kt}, finalTime = {kt}"
+        heading = (
+            f"objectiveIntegrand = {kc}*({cost.format(**plain)})/{kt}, finalTime = {begin + kt}"
+        )
     bounds = f"(min = {-most * ku}, max = {most * ku})" if most else ""
     top = f", max = {ox + kx * wall}" if wall else ""
-    goals = (
-        f"constraint X(finalTime) = {ox + kx * ends[0]}; V(finalTime) = {ov + kv * ends[1]};"
-        if ends[0] is not None
-        else ""
+    sides = zip("XV", ends, (ox, ov), (kx, kv), strict=True)
+    goals = "".join(
+        f"{name}(finalTime) = {o + k * end};" for name, end, o, k in sides if end is not None
     )
-    text = f"""optimization M({heading}) input Real U{bounds};
+    text = f"""optimization M({heading}, startTime = {begin}) input Real U{bounds};
         Real X(start = {ox + kx * starts[0]}, fixed = true{top}), V(start = {ov + kv * starts[1]}, fixed = true);
         equation der(X) = {kx / kt}*({rate_x.format(**plain)}); der(V) = {kv / kt}*({rate_v.format(**plain)});
-        {goals} end M;"""
+        constraint {goals} end M;"""
     return text, kc * optimum
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("name", SOLVED)
 def test_the_optimum_does_not_depend_on_the_units(saved, name, seed):
     text, optimum = in_other_units(name, np.random.default_rng([seed, len(name)]))
@@ -68,7 +72,7 @@ def test_a_classic_problem_reaches_its_published_optimum(name):
     path = CLASSIC / f"{name}.mop"
     known = float(re.match(r"// Known answer: (\S+)", path.read_text())[1])
     result = modelc.compile(path).transcribe().solve()
-    assert (result.objective, codes(result)) == (pytest.approx(known, rel=1e-4), [])
+    assert (result.objective, warnings(result)) == (pytest.approx(known, rel=1e-4), [])
 
 
 def test_a_small_rate_constant_is_found_from_a_guess_of_zero(saved):
@@ -115,7 +119,7 @@ MOVES = "equation der(x) = v; der(v) = u; constraint x(finalTime) = 0; v(finalTi
 def test_a_kink_that_enters_the_right_way_is_restated(saved, heading, more, constraints, optimum):
     text = f"optimization M({heading}, finalTime = 5) {CART} {more} {MOVES} {constraints} end M;"
     result = solve(saved, text)
-    assert (result.objective, codes(result)) == (pytest.approx(optimum, rel=2e-4), [])
+    assert (result.objective, warnings(result)) == (pytest.approx(optimum, rel=2e-4), [])
     assert result.dae["inputs"] == 1 and not any("$" in name for name in result)
 
 
@@ -159,12 +163,6 @@ def test_an_equality_that_decides_an_input_is_kept(saved):
     text = """optimization M(objectiveIntegrand = u^2) input Real u; Real x(start = 1, fixed = true);
         equation der(x) = u; constraint u + x = 0; end M;"""
     assert solve(saved, text, 5).objective == pytest.approx((1 - np.exp(-2)) / 2, rel=1e-5)
-
-
-def test_an_input_at_the_wrong_bound_is_flipped(saved):
-    text = "optimization M(objectiveIntegrand = -u^2) input Real u(min = -1, max = 2, initialGuess = -0.9); end M;"
-    result = solve(saved, text, 3)
-    assert (result.objective, reasons(result)) == (pytest.approx(-4), ["guess", "flip"])
 
 
 def test_a_horizon_far_from_its_guess_is_reached(saved):

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from modelc.backends.solvers.runs import Ending, Iterate
+
 _WARM_UP = 5
 """So many iterations may spoil a good guess."""
 _BETTER = 0.9
@@ -9,40 +11,38 @@ _BETTER = 0.9
 _CHEAPER = 1.0
 """A hundredth of the scaled cost's size."""
 _NEARLY_FEASIBLE = 0.1
-_RUNAWAY = 1e4
-_PLUNGE = 1e6
-_MOST_WILD = 10
+_RUNAWAY, _MOST_WILD = 1e4, 10
+_COST, _OUTGROWN = 100, 30
+"""The scaled cost's size, and so many of those."""
 
 
-class Patience:
+class Filter:
     """Progress is a point that no earlier one beats, by a margin, in both violation and cost."""
 
     def __init__(self, window: int, most: int) -> None:
-        """It lasts for `window` iterations without progress, and for `most` in all."""
+        """A run may go for `window` iterations without progress, and for `most` in all."""
         self._window, self._most = window, most
-        self.plunged = False
         self._violations: list[float] = []
         self._costs: list[float] = []
         self._progressed = self._wild = 0
 
-    def is_spent(self, violation: float, cost: float) -> bool:
-        """Told the sum of the scaled violations and the scaled cost, once for each iteration."""
+    def __call__(self, iterate: Iterate) -> Ending | None:
+        violation, cost = iterate.violation, iterate.cost
         violations, costs = np.array(self._violations[_WARM_UP:]), np.array(self._costs[_WARM_UP:])
         self._violations.append(violation)
         self._costs.append(cost)
-        count = len(self._costs)
+        count, fall = len(self._costs), (self._costs[0] - cost) / _COST
+        if (
+            count > _WARM_UP
+            and fall > _OUTGROWN
+            and cost < 0
+            and violation < _NEARLY_FEASIBLE * fall
+        ):
+            return Ending.OUTGROWN
         self._wild = self._wild + 1 if violation > _RUNAWAY * max(self._violations[0], 1) else 0
-        fall = self._costs[0] - cost
-        self.plunged = (
-            count > _WARM_UP and fall > _PLUNGE and violation < _NEARLY_FEASIBLE * fall / _PLUNGE
-        )
         beaten = (violation >= _BETTER * violations) & (cost >= costs - _CHEAPER)
         moving = len(costs) and abs(cost - costs[-1]) > 1e-6 * abs(cost)
         if not beaten.any() or (violation < _NEARLY_FEASIBLE and moving):
             self._progressed = count
-        return (
-            count - self._progressed > self._window
-            or self.plunged
-            or self._wild > _MOST_WILD
-            or count > self._most
-        )
+        stalled = count - self._progressed > self._window or self._wild > _MOST_WILD
+        return Ending.STALLED if stalled else Ending.SLOW if count > self._most else None

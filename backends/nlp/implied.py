@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from modelc.backends.algebraic.block_solver import Effort
+from modelc.backends.algebraic.block_solver import BlockSolver, Effort
 from modelc.backends.algebraic.newton import at_points
 from modelc.backends.meshes.curves import Curves
 from modelc.ir.build import TIME, at, substitute, symbol
@@ -14,7 +14,6 @@ from modelc.ir.expr import Expr, timed_in
 from modelc.ir.model import START_TIME, Constraint, Model
 from modelc.passes.formulation.timed import varies_along_path
 from modelc.passes.intervals.bounds import limits
-from modelc.pipeline import Dae
 
 _SAMPLES = 12
 _SPREAD, _STEP = 0.2, 1e-5
@@ -23,9 +22,11 @@ _CANCELLED = 1e-6
 _PROJECTIONS = 8
 
 
-def without_implied(dae: Dae, guess: Curves, recorded: Collection[Expr]) -> Model:
+def without_implied(
+    model: Model, solver: BlockSolver, guess: Curves, recorded: Collection[Expr]
+) -> Model:
     """One that holds whenever it has held at the start is kept there, unless it does so already."""
-    model, problem = dae.model, dae.model.optimization
+    problem = model.optimization
     assert problem is not None
     constraints = []
     for c in problem.constraints:
@@ -33,7 +34,7 @@ def without_implied(dae: Dae, guess: Curves, recorded: Collection[Expr]) -> Mode
         if not (plain and varies_along_path(c.residual, model)):
             constraints.append(c)
             continue
-        sampler = _Sampler(dae, guess, recorded, c)
+        sampler = _Sampler(model, solver, guess, recorded, c)
         if sampler.is_identity():
             continue
         if not sampler.is_invariant():
@@ -67,9 +68,14 @@ class _Sampler:
     """The constraint at random states and inputs round the guess, with the equations solved."""
 
     def __init__(
-        self, dae: Dae, guess: Curves, recorded: Collection[Expr], constraint: Constraint
+        self,
+        model: Model,
+        solver: BlockSolver,
+        guess: Curves,
+        recorded: Collection[Expr],
+        constraint: Constraint,
     ) -> None:
-        self._dae, self._tape, model = dae, Tape([constraint.residual]), dae.model
+        self._model, self._solver, self._tape = model, solver, Tape([constraint.residual])
         self._random, self._horizon = np.random.default_rng(0), guess.mesh.horizon
         self._point = at_points(guess.values, spread_over(guess.mesh.size, _SAMPLES))
         self._states = model.states
@@ -85,14 +91,12 @@ class _Sampler:
             step = spread * self._sizes[s] * self._random.uniform(-1, 1, _SAMPLES)
             found[s] = self._point[s] + step
             if spread == _SPREAD:
-                found[s] = np.clip(
-                    found[s], *limits(self._dae.model.variables[s.name], self._point)
-                )
+                found[s] = np.clip(found[s], *limits(self._model.variables[s.name], self._point))
         return found
 
     def _solved(self, changes: Values) -> Values:
         point = self._point | changes
-        if self._dae.solver.solve(point, _SAMPLES, set(self._dae.model.unknowns), Effort.FOLLOW):
+        if self._solver.solve(point, _SAMPLES, set(self._model.unknowns), Effort.FOLLOW):
             point[TIME] = np.full(_SAMPLES, np.nan)
         return point
 

@@ -1,4 +1,4 @@
-"""One built NLP with its solver, and where a run of it begins."""
+"""The immutable values that a run is made from: a formulation, its NLP, and a start on that."""
 
 from __future__ import annotations
 
@@ -20,7 +20,17 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.solving.program import Program
 
-_HORIZON_LEASH, _PARAMETER_LEASH = 10, 30
+_HORIZON_RADIUS, _PARAMETER_RADIUS = 10, 30
+"""A factor on the horizon, and a number of a parameter's scales."""
+_LEAST_HORIZON = 0.7
+
+
+class Formulation(NamedTuple):
+    program: Program
+    """It knows the variables that are kept and the kinks that are rounded."""
+    mesh: Mesh
+    rounding: float = 0.0
+    """The share of its size over which each of those kinks is rounded."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +45,13 @@ class Transcription:
     @classmethod
     def of(
         cls,
-        program: Program,
-        mesh: Mesh,
+        formulation: Formulation,
         values: Values,
         data: Data,
         ipopt: Mapping[str, Any],
         hurried: bool = False,
     ) -> Transcription:
+        program, mesh, _ = formulation
         collocation = Collocation(program.functions, mesh, values, data, hurried)
         return cls(program, collocation, Ipopt(collocation.nlp, ipopt))
 
@@ -69,19 +79,20 @@ class Transcription:
         return dict(self.program.counts), dict(self.collocation.nlp.counts)
 
 
-class Leash(IntEnum):
+class TrustRegion(IntEnum):
     """What is kept near its guess for one run, since far from feasibility it could run away."""
 
     NONE = 0
     HORIZON = 1
     ALL = 2
-    """The free parameters too."""
+    """The free parameters too, and the horizon may only grow: shrinking it eases the dynamics."""
 
 
 class Start(NamedTuple):
     """Where a run begins. `values` holds the guess, the parameters and the recorded inputs."""
 
     transcription: Transcription
+    rounding: float
     values: Values
     scaling: Scaling
     x: Array
@@ -89,13 +100,15 @@ class Start(NamedTuple):
     pins: Mapping[Expr, float] = {}
     """Replacements for fixed start values."""
     origin: Origin = Origin.FAR
-    leash: Leash = Leash.NONE
-    patient: bool = False
-    """Whether the run goes on although it looks hopeless."""
-    pivoting: bool = False
-    """Whether MUMPS makes all of its steps."""
-    correctable: bool = False
-    """Whether it is an optimum of this NLP for other numbers, which Newton's method may mend."""
+    region: TrustRegion = TrustRegion.NONE
+    centre: Array | None = None
+    """Of the trust region, if that is not `x`."""
+    mumps: bool = False
+    """Whether MUMPS factorizes, in the place of our own solver."""
+
+    @property
+    def formulation(self) -> Formulation:
+        return Formulation(self.transcription.program, self.transcription.mesh, self.rounding)
 
     @property
     def curves(self) -> Curves:
@@ -105,27 +118,30 @@ class Start(NamedTuple):
     def arguments(self) -> dict[str, Array]:
         collocation = self.transcription.collocation
         bounds = collocation.bounds(self.values, self.scaling, self.pins)
-        for column, (low, high) in self.leashes().items():
+        for column, (low, high) in self._region().items():
             if low < bounds["ubx"][column] and high > bounds["lbx"][column]:
                 bounds["lbx"][column] = max(bounds["lbx"][column], low)
                 bounds["ubx"][column] = min(bounds["ubx"][column], high)
         x0 = np.clip(self.x, bounds["lbx"], bounds["ubx"])
-        return {"x0": x0, "p": collocation.p(self.values, self.scaling), **bounds}
+        p = collocation.p(self.values, self.scaling)
+        return {"x0": x0, "p": p, **bounds, **self.multipliers}
 
-    def leashes(self) -> dict[int, tuple[float, float]]:
+    def _region(self) -> dict[int, tuple[float, float]]:
         """For entries of the decision vector, their scaled limits."""
-        found = {}
-        for k, s in enumerate(self.transcription.program.functions.free if self.leash else ()):
+        found, x = {}, self.x if self.centre is None else self.centre
+        for k, s in enumerate(self.transcription.program.functions.free if self.region else ()):
             if s is FINAL_TIME:
                 horizon = self.transcription.mesh.horizon / self.scaling.variables[-1]
-                start = self.x[k] - horizon
-                found[k] = start + horizon / _HORIZON_LEASH, start + horizon * _HORIZON_LEASH
-            elif self.leash is Leash.ALL and s is not START_TIME:
-                found[k] = self.x[k] - _PARAMETER_LEASH, self.x[k] + _PARAMETER_LEASH
+                start = x[k] - horizon
+                least = _LEAST_HORIZON if self.region is TrustRegion.ALL else 1 / _HORIZON_RADIUS
+                found[k] = start + horizon * least, start + horizon * _HORIZON_RADIUS
+            elif self.region is TrustRegion.ALL and s is not START_TIME:
+                found[k] = x[k] - _PARAMETER_RADIUS, x[k] + _PARAMETER_RADIUS
         return found
 
-    def strained(self, x: Array) -> list[Expr]:
-        """The free parameters that are at the ends of their leashes."""
+    def confined(self, x: Array) -> list[Expr]:
+        """The free parameters that are on the edge of the trust region."""
         free = self.transcription.program.functions.free
-        ends = self.leashes().items()
-        return [free[k] for k, own in ends if np.isclose(x[k], own, 0, 1e-3).any()]
+        return [
+            free[k] for k, own in self._region().items() if np.isclose(x[k], own, 0, 1e-3).any()
+        ]

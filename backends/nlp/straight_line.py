@@ -1,5 +1,7 @@
 """A guess whose states run straight between the values that the problem asks of them."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from modelc.backends.algebraic.block_solver import start_values
@@ -13,17 +15,20 @@ from modelc.ir.expr import Expr, timed_in
 from modelc.ir.model import Model, Variable
 from modelc.passes.formulation.timed import timed_values, varies_along_path
 from modelc.passes.intervals.bounds import limits
-from modelc.pipeline import Dae
 
 _MOST_STEPS = 30
+_GROWTH = 1e3
+"""A state that is to grow by this factor does so geometrically."""
 
 
-def straight_lines(dae: Dae, constant: Curves, data: Data) -> Values:
+def straight_lines(
+    model: Model, resolved: Mapping[Expr, Expr], constant: Curves, data: Data
+) -> Values:
     """For the states that point constraints or measurements take away from their starts."""
-    mesh, values, model = constant.mesh, constant.values, dae.model
+    mesh, values = constant.mesh, constant.values
     knots: dict[Expr, dict[float, float]] = {}
     for measured in data.measured:
-        stands = representative(symbol(measured.name), dae.resolved)
+        stands = representative(symbol(measured.name), resolved)
         if stands and stands[0] in constant.states:
             taken = measured.taken > 0
             samples = zip(measured.times[taken], stands[1] * measured.values[taken], strict=True)
@@ -36,7 +41,10 @@ def straight_lines(dae: Dae, constant: Curves, data: Data) -> Values:
         variable, start = model.variables[s.name], float(np.ravel(values[s])[0])
         if variable.fixed or mesh.edges[0] not in own:
             own[mesh.edges[0]] = start
-        line = np.interp(mesh.times, *np.array(sorted(own.items())).T)
+        times, levels = np.array(sorted(own.items())).T
+        line = np.interp(mesh.times, times, levels)
+        if (levels * start > 0).all() and np.abs(levels).max() > _GROWTH * abs(start):
+            line = start * np.exp(np.interp(mesh.times, times, np.log(levels / start)))
         if (line != start).any():
             lines[s] = np.clip(line, *limits(variable, values))
     return lines

@@ -1,16 +1,18 @@
 """Finds algebraic variables that leave their root for another at some of the points."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array
 
-from modelc.backends.algebraic.block_solver import Effort
+from modelc.backends.algebraic.block_solver import BlockSolver, Effort
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.meshes.mesh import Mask
 from modelc.backends.nlp.placements import path_arguments
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.ir.evaluate import Array, Values, stacked
 from modelc.ir.expr import Expr
-from modelc.solving.program import Program
+from modelc.passes.structure.blocks import Block
 
 _STEP = 0.2
 """Of a variable's range, from one point to the next."""
@@ -20,25 +22,31 @@ _NOISE = 1e-6
 """Of its scale."""
 
 
-def on_one_branch(program: Program, solution: Curves, scales: Array) -> Values:
+def on_one_branch(
+    functions: PointFunctions,
+    blocks: Sequence[Block],
+    solver: BlockSolver,
+    solution: Curves,
+    scales: Array,
+) -> Values:
     """Where it differs, each variable as it follows from the root at the start without a jump."""
-    values, kept = solution.values, program.reduction.kept
-    loops = (block for block in program.dae.blocks if not block.linear)
+    values, kept = solution.values, functions.reduction.kept
+    loops = (block for block in blocks if not block.linear)
     suspects = [s for block in loops for s in block.variables if s in kept]
 
     def jumps(s: Expr, among: Values) -> float:
         return float(np.abs(np.diff(among[s])).max())
 
     def least_jump(s: Expr) -> float:
-        return float(max(_STEP * np.ptp(values[s]), _NOISE * scales[program.functions.slot[s]]))
+        return float(max(_STEP * np.ptp(values[s]), _NOISE * scales[functions.slot[s]]))
 
     leaps = {s: np.abs(np.diff(values[s])) > least_jump(s) for s in suspects}
     suspects = [s for s in suspects if leaps[s].any()]
-    if not suspects or _are_driven(program.functions, solution, {s: leaps[s] for s in suspects}):
+    if not suspects or _are_driven(functions, solution, {s: leaps[s] for s in suspects}):
         return {}
-    unknowns = program.dae.model.unknowns
+    unknowns = [s for block in blocks for s in block.variables]
     followed = values | {s: float(np.ravel(values[s])[0]) for s in unknowns}
-    if program.dae.solver.solve(followed, solution.mesh.size, set(unknowns), Effort.FOLLOW):
+    if solver.solve(followed, solution.mesh.size, set(unknowns), Effort.FOLLOW):
         return {}
     moved = (
         s

@@ -1,1 +1,0 @@
-"""The solve loop, and what it can do about a run that falls short."""
