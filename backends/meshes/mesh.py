@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import inf
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -36,6 +37,10 @@ class End(NamedTuple):
     """How far from `time` the two sides are evaluated."""
     needed: bool = False
     """Whether it must stay within the horizon, as the time of a timed value must."""
+    lapses: bool = False
+    """Whether it is needed only up to the final time, and may fall after that."""
+    latest: float = inf
+    """A free final time that stands just before a jump may not move past this time."""
     switching: bool = False
     """Whether it only serves a switching time: as that, which no parameter ties, or beside it."""
 

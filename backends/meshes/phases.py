@@ -7,6 +7,7 @@ import numpy as np
 
 from modelc.backends.meshes.mesh import End
 from modelc.backends.meshes.planning import Planner
+from modelc.backends.meshes.timeline import NEAR
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.build import TIME
 from modelc.ir.evaluate import Values, evaluate
@@ -16,14 +17,13 @@ from modelc.passes.intervals.bounds import limits
 
 SHORTEST = 1e-6
 """The least length of a phase that moves, as a share of the horizon."""
-_COLLAPSED = 100 * SHORTEST
 _MOST_MOVES = 20
 
 Order = tuple[Expr | float | None, ...]
 
 
 def order_of(ends: Sequence[End]) -> Order:
-    return tuple(end.cause if end.moves else end.time for end in ends)
+    return (*(end.cause if end.moves else end.time for end in ends), ends[-1].latest < np.inf)
 
 
 def same_ends(ours: Sequence[End], theirs: Sequence[End]) -> bool:
@@ -63,16 +63,40 @@ def swaps(planner: Planner, values: Values, ends: Sequence[End], reach: int) -> 
     """
     horizon, last = ends[-1].time - ends[0].time, len(ends) - 1
     for k, (a, b) in enumerate(pairwise(ends)):
-        blocked = (k == 0 and b.needed) or (k + 1 == last and a.needed)
+        blocked = (k == 0 and b.needed) or (k + 1 == last and a.needed and not a.lapses)
         if last > 1 and not blocked and _is_short(a, b, horizon):
             beyond = ends[max(k - reach, 0)] if b.moves else ends[min(k + 1 + reach, last)]
-            room = abs(beyond.time - a.time) or horizon
+            room = abs(beyond.time - a.time)
+            room = room if room > NEAR * horizon else horizon
             if moved := _moved(planner, values, a, b, -room * (1 - 0.5 / reach)):
                 yield moved
+    fenced = ends[-1].latest < ends[-1].time + NEAR * horizon
+    if fenced and (moved := _moved(planner, values, End(ends[-1].latest), ends[-1], horizon / 100)):
+        yield moved
+
+
+def up_to_next_jump(planner: Planner, values: Values, data: Data, stop: float) -> Iterator[Values]:
+    """A final time that has run from `stop` past a jump may do best to end just before it."""
+    _, *inner, last = planner.ends(values, data)
+    jumps = (end for end in inner if end.jump and not end.moves and end.time > stop)
+    if last.moves and (jump := next(jumps, None)):
+        gap = NEAR / 2 * (jump.time - values[START_TIME])
+        if moved := _moved(planner, values, jump, last, -gap):
+            yield moved
+
+
+def before_last_jump(planner: Planner, values: Values, ends: Sequence[End]) -> Iterator[Values]:
+    """A free final time cannot see past a jump, so it may stay behind one that it need not meet."""
+    jump, last = ends[-2:]
+    avoidable = len(ends) > 2 and last.moves and jump.jump and (jump.lapses or not jump.needed)
+    if avoidable and (
+        moved := _moved(planner, values, jump, last, (ends[-3].time - jump.time) / 2)
+    ):
+        yield moved
 
 
 def _is_short(a: End, b: End, horizon: float) -> bool:
-    return (a.moves or b.moves) and b.time - a.time < _COLLAPSED * horizon
+    return (a.moves or b.moves) and b.time - a.time < NEAR * horizon
 
 
 def _with_switches_inside(planner: Planner, values: Values) -> Values:

@@ -21,6 +21,8 @@ from modelc.passes.formulation.timed import timed_values
 _NUDGE = 1e-12
 """Of the horizon: how far from a switch its sides are evaluated."""
 _STEP = 1e-6
+NEAR = 1e-4
+"""Ends that are less than this share of the horizon apart press against each other."""
 _MOST_ECHOES = 100
 
 
@@ -57,7 +59,7 @@ class Timeline:
         for recording in data.recorded.values():
             found += data_ends(recording, start, stop, (stop - start) / elements)
         found += self._echoes(values, [start, stop, *(end.time for end in found)])
-        timed = [self._at(node.args[1], values, needed=True) for node in self.timed]
+        timed = [self._timed_end(node.args[1], values) for node in self.timed]
         if any(v.symbol not in data.recorded for v in self.model.of_kind("input")):
             # The costates jump at a timed value, and a free input with them.
             found += (end for end in timed if start < end.time < stop)
@@ -68,9 +70,14 @@ class Timeline:
                 length = sub(FINAL_TIME, START_TIME)
                 found += timed
                 found += (self._at(add(START_TIME, mul(const(s), length)), values) for s in shares)
-        return self._merged(
-            self._at(START_TIME, values), found, self._at(FINAL_TIME, values), values
-        )
+        return self._merged(self._at(START_TIME, values), found, self._last(values), values)
+
+    def _last(self, values: Values) -> End:
+        start, stop, last = values[START_TIME], values[FINAL_TIME], self._at(FINAL_TIME, values)
+        ahead = self._switch_ends(values, stop, stop + NEAR * (stop - start)) if last.moves else ()
+        jumps = [end.time for end in ahead if end.jump and not end.moves]
+        latest = min(jumps, default=np.inf) - 4 * _nudge(start, stop)
+        return last._replace(latest=latest) if latest > stop - _nudge(start, stop) else last
 
     def _echoes(self, values: Values, times: list[float]) -> list[End]:
         """A delay carries each kink forward, and in the optimum also backward, again and again."""
@@ -90,6 +97,13 @@ class Timeline:
             )
             found += [End(time) for time in np.unique(shifted[inside]).tolist()]
         return found
+
+    def _timed_end(self, time: Expr, values: Values) -> End:
+        """`min(t, finalTime)` is the time of an event that may fall after the end."""
+        if not (time.op == "min" and FINAL_TIME in time.args):
+            return self._at(time, values, needed=True)
+        earlier = min(time.args, key=lambda each: float(evaluate(each, values)))
+        return self._at(earlier, values, needed=True)._replace(lapses=True)
 
     def _at(self, time: Expr, values: Values, needed: bool = False) -> End:
         moves = not self._solved.isdisjoint(time.symbols)
@@ -202,6 +216,7 @@ def _joined(kept: End, other: End) -> End:
     return kept._replace(
         jump=kept.jump or other.jump,
         needed=kept.needed or other.needed,
+        lapses=all(end.lapses for end in (kept, other) if end.needed),
         before=max(kept.before, kept.time - other.time + other.before),
         after=max(kept.after, _reach(other, kept)),
     )

@@ -25,6 +25,7 @@ from modelc.ir.build import TIME
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values, stacked
 from modelc.ir.expr import Expr
+from modelc.ir.model import FINAL_TIME
 
 MOST_VARIABLES = 20_000_000
 _SHORTEST_HORIZON = 1e-9
@@ -169,7 +170,7 @@ class Collocation:
         functions, layout, mesh = self.functions, self.layout, self.mesh
         count, owners = len(functions.varying), layout.owners[: layout.shared]
         shared = vector[: layout.shared] * scaling.variables[owners] + scaling.offsets[owners]
-        low, high = functions.limits(start)  # IPOPT relaxes them a little
+        low, high = self._limits(start)  # IPOPT relaxes them a little
         if not clipped:
             low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
         shared[: len(functions.free)] = np.clip(
@@ -198,7 +199,7 @@ class Collocation:
     ) -> dict[str, Array]:
         """lbx, ubx, lbg and ubg. `values` holds the parameters and the recorded inputs."""
         functions, columns, slot = self.functions, self.layout.columns, self.layout.slot
-        low, high = functions.limits(values)
+        low, high = self._limits(values)
         lower, upper = np.append(low, -np.inf), np.append(high, np.inf)
         lower, upper = lower[self.layout.owners], upper[self.layout.owners]
         lbg, ubg = (each.copy() for each in self._row_bounds)
@@ -213,6 +214,13 @@ class Collocation:
         lbx[lbx < -_FAR] = -np.inf
         ubx[ubx > _FAR] = np.inf
         return {"lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
+
+    def _limits(self, values: Values) -> tuple[Array, Array]:
+        low, high = self.functions.limits(values)
+        if (latest := self.mesh.ends[-1].latest) < np.inf and FINAL_TIME in self.functions.free:
+            high, slot = high.copy(), self.functions.slot[FINAL_TIME]
+            high[slot] = max(min(high[slot], latest), low[slot])
+        return low, high
 
     @property
     def _shortest(self) -> float:

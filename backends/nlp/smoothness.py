@@ -32,7 +32,7 @@ class Smoothness:
         parts += [(r.residual, r.span) for r in (*rows, *roles.once)]
         parts += [(problem.objective, problem.span), (problem.integrand, problem.span)]
         self.nonsmooth: dict[Expr, Span | None] = {}
-        seen: set[Expr] = set()
+        seen = {node.args[1] for node in problem.timed_values}  # the mesh takes care of those
         tables: dict[str, Span | None] = {}
         for expression, span in parts:
             nodes = postorder([expression], seen)

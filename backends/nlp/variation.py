@@ -23,6 +23,8 @@ from modelc.ir.model import FINAL_TIME, START_TIME
 _ROUNDING = 1e-13
 _STEADY = 1e-12
 """A change below this share of a value is none."""
+_ON_BOUND = 1e-8
+"""An interior point method leaves about this share of a value between it and its bound."""
 _WIDE = 1e3
 """Bounds so many times wider than a variable needs say nothing about its size."""
 _ORDINARY = 100
@@ -66,7 +68,10 @@ class Variations:
         demanded[demanded <= _STEADY * sizes] = 0
         evidence = np.maximum(np.maximum(demanded, spans), probe.by_curvature)
         room = np.minimum(table[:, 0] - low, high - table[:, 0])
-        hemmed = (room > 0) & (np.maximum(room, spans) < NEARLY_CONSTANT / 10 * sizes)
+        hemmed = (room > _ON_BOUND * sizes) & (
+            np.maximum(room, spans) < NEARLY_CONSTANT / 10 * sizes
+        )
+        hemmed &= ~drivers  # an input that is guessed beside its bound is free to leave it
         allowed = np.where(hemmed, np.maximum(room, spans), widths)
         evidence = np.where(demanded > 0, evidence, allowed)
         narrow = (evidence > 0) & (evidence < NEARLY_CONSTANT * sizes)

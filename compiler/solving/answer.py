@@ -75,6 +75,7 @@ def result_of(
             *_option_file_notes(builder.settings.ipopt),
             *builder.warnings,
             *program.faults.free_starts,
+            *program.faults.open_pasts,
             *coverage_warnings(runner.data.recorded, mesh.times),
             *program.smoothness.warnings,
             *runner.remarks,

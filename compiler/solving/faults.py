@@ -15,6 +15,7 @@ from modelc.ir.build import TIME
 from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
 from modelc.ir.evaluate import Array, Tape, Values, is_array, spread_over
 from modelc.ir.expr import Expr
+from modelc.passes.formulation.timetable import WITH_PAST
 from modelc.passes.index_reduction.determinant import Determinant
 from modelc.passes.structure.initial import initial_conditions, sort_conditions
 from modelc.pipeline import Dae
@@ -117,6 +118,26 @@ class Faults:
             "chooses the value at the start; add fixed = true if that is not meant"
         )
         return [warning("free-initial-state", message, model.variables[found[0].name].span)]
+
+    @cached_property
+    def open_pasts(self) -> list[Diagnostic]:
+        """Of delayed inputs whose values before the start the optimizer would choose."""
+        found, variables = [], self.dae.structure.written.variables
+        for delay in self.functions.problem.delays:
+            reached = set(delay.source.symbols)
+            for block in (
+                b for b in reversed(self.dae.blocks) if reached.intersection(b.variables)
+            ):
+                reached.update(s for e in block.equations for s in e.residual.symbols)
+            given = delay.signal.name.endswith(WITH_PAST)
+            inputs = (variables.get(s.name) for s in self.functions.controls if s in reached)
+            if names := listing(v.name for v in inputs if v and not (given and v.fixed)):
+                message = (
+                    f"the past of {names} is taken to be its first value, which the optimizer "
+                    "chooses; give it start and fixed = true, and delay it or a formula in it"
+                )
+                found.append(warning("open-past", message, delay.span))
+        return found
 
     def vanishing_pivots(self, values: Values) -> list[Diagnostic]:
         chooser, selection = self.dae.structure.chooser, self.dae.selection

@@ -9,7 +9,7 @@ import numpy as np
 
 from modelc.backends.accuracy.branches import on_one_branch
 from modelc.backends.accuracy.periodic import unwrapped
-from modelc.backends.meshes.phases import order_of, parted, swaps
+from modelc.backends.meshes.phases import before_last_jump, order_of, parted, swaps, up_to_next_jump
 from modelc.backends.solvers.ipopt import LDL, Origin
 from modelc.backends.solvers.runs import Ending
 from modelc.backends.verification.residuals import TOLERANCE
@@ -143,13 +143,16 @@ def _reorder_phases(runner: Runner, chain: Chain) -> Step | None:
     last, planner, data = chain[-1], runner.builder.planner, runner.data
     if not planner.timeline.moving:
         return None
-    candidates = [last.values] if last.run.converged else []
-    if last.in_order:
-        reaches, ends = (
-            {2 ** chain.times(Reason.PHASES): 0, 1: 0},
-            last.curves.mesh.without_free_ends().ends,
-        )
+    candidates, ends = [], last.curves.mesh.without_free_ends().ends
+    if last.run.converged and not last.in_order:
+        stop = last.start.values[FINAL_TIME]
+        candidates = [last.values, *up_to_next_jump(planner, last.values, data, stop)]
+    elif last.in_order:
+        reaches = dict.fromkeys((2 ** chain.times(Reason.PHASES), 1))
         candidates = [v for reach in reaches for v in swaps(planner, last.values, ends, reach)]
+        cheapest = last.optimal and all(last.objective <= a.objective for a in chain if a.optimal)
+        if cheapest and chain[0].step.reason not in (Reason.WARM, Reason.REFINE):
+            candidates += before_last_jump(planner, last.values, ends)
     for candidate in candidates:
         values = last.values | parted(planner, candidate, data)
         order = order_of(planner.ends(values, data))

@@ -17,12 +17,25 @@ from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import split_affine
-from modelc.ir.model import START_TIME, Constraint, Delayed, Equation, Model, StateSelect, Variable
+from modelc.ir.model import (
+    FINAL_TIME,
+    START_TIME,
+    Constraint,
+    Delayed,
+    Equation,
+    Model,
+    StateSelect,
+    Variable,
+)
+from modelc.ir.parameters import default_start
 from modelc.passes.events.foresight import Foresight
 from modelc.passes.events.operators import INITIAL, TERMINAL
 from modelc.passes.events.splitting import Events
+from modelc.passes.formulation.instant import in_states_and_inputs
 
 MOST_JUMPS = 300
+WITH_PAST = ".later"
+"""Ends the name of a delayed signal whose past the fixed starts of inputs have given."""
 _ADVICE = (
     "Let it happen at a free time, as in `when time >= t1`, with a constraint such as h(t1) = 0 "
     "that says when; or replace the switch by a smooth function; or make what it switches an input"
@@ -98,6 +111,9 @@ class Timetable:
         self._jumps: dict[Expr, list[tuple[Expr, Expr]]] = {}
         """For each variable, the time and the size of each of its jumps."""
         self._bases: dict[Expr, Expr] = {}
+        self._conditions: list[Constraint] = []
+        """They determine the free parameters that stand for values at the start."""
+        self._instant = in_states_and_inputs(model)
         self._current = {before: s for s, before in events.previous.items()}
 
     def restated(self) -> Model:
@@ -128,8 +144,16 @@ class Timetable:
         rewrite = Substitution(replacements)
         problem = model.optimization
         assert problem is not None
-        problem = replace(problem, constraints=(*problem.constraints, *constraints), delays=delays)
-        first = Substitution(self._bases | {s: const(v[0]) for s, v in self._course.values.items()})
+        constraints = (*problem.constraints, *constraints, *self._conditions)
+        problem = replace(problem, constraints=constraints, delays=delays)
+        firsts = self._bases | {s: const(v[0]) for s, v in self._course.values.items()}
+        for change in (
+            c for c in changes if c.variable in events.starts and self._at_start(c.test)
+        ):
+            firsts[change.variable] = self._side(
+                change.variable, const(self._course.times[0]), True
+            )
+        first = Substitution(firsts)
         restated = replace(
             model,
             variables=self._variables,
@@ -141,11 +165,15 @@ class Timetable:
         )
         return restated.mapped(rewrite)
 
+    def _at_start(self, test: Expr) -> bool:
+        """Whether it fires during the initialization."""
+        return test in self._counters and bool(self._course.values[self._counters[test]][0])
+
     def _times(self, test: Expr, what: str, span: Span | None) -> list[Expr]:
         if test in self._counters:
-            counter = self._counters[test]
-            start = [self._course.times[0]] * int(self._course.values[counter][0])
-            return [const(time) for time in (*start, *self._course.changes(counter))]
+            start = self._course.times[: self._at_start(test)]
+            times = (*start, *self._course.changes(self._counters[test]))
+            return [const(time) for time in dict.fromkeys(times)]
         if test.op == "and" and self._is_free_elsewhen(*test.args):
             test = test.args[1]
         triggers = {a.target: a.value for a in self._events.assignments if a.target in test.symbols}
@@ -206,11 +234,29 @@ class Timetable:
         value = next(given, self._events.starts[before])
         if value is change.variable:  # an initial equation gives the variable itself a value
             value = next(each.value for each in self._events.initial if each.target is value)
-        if not self._foresight.parameters.issuperset(value.symbols):
+        value = self._instant(value)
+        if any(s in self._events.starts and s not in self._course.values for s in value.symbols):
             raise _refusal(
                 self._foresight, value, f"the first value of {change.variable.name}", change.span
             )
-        return value
+        return self._as_at_start(value, f"$first({change.variable.name})", change.span)
+
+    def _as_at_start(self, value: Expr, name: str, span: Span | None) -> Expr:
+        """An expression in parameters for the value at the start time."""
+        value = build.substitute(value, {TIME: START_TIME})
+        if self._foresight.parameters.issuperset(value.symbols):
+            return value
+        if name not in self._variables:
+            self._variables[name] = Variable(name, "parameter", span, free=True, internal=True)
+            self._conditions.append(
+                Constraint(build.symbol(name), "=", at(value, START_TIME), span)
+            )
+        return build.symbol(name)
+
+    def _timed(self, s: Expr, time: Expr) -> Expr:
+        """An event may fall after the end. Its jump then matters to nothing, and may be any."""
+        certain = self._foresight.known.issuperset([FINAL_TIME, *time.symbols])
+        return at(s, time if certain else build.call("min", time, FINAL_TIME))
 
     def _steps(self, s: Expr, time: Expr, after: bool) -> Expr:
         test = "ge" if after else "gt"
@@ -221,12 +267,13 @@ class Timetable:
     def _side(self, s: Expr, time: Expr, after: bool) -> Expr:
         base = self._bases[s]
         return add(
-            base if s in self._events.starts else at(base, time), self._steps(s, time, after)
+            base if s in self._events.starts else self._timed(base, time),
+            self._steps(s, time, after),
         )
 
     def _at_event(self, change: Change, time: Expr) -> Expr:
         """The new value, in terms of timed values. Those are taken just before the event."""
-        value, found = self._foresight.expand(change.value), {TIME: time}
+        value, found = self._instant(change.value), {TIME: time}
         for written in (
             s for s in value.symbols if s is not TIME and s not in self._foresight.parameters
         ):
@@ -247,7 +294,7 @@ class Timetable:
                 )
                 raise InputError.at(change.span, "decided-event", message)
             else:
-                found[written] = at(s, time)
+                found[written] = self._timed(s, time)
         return build.substitute(value, found)
 
     def _is_continuous(self, s: Expr) -> bool:
@@ -279,7 +326,9 @@ class Timetable:
         for s in (s for s in events.starts if s not in events.delays):
             v = self._variables.pop(s.name)
             if v.internal:
-                if s in self._current and self._current[s] not in self._foresight.known:
+                if self._current.get(s) in self._bases.keys() & events.starts.keys():
+                    replacements[s] = self._current[s]  # between events, pre(s) is s
+                elif s in self._current and self._current[s] not in self._foresight.known:
                     replacements[s] = build.opaque("pre", self._current[s])
                 elif s not in replacements:
                     replacements[s] = (
@@ -353,5 +402,23 @@ class Timetable:
                 replacements[s] = build.substitute(formula, {TIME: then})
                 del self._variables[s.name]
             else:
-                found.append(Delayed(s, source, lag, span))
+                found.append(Delayed(self._with_past(s, replacements), source, lag, span))
         return tuple(found)
+
+    def _with_past(self, signal: Expr, replacements: dict[Expr, Expr]) -> Expr:
+        """Before the start, an input has its fixed start value. Returns the signal after that."""
+        source, lag, _, span = self._events.delays[signal]
+        formula, variables = self._instant(source), self._model.variables
+        inputs = (variables[s.name] for s in formula.symbols if s is not TIME)
+        starts = {
+            v.symbol: default_start(v)
+            for v in inputs
+            if v.continuous and v.fixed and v.kind == "input"
+        }
+        if not starts:
+            return signal
+        own = replace(self._variables.pop(signal.name), name=f"{signal.name}{WITH_PAST}")
+        self._variables[own.name] = own
+        past = self._as_at_start(build.substitute(formula, starts), f"$past({signal.name})", span)
+        replacements[signal] = if_(relation("lt", TIME, add(START_TIME, lag)), past, own.symbol)
+        return own.symbol
