@@ -68,10 +68,9 @@ class Variations:
         demanded[demanded <= _STEADY * sizes] = 0
         evidence = np.maximum(np.maximum(demanded, spans), probe.by_curvature)
         room = np.minimum(table[:, 0] - low, high - table[:, 0])
-        hemmed = (room > _ON_BOUND * sizes) & (
-            np.maximum(room, spans) < NEARLY_CONSTANT / 10 * sizes
-        )
-        hemmed &= ~drivers  # an input that is guessed beside its bound is free to leave it
+        fixed = np.array([s in functions.pinned for s in functions.decided], bool)
+        hemmed = (room > _ON_BOUND * sizes * ~fixed) & ~drivers  # others may leave their bounds
+        hemmed &= np.maximum(room, spans) < NEARLY_CONSTANT / 10 * sizes
         allowed = np.where(hemmed, np.maximum(room, spans), widths)
         evidence = np.where(demanded > 0, evidence, allowed)
         narrow = (evidence > 0) & (evidence < NEARLY_CONSTANT * sizes)

@@ -100,10 +100,9 @@ def _basin_of(found: Attempt, basins: list[_Basin]) -> _Basin | None:
             cheaper = found.objective < other.objective - _PROMISING * other.cost_size
             if not cheaper and _distance(found, other) < _APART:
                 return basin
-        elif (
-            abs(found.objective - other.objective)
-            <= _SAME_COST * other.cost_size + other.cost_noise
-        ):
+            continue
+        excess = abs(found.objective - other.objective) - _SAME_COST * other.cost_size
+        if excess <= 0 or (excess <= other.cost_noise and _distance(found, other) < _APART):
             return basin
     return None
 
