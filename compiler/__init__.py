@@ -3,7 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularError, SolveError
+from modelc.ir.diagnostics import (
+    Diagnostic,
+    InputError,
+    ModelcError,
+    ModelcWarning,
+    SingularError,
+    SolveError,
+)
 from modelc.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -52,6 +59,7 @@ __all__ = [
     "InputError",
     "LibraryFolder",
     "ModelcError",
+    "ModelcWarning",
     "Problem",
     "Result",
     "Root",
@@ -80,4 +88,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'modelc' has no attribute {name!r}")
-    return getattr(import_module(f"modelc.{_HOMES[name]}"), name)
+    found = getattr(import_module(f"modelc.{_HOMES[name]}"), name)
+    if not isinstance(found, type):
+        found = import_module("modelc.data.arguments").checked(found)
+        found.__module__ = __name__  # where pickle finds this very object
+    globals()[name] = found
+    return found

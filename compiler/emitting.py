@@ -18,6 +18,7 @@ from modelc.ir.model import Model
 from modelc.ir.model_text import model_text
 from modelc.options import require_choice
 from modelc.passes.elimination.schemes import Reduction
+from modelc.passes.formulation.peaks import with_peaks_bounded
 from modelc.passes.formulation.standalone import guarded, sorted_model, with_final
 from modelc.passes.simplification.alias import eliminate_aliases
 from modelc.passes.simplification.simplify import simplify
@@ -45,7 +46,10 @@ _TRANSCRIPTION = (
     "inputs",
     "stepwise",
     "ipopt",
+    "fill",
+    "max_gap",
 )
+_DATA = ("fit", "noise", "time_unit", "origin")
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,7 +96,7 @@ def emit(
         check_output(output, given + files_among(*tables))
     if format == "nlp":
         text, diagnostics = _nlp(paths, model, parameters=parameters, start=start, **options)
-    elif unused := [name for name in options if name in (*_TRANSCRIPTION, "fit", "noise")]:
+    elif unused := [name for name in options if name in (*_TRANSCRIPTION, *_DATA)]:
         raise InputError.at(None, "usage", f"only the format nlp takes {listing(unused)}")
     elif format == "graphml" and after == "elimination":
         text, diagnostics = _sorted_graph(
@@ -101,6 +105,7 @@ def emit(
     else:
         with paused_collector():
             flat = with_start_values(load_model(paths, model, parameters), start or {})
+            flat = with_peaks_bounded(flat)
             text, diagnostics = _model(flat, format, after, Choices.of(flat, **options))
     if output is not None:
         write_file(output, text)

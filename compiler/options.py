@@ -72,7 +72,7 @@ def matching_names(pattern: str, names: Sequence[str], kind: str) -> list[str]:
 
 
 def held_inputs(flat: Model, hold: Mapping[str, int], recorded: Container[Expr]) -> dict[Expr, int]:
-    names = [v.name for v in flat.of_kind("input")]
+    names = [v.name for v in flat.of_kind("input") if not v.rate_of]
     found = {}
     for pattern, count in hold.items():
         named = matching_names(pattern, names, "input")
@@ -86,7 +86,8 @@ def held_inputs(flat: Model, hold: Mapping[str, int], recorded: Container[Expr])
                     f"{name} is recorded and cannot be held; --stepwise holds it from row to row",
                 )
             found[symbol(name)] = int(count)
-    return found
+    rates = (v for v in flat.of_kind("input") if v.rate_of)
+    return found | {v.symbol: found[s] for v in rates if (s := symbol(v.rate_of or "")) in found}
 
 
 def require_recorded(flat: Model, recorded: Container[Expr]) -> None:
@@ -118,6 +119,9 @@ def tunable_values(flat: Model, parameters: Mapping[str, Any]) -> dict[str, floa
 
 def _tunable(flat: Model, name: str, value: float) -> float:
     variable = flat.variables.get(name)
+    if variable is None and name.rpartition(".")[0] in flat.variables:
+        message = f"{name} is an attribute: give it to `compile`, or bind it to a parameter"
+        raise InputError.at(None, "not-tunable", message)
     if variable is None or variable.varies:
         raise unknown_name(name, "parameter", (v.name for v in flat.of_kind("parameter")))
     if variable.structural:

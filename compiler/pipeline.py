@@ -1,7 +1,9 @@
 """The order of the passes, from the flat model to a sorted DAE of index at most one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 from modelc.backends.algebraic.block_solver import BlockSolver
 from modelc.backends.numerics.recovery import resolve
@@ -14,11 +16,14 @@ from modelc.known_events import without_events
 from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
 from modelc.passes.events.splitting import Events, has_events, known_values, split_events
+from modelc.passes.formulation.peaks import with_peaks_bounded
+from modelc.passes.formulation.rates import InputForms, with_rates
 from modelc.passes.formulation.timed import split_timed_values
 from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
 from modelc.passes.index_reduction.branches import vet_branches
 from modelc.passes.index_reduction.differentiation import (
     Differentiated,
+    MissingRates,
     differentiate,
     require_nonsingular,
 )
@@ -35,6 +40,9 @@ from modelc.passes.simplification.parameters import (
 from modelc.passes.simplification.simplify import simplify
 from modelc.passes.simplification.solvable import require_computable, require_finite_parameters
 from modelc.passes.structure.blocks import Block, incidence, sort_blocks
+
+_Built = TypeVar("_Built")
+_FREE_INPUTS = InputForms()
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,16 +139,38 @@ class Dae:
         return vet_branches(fold_parameters(self.model, values, deciding))
 
 
-def structure_of(flat: Model, values: Values, computable: bool = True) -> Structure:
+def structure_of(
+    flat: Model, values: Values, computable: bool = True, forms: InputForms = _FREE_INPUTS
+) -> Structure:
     """Parameters stay symbolic, unless their values take variables out of the equations."""
+    if (bounded := with_peaks_bounded(flat)) is not flat:
+        values = parameter_values(bounded) | values
+    return _with_needed_rates(bounded, forms, lambda m: _eventless_structure(m, values, computable))
+
+
+def _with_needed_rates(flat: Model, forms: InputForms, build: Callable[[Model], _Built]) -> _Built:
+    """Only index reduction can tell which inputs need a derivative."""
+    while True:
+        try:
+            return build(flat)
+        except MissingRates as missing:
+            found = [flat.variables.get(name) for name in missing.inputs]
+            if not all(v and not (v.rate_of and not v.internal) for v in found):
+                raise
+            if any(v.rate_of in missing.inputs for v in flat.of_kind("input")):
+                raise
+            flat = with_rates(flat, missing.inputs, forms)
+
+
+def _eventless_structure(flat: Model, values: Values, computable: bool) -> Structure:
     if not (flat.optimization and has_events(flat)):
         return _continuous_structure(flat, values, computable)
     try:
         restated, used = without_events(flat, values)
         values = parameter_values(restated) | values
         structure = _continuous_structure(restated, values, computable)
-    except InputError:
-        if computable:
+    except InputError as failure:
+        if computable or isinstance(failure, MissingRates):
             raise
         return _continuous_structure(flat, values, computable)
     return replace(
@@ -162,6 +192,11 @@ def _continuous_structure(flat: Model, values: Values, computable: bool) -> Stru
 
 def structure_for_one_run(flat: Model, values: Values) -> tuple[Structure, Events]:
     """That of the continuous equations, with all known parameters written in, and the events."""
+    forms = InputForms(recorded={v.name for v in flat.of_kind("input")})
+    return _with_needed_rates(flat, forms, lambda model: _one_run(model, values))
+
+
+def _one_run(flat: Model, values: Values) -> tuple[Structure, Events]:
     known = known_parameters(mark_dependent_parameters(flat), values)
     continuous, events = split_events(flat, known_values(flat, values, known), flat.event_sources)
     require_finite_parameters(continuous, values, [e for e, _ in events.expressions()])

@@ -5,19 +5,25 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.meshes.planning import POINTS, MeshOptions
+from modelc.backends.tables.clock import Clock
 from modelc.backends.tables.sheets import Sheet
+from modelc.data.arguments import checked
 from modelc.data.forms import Table, as_sheets
-from modelc.grammar.load import load_model
+from modelc.data.gaps import Gaps
+from modelc.data.input_forms import input_forms
+from modelc.data.saved_parameters import loaded
 from modelc.ir.build import ZERO
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, listing, warning
 from modelc.ir.files import FilePath
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
 from modelc.passes.elimination import defaults
+from modelc.passes.formulation.rates import InputForms
 from modelc.passes.index_reduction.open_starts import with_open_starts_fixed
 from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_of
@@ -41,10 +47,14 @@ class Problem:
     seconds: float
     fit: tuple[Sheet, ...] = ()
     noise: Mapping[str, float] = field(default_factory=dict)
+    clock: Clock = field(default_factory=Clock)
+    source: Model | None = None
+    """The model as it was read, if the derivative of an input is needed."""
 
     def __repr__(self) -> str:
         return f"<Problem {self.structure.flat.name}>"
 
+    @checked
     def transcribe(
         self,
         elements: int | None = None,
@@ -58,18 +68,26 @@ class Problem:
         inputs: Table | None = None,
         stepwise: Iterable[str] = (),
         ipopt: Mapping[str, Any] | None = None,
+        fill: str | None = None,
+        max_gap: float | str | None = None,
     ) -> Solver:
         """Build the NLP on a Radau mesh. The guess becomes the default of every solve.
 
         The mesh is refined to the `tolerance`, unless only `elements` is given. `mesh` is a result
         whose mesh to start from. `hold` keeps inputs constant over so many elements, and `inputs`
         fixes inputs to a table; those named in `stepwise` keep their values from row to row.
+        `fill` bridges its gaps, up to the length `max_gap`.
         """
         from modelc.solver import Solver  # late: it imports CasADi
 
         options = MeshOptions.of(elements, points, tolerance, estimate)
         tables = as_sheets(guess), as_sheets(inputs)
-        sources = Sources(self.structure, self.fit, self.noise, *tables, stepwise)
+        structure, gaps = self.structure, Gaps.of(fill, max_gap, self.clock)
+        if self.source:
+            forms = input_forms(self.source, structure, tables[1], hold or {}, options.elements)
+            structure = _structure(self.source, forms) if any(forms) else structure
+        names = [stepwise] if isinstance(stepwise, str) else list(stepwise)
+        sources = Sources(structure, self.fit, self.noise, *tables, names, self.clock, gaps)
         return Solver(
             sources, self.choices, self.seconds, options, _mesh_of(mesh), hold or {}, ipopt or {}
         )
@@ -91,14 +109,16 @@ def compile(
     fit: Table | None = None,
     noise: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
+    time_unit: str | None = None,
+    origin: str | datetime | None = None,
 ) -> Problem:
     """Read an optimization class. The keywords are the command line's options of the same names.
 
     `parameters` is `--set`, and `start` maps variables to new start values.
     """
-    began = time.perf_counter()
+    began, clock = time.perf_counter(), Clock.of(time_unit, origin)
     with paused_collector():
-        flat = with_start_values(load_model(paths, model, parameters), start or {})
+        flat = with_start_values(loaded(paths, model, parameters), start or {})
         if flat.optimization is None:
             message = (
                 f"{flat.name} is not an optimization class, so there is nothing to solve; "
@@ -106,17 +126,23 @@ def compile(
             )
             raise InputError.at(flat.span, "no-problem", message)
         choices = Choices.of(flat, scheme, mu, measure, keep, tearing, tear, pivots, time_limit)
-        values = guessed_parameters(flat, {}, None)
-        horizon(values, flat)
-        flat = _well_posed(flat)
+        horizon(guessed_parameters(flat, {}, None), flat)
         sheets = as_sheets(fit)
-        structure = structure_of(flat if sheets else _warned_if_costless(flat), values)
-        fixed = with_open_starts_fixed(structure.written, structure.system)
-        if fixed is not structure.written:
-            structure = structure_of(fixed, values)
+        flat = _well_posed(flat if sheets else _warned_if_costless(flat))
+        structure = _structure(flat, InputForms())
         if sheets or noise:  # so that a table with nothing to fit is refused now
-            Sources(structure, sheets, noise or {}).request({})
-    return Problem(structure, choices, time.perf_counter() - began, sheets, dict(noise or {}))
+            Sources(structure, sheets, noise or {}, clock=clock).request({})
+    source = flat if any(v.steered for v in structure.flat.variables.values()) else None
+    seconds = time.perf_counter() - began
+    return Problem(structure, choices, seconds, sheets, dict(noise or {}), clock, source)
+
+
+def _structure(flat: Model, forms: InputForms) -> Structure:
+    structure = structure_of(flat, guessed_parameters(flat, {}, None), forms=forms)
+    fixed = with_open_starts_fixed(structure.written, structure.system)
+    if fixed is structure.written:
+        return structure
+    return structure_of(fixed, guessed_parameters(fixed, {}, None))
 
 
 def _mesh_of(source: Result | Mesh | None) -> Mesh | None:
@@ -138,8 +164,14 @@ def _well_posed(flat: Model) -> Model:
 
 
 def _warned_if_costless(flat: Model) -> Model:
-    problem, free = flat.optimization, [v.name for v in flat.free_parameters]
-    if not (problem and free and problem.objective is problem.integrand is ZERO):
+    problem, free = flat.optimization, [*flat.free_parameters, *flat.of_kind("input")]
+    if not problem or any(cost.number is None for cost in (problem.objective, problem.integrand)):
         return flat
-    message = f"the problem has no cost, so any feasible value of {listing(free)} is optimal"
+    if problem.integrand is not ZERO and any(v.symbol in (START_TIME, FINAL_TIME) for v in free):
+        return flat
+    what = f"value of {listing(v.name for v in free)}" if free else "solution"
+    message = (
+        f"the problem has no cost, so any feasible {what} is optimal; "
+        "give an objective, an objectiveIntegrand or --fit"
+    )
     return replace(flat, diagnostics=(*flat.diagnostics, warning("no-cost", message, problem.span)))

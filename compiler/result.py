@@ -1,6 +1,6 @@
 """What a solve or a simulation returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,14 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.tables.clock import Clock
 from modelc.backends.tables.files import write_trajectories
-from modelc.ir.diagnostics import Diagnostic
+from modelc.data.arguments import checked
+from modelc.data.plans import schedule_text
+from modelc.ir.diagnostics import Diagnostic, InputError, suggestion
 from modelc.ir.evaluate import Array
-from modelc.ir.files import FilePath
+from modelc.ir.files import FilePath, write_file
+from modelc.ir.model import Model
+
+
+class SavedParameters(dict[str, float]):
+    """A result's parameters. Given to a model, they set only what can be set and is different."""
+
+
+class UnknownName(InputError, KeyError):
+    """It can be caught as either."""
 
 
 class Samples(NamedTuple):
-    """The measurements of one variable that a fit used, and the model's values for them."""
+    """The measurements of one variable that a fit or a comparison used, and the model's values for them."""
 
     time: Array
     measured: Array
@@ -25,6 +37,12 @@ class Samples(NamedTuple):
     def rms(self) -> float:
         misses = self.measured - self.fitted
         return float(np.sqrt(np.mean(misses**2))) if len(misses) else np.nan
+
+    def errors(self) -> dict[str, float]:
+        """`mean` and `max` are of the model's value less the measured one."""
+        misses = self.fitted - self.measured if len(self.time) else np.array([np.nan])
+        sizes = {"mean": float(misses.mean()), "max": float(np.abs(misses).max())}
+        return {"rms": self.rms, **sizes, "samples": len(self.time)}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +56,15 @@ class Simulation:
     residual: float
     """The largest scaled violation of the model as it was written."""
     trajectories: Trajectories
+    measurements: dict[str, Samples] = field(default_factory=dict)
+    clock: Clock = field(default_factory=Clock)
+    models: tuple[Model, Model] | None = None
+    """As written and as reduced, for the units and bounds in pictures."""
+    files: Mapping[str, Trajectories] = field(default_factory=dict)
+    """The `rows` of a saved file, where they are more than the arrays have."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"models": None}  # they are slow to pickle
 
     @property
     def time(self) -> Array:
@@ -45,7 +72,7 @@ class Simulation:
 
     @cached_property
     def parameters(self) -> Mapping[str, float]:
-        return dict(self.trajectories.parameters)
+        return SavedParameters(self.trajectories.parameters)
 
     @property
     def initial(self) -> dict[str, float]:
@@ -59,6 +86,9 @@ class Simulation:
         """A parameter comes as a constant array."""
         if name == "time":
             return self.time
+        if not (isinstance(name, str) and name in self):
+            hint = suggestion(str(name), [*self, *self.parameters])
+            raise UnknownName.at(None, "unknown-name", f"the result has no {name!r}{hint}")
         if name in self.parameters:
             return np.full(len(self.time), self.parameters[name])
         return self.trajectories.signals[name]
@@ -73,9 +103,24 @@ class Simulation:
         size = f"{len(self.trajectories.signals)} variables at {len(self.time)} times"
         return f"<{type(self).__name__}: {self.status}, {size}>"
 
+    def _repr_html_(self) -> str:
+        from modelc.reporting import summary_html  # late: it imports this module
+
+        return summary_html(self)
+
+    @checked
     def save(self, path: FilePath) -> None:
-        """As CSV or as a `.mat` result, by the suffix."""
-        write_trajectories(path, self.trajectories)
+        """As CSV or as a `.mat` result, by the suffix. A plan has both sides of each jump."""
+        write_trajectories(path, self.files.get("rows", self.trajectories))
+
+    @checked
+    def plot(
+        self, *others: "Simulation", show: Iterable[str] = (), labels: Iterable[str] = ()
+    ) -> Any:
+        """A Matplotlib figure, with `others` drawn over it. `labels` name all of them, in order."""
+        from modelc.reporting import figure_of  # late: it imports this module
+
+        return figure_of([self, *others], show, labels)
 
     def to_pandas(self) -> Any:
         """A data frame with `time` as its index. It needs pandas, which modelc does not install."""
@@ -87,7 +132,9 @@ class Simulation:
 
     def to_json(self) -> dict[str, Any]:
         names = ("residual", "initial", "final", "dae", "seconds")
-        return {"parameters": dict(self.parameters)} | {n: getattr(self, n) for n in names}
+        fields = {"parameters": dict(self.parameters)} | {n: getattr(self, n) for n in names}
+        fit = {name: samples.errors() for name, samples in self.measurements.items()}
+        return fields | ({"fit": fit} if fit else {})
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -113,7 +160,8 @@ class Result(Simulation):
     estimates: dict[str, dict[str, float]] | None = None
     """After a fit, each free parameter's `value` and `standard_error`."""
     correlations: dict[str, dict[str, float]] = field(default_factory=dict)
-    measurements: dict[str, Samples] = field(default_factory=dict)
+    held: Mapping[str, Any] = field(default_factory=dict)
+    """The columns of the schedule."""
     warm_start: Any = field(default=None)
     """For the solver that made this result; not part of the interface."""
 
@@ -121,11 +169,21 @@ class Result(Simulation):
     def final_time(self) -> float:
         return float(self.time[-1])
 
+    @checked
+    def schedule(self, path: FilePath | None = None) -> dict[str, Any]:
+        """Columns with a row for each interval: the `time` at which it begins, each held input,
+        and a `timestamp` if the data had dates. With a `path`, they are written as CSV too."""
+        if not self.held:
+            raise InputError.at(None, "usage", "a schedule lists the held inputs, and none is held")
+        if self.status != "optimal":
+            raise InputError.at(None, "usage", f"a result that is {self.status} has no schedule")
+        if path is not None:
+            write_file(path, schedule_text(self.held))
+        return {name: column.copy() for name, column in self.held.items()}
+
     def to_json(self) -> dict[str, Any]:
         names: tuple[str, ...] = ("objective", "final_time", "iterations", "nlp", "mesh", "runs")
         names += ("optima",)
         names += ("sensitivity",) * (self.sensitivity is not None)
         names += ("estimates", "correlations") * (self.estimates is not None)
-        fit = {n: {"rms": s.rms, "samples": len(s.time)} for n, s in self.measurements.items()}
-        fields = {name: getattr(self, name) for name in names} | ({"fit": fit} if fit else {})
-        return fields | super().to_json()
+        return {name: getattr(self, name) for name in names} | super().to_json()

@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,23 @@ from modelc.backends.numerics.recovery import Naming, resolve
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.simulator import Simulator
 from modelc.backends.simulation.starting import initialize_with_events
+from modelc.backends.tables.clock import Clock
+from modelc.backends.tables.sheets import Sheet
 from modelc.backends.verification.residuals import TOLERANCE
 from modelc.backends.verification.verifier import Verifier
+from modelc.data.announcing import Announcer
 from modelc.data.columns import matched
-from modelc.data.forms import Table, as_sheets, on_one_clock
+from modelc.data.comparing import Comparison
+from modelc.data.forms import Table, as_sheets
+from modelc.data.gaps import Gaps
 from modelc.data.recordings import coverage_warnings, recorded_inputs
-from modelc.grammar.load import load_model
-from modelc.ir.build import TIME
+from modelc.data.saved_parameters import loaded, read_parameters
+from modelc.data.timing import on_one_clock, unit_remarks
+from modelc.ir.build import ONE, TIME
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error, listing, note, warning
 from modelc.ir.evaluate import Array, Values, is_array
+from modelc.ir.files import FilePath
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
 from modelc.passes.events.splitting import Events
@@ -48,22 +56,46 @@ def simulate(
     stepwise: Iterable[str] = (),
     start: Mapping[str, float] | None = None,
     events: bool = False,
+    compare: Table | None = None,
+    parameters_from: FilePath | Simulation | None = None,
+    time_unit: str | None = None,
+    origin: str | datetime | None = None,
+    fill: str | None = None,
+    max_gap: float | str | None = None,
 ) -> Simulation:
     """The trajectories at `samples` equally spaced times, or SolveError.
 
     Inputs follow the table `inputs`, and are otherwise held at their start values. `start` maps
     variables to new start values. The `tolerance` is by default the experiment's, else 1e-6. With
-    `events`, two more rows give both sides of each event.
+    `events`, two more rows give both sides of each event. With `compare`, the run covers those
+    measurements, and has a row for each. `parameters_from` is an earlier result, or its file.
     """
-    began = time.perf_counter()
+    began, clock = time.perf_counter(), Clock.of(time_unit, origin)
+    gaps = Gaps.of(fill, max_gap, clock)
     with paused_collector():
-        written = with_start_values(load_model(paths, model, parameters), start or {})
+        saved = {} if parameters_from is None else read_parameters(parameters_from)
+        written = with_start_values(loaded(paths, model, parameters, saved), start or {})
         flat = for_simulation(written)
         values = parameter_values(flat)
-        times = _output_times(written, values, stop, samples)
+        first, last = _horizon(written, values, stop)
+        tables = as_sheets(inputs), as_sheets(compare)
+        (recorded, measured), clock, remarks = on_one_clock(tables, first, clock)
+        comparison = None
+        if measured:
+            comparison = Comparison.of(flat, _matched(measured, flat, "compare", remarks))
+            first, last = comparison.span(first, recorded)
+            last = last if stop is None else stop
+            starts, said = comparison.starts(flat, first)
+            flat, remarks = with_start_values(flat, starts | dict(start or {})), remarks + said
+        times = _output_times(written, first, last, samples)
+        times = comparison.output_times(times) if comparison else times
+        remarks += _default_stop(recorded, times) if last is None else []
+        remarks += unit_remarks((*tables[0], *tables[1]), clock, times[-1] - first)
         tolerance = _tolerance(written, tolerance)
         structure, discrete = structure_for_one_run(flat, values)
-        signals, remarks = _input_signals(structure, discrete, values, inputs, stepwise, times)
+        recorded = _matched(recorded, structure.flat, "input", remarks)
+        signals, said = _input_signals(structure, discrete, values, recorded, stepwise, gaps, times)
+        remarks += said
         seconds = {"compile": time.perf_counter() - began}
 
         known = values | signals.at_instant(times[0])
@@ -87,6 +119,9 @@ def simulate(
         }
         residual, verdicts = _verify(verifier, verified, len(verified[TIME]))
         verdicts = list(dict.fromkeys([*simulator.warnings, *verdicts]))
+    trajectories = Naming(structure.flat, resolved)(found)
+    compared, said = comparison.samples(trajectories) if comparison else ({}, [])
+    remarks += said
     failed = any(d.severity == "error" for d in verdicts)
     result = Simulation(
         status="failed" if failed else "ok",
@@ -98,8 +133,12 @@ def simulate(
         dae=simulator.reduction.counts(),
         seconds=seconds,
         residual=residual,
-        trajectories=Naming(structure.flat, resolved)(found),
+        trajectories=trajectories,
+        measurements=compared,
+        clock=clock,
+        models=(structure.flat, simulator.reduction.model),
     )
+    Announcer()(result.diagnostics)
     if failed:
         failure = SolveError(*result.diagnostics)
         failure.result = result
@@ -126,11 +165,36 @@ def _to_verify(continuous: Model, events: Events, simulator: Simulator) -> Model
     return replace(continuous, equations=equations, assertions=assertions)
 
 
-def _output_times(model: Model, values: Values, stop: float | None, samples: int) -> Array:
+def _horizon(model: Model, values: Values, stop: float | None) -> tuple[float, float | None]:
+    """The end is None if nobody has given one."""
     first, last = model.experiment.start or 0.0, model.experiment.stop
     if model.optimization and last is None:
-        first, last = values[START_TIME], values[FINAL_TIME]
-    last = stop if stop is not None else last if last is not None else first + 1
+        end, first = model.variables[FINAL_TIME.name], values[START_TIME]
+        is_default = end.binding is ONE and end.span == model.optimization.span and not first
+        last = None if is_default else values[FINAL_TIME]
+    return first, last if stop is None else stop
+
+
+def _default_stop(sheets: Sequence[Sheet], times: Array) -> list[Diagnostic]:
+    end = max((sheet.table.time[-1] for sheet in sheets), default=times[-1])
+    message = (
+        f"the simulation stops at the default time of {times[-1]:g}, but the inputs run to "
+        f"{end:.9g}; give --stop {end:.9g} to cover them"
+    )
+    return [warning("default-horizon", message)] if end > times[-1] else []
+
+
+def _matched(
+    sheets: Sequence[Sheet], flat: Model, code: str, remarks: list[Diagnostic]
+) -> list[Sheet]:
+    """Adds to the `remarks` what they do not say yet."""
+    pairs, said = [matched(sheet, flat, code) for sheet in sheets], {d.message for d in remarks}
+    remarks += (d for _, own in pairs for d in own if d.message not in said)
+    return [sheet for sheet, _ in pairs]
+
+
+def _output_times(model: Model, first: float, last: float | None, samples: int) -> Array:
+    last = first + 1 if last is None else last
     if not first < last < math.inf:
         raise InputError.at(
             None, "horizon", f"the stop time {last:g} must be later than the start, {first:g}"
@@ -148,21 +212,21 @@ def _input_signals(
     structure: Structure,
     events: Events,
     values: Values,
-    table: Table | None,
+    sheets: Sequence[Sheet],
     stepwise: Iterable[str],
+    gaps: Gaps,
     times: Array,
 ) -> tuple[Inputs, list[Diagnostic]]:
     flat = structure.flat
     own = [v.symbol for v in flat.of_kind("input") if v.symbol not in events.starts]
     held = start_values(flat, own, values)[0]
-    if table is None:
+    if not sheets:
         return Inputs.of(held), []
-    (sheets,), remarks = on_one_clock([as_sheets(table)], times[0])
-    pairs = [matched(sheet, flat, "input") for sheet in sheets]
-    remarks += (remark for _, own in pairs for remark in own)
-    columns = recorded_inputs([sheet for sheet, _ in pairs], structure, stepwise)
+    columns, remarks = recorded_inputs(sheets, structure, values, stepwise, gaps)
     columns = {s: column for s, column in columns.items() if s in held}
-    if missing := listing(s.name for s in held if s not in columns):
+    if missing := listing(
+        s.name for s in held if s not in columns and not flat.variables[s.name].rate_of
+    ):
         remarks.append(warning("input", f"the table lacks {missing}, so start values are held"))
     remarks += coverage_warnings(columns, times)
     discrete = [s for s in columns if not flat.variables[s.name].continuous]

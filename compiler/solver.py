@@ -9,9 +9,14 @@ from modelc.backends.meshes.phases import parted
 from modelc.backends.meshes.planning import MeshOptions
 from modelc.backends.nlp.scaling import with_row_scales
 from modelc.backends.solvers.ipopt import Origin
+from modelc.data.announcing import Announcer
+from modelc.data.arguments import checked
 from modelc.data.forms import Table
+from modelc.data.input_forms import inputs_without_data
+from modelc.data.saved_parameters import parted as parted_parameters
+from modelc.data.saved_parameters import tunable_among
 from modelc.ir.collector import paused_collector
-from modelc.ir.diagnostics import InputError
+from modelc.ir.diagnostics import Diagnostic, InputError
 from modelc.ir.evaluate import Array, is_array
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.options import finite_number, held_inputs, require_recorded, tunable_values
@@ -50,6 +55,9 @@ class Solver:
         self._sources, self._flat = sources, structure.flat
         self._default = sources.request({})[0]
         require_recorded(self._flat, self._default.data.recorded)
+        self._announce = Announcer()
+        self.doubts: list[Diagnostic] = inputs_without_data(self._flat, self._default.data)
+        """The warnings that are worth reading before a solve."""
         holds = held_inputs(self._flat, hold, self._default.data.recorded)
         settings = Settings(choices, replace(options, holds=holds), dict(ipopt))
         with paused_collector():
@@ -88,6 +96,7 @@ class Solver:
         starts = functions.start_values(self._default.parameters, {})
         return {s.name: value for s, value in starts.items()}
 
+    @checked
     def solve(
         self,
         parameters: Mapping[str, Any] | None = None,
@@ -113,27 +122,30 @@ class Solver:
         `recover`, no other guess is tried after a failure. A failure leaves the solver as it was.
         """
         budget = _budget(starts, time_limit)
-        if not isinstance(parameters, Mapping | None):
-            raise InputError.at(None, "usage", "`parameters` maps names to values; name a `guess`")
         _require_shiftable(guess, shift)
-        overrides = tunable_values(self._flat, parameters or {})
+        own, saved = parted_parameters(parameters)
+        overrides = tunable_values(self._flat, tunable_among(self._flat, saved, own) | own)
         sources = self._sources.replaced(guess, inputs, fit)
         request, remarks = sources.request(overrides, self._default)
         require_samples(samples, len(self._flat.variables))
+        remarks += self.doubts
+        self._announce(remarks)
         wishes = Wishes(initial or {}, recover, starts, sensitivity, progress, status)
         with paused_collector(), budget.catching_interrupt():
             runner = Runner(self._builder.adapted(request), request, wishes, budget)
             best = loop.solve(runner, _warm_step(runner.builder, request, guess, shift))
             result = result_of(runner, best, samples, remarks)
+        self._announce(result.diagnostics)
         if not best.optimal:
             raise failure(result.status, result.diagnostics, result)
         self._builder = runner.builder.moved_to(best.start, best.formulation, request.data)
         return result
 
+    @checked
     def verify(self, result: Result) -> dict[str, Any]:
         """Simulate with the result's inputs: the largest relative `error` of a state, its
         `variable` and its `time`, and `growth` if instability makes that meaningless."""
-        program, solution = self._builder.formulation.program, result.warm_start
+        program, solution = self._builder.formulation.program, getattr(result, "warm_start", None)
         if not (
             isinstance(solution, Solution) and solution.curves.states == program.functions.states
         ):

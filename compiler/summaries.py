@@ -61,24 +61,29 @@ def result_facts(
     return facts
 
 
-def fit_tables(flat: Model, result: Result) -> list[list[list[str]]]:
+def fit_tables(result: Simulation) -> list[list[list[str]]]:
     """Of the estimates and of the measured signals, each with its heading as the first row."""
+    variables = result.models[0].variables if result.models else {}
+
+    def unit(name: str) -> str:
+        return variables[name].unit if name in variables else ""
+
     estimates = [["parameter", "estimate", "standard error", "unit", "most correlated with"]]
-    for name, found in (result.estimates or {}).items():
-        others = {
-            n: r for n, r in result.correlations[name].items() if n != name and not math.isnan(r)
-        }
+    fit = result if isinstance(result, Result) else None
+    for name, found in ((fit and fit.estimates) or {}).items():
+        row = fit.correlations[name] if fit else {}
+        others = {n: r for n, r in row.items() if n != name and not math.isnan(r)}
         closest = max(others, key=lambda n: abs(others[n]), default=None)
         error = (
             "unknown" if math.isnan(found["standard_error"]) else f"{found['standard_error']:.3g}"
         )
         partner = f"{closest} ({others[closest]:+.2f})" if closest else ""
-        estimates.append([name, f"{found['value']:.6g}", error, flat.variables[name].unit, partner])
-    signals = [["measured", "samples", "RMS error", "unit"]]
+        estimates.append([name, f"{found['value']:.6g}", error, unit(name), partner])
+    kinds = {"rms": "RMS error"} | ({} if fit else {"mean": "mean error", "max": "largest error"})
+    signals = [["measured", "samples", *kinds.values(), "unit"]]
     for name, samples in result.measurements.items():
-        signals.append(
-            [name, f"{len(samples.time):,}", f"{samples.rms:.3g}", flat.variables[name].unit]
-        )
+        errors = (f"{samples.errors()[kind]:.3g}" for kind in kinds)
+        signals.append([name, f"{len(samples.time):,}", *errors, unit(name)])
     return [table for table in (estimates, signals) if len(table) > 1]
 
 

@@ -83,6 +83,14 @@ class ModelcError(Exception):
         return "\n".join(map(str, self.diagnostics))
 
 
+class ModelcWarning(UserWarning):
+    """A diagnostic of the severity `warning`, as Python's `warnings` gets it."""
+
+    def __init__(self, diagnostic: Diagnostic) -> None:
+        super().__init__(diagnostic)
+        self.diagnostic = diagnostic
+
+
 class InputError(ModelcError):
     """The input cannot be used: syntax, an unknown name, an unsupported construct, a limit."""
 

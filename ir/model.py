@@ -8,7 +8,7 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeVar, dataclass_transform
 
-from modelc.ir.build import TRUE, ZERO, sub, symbol
+from modelc.ir.build import TRUE, ZERO, const, if_, opaque, sub, symbol
 from modelc.ir.diagnostics import Diagnostic, Span
 from modelc.ir.expr import Expr, timed_in
 from modelc.ir.printing import show
@@ -72,6 +72,11 @@ class Variable:
     """The alias that `start` was taken from."""
     internal: bool = False
     """Made by a pass, and left out of results."""
+    display_unit: str = ""
+    steered: bool = False
+    """An input that a pass has made a state, since its derivative is needed."""
+    rate_of: str | None = None
+    """For an input that a pass has added, the one whose derivative it is."""
     symbol: Expr = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -140,6 +145,9 @@ class Equation:
         return {"file": file, "line": line, "text": self.text}
 
 
+_IDLE_SIDES: dict[Literal["<=", ">=", "="], Expr] = {"<=": const(-1), ">=": const(1)}
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Constraint:
     lhs: Expr
@@ -153,6 +161,30 @@ class Constraint:
         """Zero for an equality that holds, at most zero for an inequality that holds."""
         return sub(self.rhs, self.lhs) if self.relation == ">=" else sub(self.lhs, self.rhs)
 
+    def during(self, window: Expr) -> list[Constraint]:
+        """Inequalities that say this while the condition is true, and otherwise hold with room."""
+        return [
+            Constraint(if_(window, self.lhs, idle), sign, if_(window, self.rhs, ZERO), self.span)
+            for sign, idle in _IDLE_SIDES.items()
+            if self.relation in (sign, "=")
+        ]
+
+    @property
+    def window(self) -> Expr | None:
+        """The condition of one that `during` has made."""
+        lhs, rhs = self.lhs, self.rhs
+        if lhs.op != "if" or lhs.args[2] is not _IDLE_SIDES.get(self.relation):
+            return None
+        alike = rhs is ZERO or (rhs.op == "if" and rhs.args[::2] == (lhs.args[0], ZERO))
+        return lhs.args[0] if alike else None
+
+    @property
+    def sides(self) -> tuple[Expr, Expr]:
+        """As they are within its window, if it has one."""
+        if not self.window:
+            return self.lhs, self.rhs
+        return self.lhs.args[1], self.rhs.args[1] if self.rhs.args else self.rhs
+
     def mapped(self, rewrite: Rewrite) -> Constraint:
         lhs, rhs = rewrite(self.lhs), rewrite(self.rhs)
         return Constraint(lhs, self.relation, rhs, self.span, self.source or self)
@@ -160,7 +192,8 @@ class Constraint:
     @property
     def text(self) -> str:
         written = self.source or self
-        return f"{show(written.lhs)} {written.relation} {show(written.rhs)}"
+        text = f" {written.relation} ".join(map(show, written.sides))
+        return f"{text} while {show(written.window)}" if written.window else text
 
 
 class Delayed(NamedTuple):
@@ -202,6 +235,8 @@ class Optimization:
 
 
 START_TIME, FINAL_TIME = symbol("startTime"), symbol("finalTime")
+PEAK_TIMES = {word: opaque(f"timeOf{word.title()}") for word in ("max", "min")}
+"""The peak of a signal is its timed value at one of these."""
 DELAYED_RATE = "the derivative of a delayed signal is not supported: delay the derivative instead"
 
 
@@ -270,7 +305,7 @@ class Model:
 
     @cached_property
     def free_parameters(self) -> list[Variable]:
-        return [v for v in self.of_kind("parameter") if v.free]
+        return [v for v in self.of_kind("parameter") if v.free and not v.internal]
 
     @cached_property
     def orders(self) -> dict[str, int]:

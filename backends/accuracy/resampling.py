@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from modelc.backends.meshes.curves import Curves, instants_at
-from modelc.backends.meshes.mesh import Places
+from modelc.backends.meshes.mesh import Indices, Places
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.build import TIME
-from modelc.ir.evaluate import Array, Values
+from modelc.ir.evaluate import Array, Values, is_array
 from modelc.ir.expr import Expr
 
 _JUMP = 1e-3
@@ -40,6 +40,31 @@ def resampled(
         if s not in data.recorded:
             values[s] = np.clip(values[s], low[functions.slot[s]], high[functions.slot[s]])
     return times, values
+
+
+def after_jumps(
+    functions: PointFunctions, solution: Curves, data: Data, others: Iterable[Expr]
+) -> tuple[Indices, Values]:
+    """The elements that begin with a jump and have no point there, and the values just after it."""
+    mesh = solution.mesh
+    later = 1 + np.flatnonzero(~mesh.open[1:-1])
+    places = Places(later, np.zeros(len(later)))
+    values = solution.values | solution.at(places, [*functions.varying, *others])
+    values[TIME] = instants_at(mesh, places)
+    low, high = functions.ranges(values)
+    jumps = np.isin(later, mesh.anchors[[end.jump for end in mesh.ends]])
+    for s, recording in data.recorded.items():
+        values[s] = recording.at(values[TIME], True)
+    for s in functions.controls:
+        signal, slot = solution.values[s], functions.slot[s]
+        values[s] = np.clip(values[s], low[slot], high[slot])
+        if s in mesh.holds:
+            values[s] = signal[mesh.first[later]]
+            jumps |= mesh.holds[s][later]
+        else:
+            jumps |= np.abs(values[s] - signal[mesh.last[later - 1]]) > _JUMP * np.ptp(signal)
+    own = {*functions.varying, *others, TIME}
+    return later[jumps], values | {s: values[s][jumps] for s in own if is_array(values[s])}
 
 
 def _shares_of_jumps(solution: Curves, s: Expr, times: Array, places: Places) -> Array:

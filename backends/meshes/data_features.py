@@ -39,7 +39,7 @@ def data_ends(recording: Recording, start: float, stop: float, element: float) -
         else:
             found.append(End(float(own[0]), jump=True, after=float(own[-1] - own[0])))
     slopes = (values[heads[1:]] - values[tails[:-1]]) / (times[heads[1:]] - times[tails[:-1]])
-    bends = np.abs(np.diff(slopes, prepend=0, append=0))
+    bends = np.abs(np.diff(np.concatenate([[0], slopes, [0]])))
     sharp = ~jumps & (bends * element > _SHARP * extent)
     if sharp.sum() * element > stop - start:
         sharp &= bends > _ABOVE_NOISE * np.median(bends)

@@ -9,6 +9,7 @@ import numpy as np
 from modelc.backends.meshes.mesh import End, Indices, Mask, Mesh
 from modelc.backends.meshes.timeline import Timeline
 from modelc.backends.numerics.measurements import Data
+from modelc.backends.numerics.trajectories import Steps
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
@@ -89,8 +90,8 @@ class Planner:
         parents, anchors = base.parents(edges), np.searchsorted(edges, times)
         holds = {s: _begins(equal.parents(edges) // count) for s, count in options.holds.items()}
         flat = {s: where[parents] for s, where in base.flat.items() if s not in holds}
-        opened = np.zeros(len(edges), bool)
-        opened[anchors] = self._openings(ends, data)
+        opened = np.full(len(edges), self._opens_every_edge(data))
+        opened[anchors] |= self._openings(ends, data)
         smoothed = {s: weight for s, weight in base.smoothed.items() if s not in holds}
         layout = edges, base.degrees[parents], opened, tuple(ends), anchors
         return Mesh(*layout, holds, flat, base.refined, smoothed)
@@ -101,7 +102,7 @@ class Planner:
         """A few elements, in each of which these inputs are constant."""
         count = min(self.options.elements, max(fewest, self.options.elements // 8))
         options = replace(
-            self.options, elements=count, points=min(self.options.points, 3), holds={}
+            self.options, elements=count, points=min(self.options.points, 3), holds={}, refine=True
         )
         mesh = Planner(self.timeline, options).mesh(values, data)
         return replace(mesh, flat=dict.fromkeys(inputs, np.ones(mesh.elements, bool)), coarse=True)
@@ -110,6 +111,16 @@ class Planner:
         """A limit must hold on both sides of a jump, so each side then needs a point."""
         limited = self.timeline.dependence.limits_jump(data.recorded)
         return [True, *(limited and end.jump for end in ends[1:])]
+
+    def _opens_every_edge(self, data: Data) -> bool:
+        """On a mesh that is kept, so that the NLP serves a stepwise limit wherever it jumps."""
+        stepped = [s for s, each in data.recorded.items() if isinstance(each.table, Steps)]
+        return (
+            bool(stepped)
+            and not self.options.refine
+            and self.timeline.dependence.limits_jump(stepped)
+            and not self.timeline.moving
+        )
 
     def _can_follow(self, mesh: Mesh, ends: Sequence[End]) -> bool:
         """Whether stretching the mesh to these ends keeps it as it was meant."""

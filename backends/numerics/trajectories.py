@@ -36,6 +36,10 @@ class Trajectories:
         return values[left] + share * (values[right] - values[left])
 
 
+class Steps(Trajectories):
+    """Signals that keep their values from row to row, and so may jump at any."""
+
+
 class Recording(NamedTuple):
     """A column of a table, and the sign to take it with."""
 

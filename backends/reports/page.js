@@ -57,7 +57,7 @@ function chart(parent, { title, remark, across, xs, curves, bounds = [], log = f
     svg(picture, "line", { class: "grid", x1: x(tick), x2: x(tick), y1: top, y2: bottom });
     label(x(tick), bottom + 14, "middle", short(tick, 7));
   }
-  label((left + right) / 2, bottom + 28, "middle", across);
+  label((left + right) / 2, bottom + 28, "middle", across === "time" ? `time [${data.timeUnit}]` : across);
   for (const bound of new Set(bounds)) rule(bound, "bound");
   curves.forEach((curve, k) => {
     const levels = curve.values.map(level);
@@ -76,7 +76,7 @@ function chart(parent, { title, remark, across, xs, curves, bounds = [], log = f
     const i = nearest([...xs.keys()], (k) => Math.abs(x(xs[k]) - at.x));
     const curve = nearest(curves, (each) => Math.abs(y(level(each.values[i])) - at.y));
     const value = curve.values[i];
-    line.textContent = `${curve.name} = ${value === null ? "no value" : short(value)} at ${across} ${short(xs[i], 5)}`;
+    line.textContent = `${curve.name} = ${value === null ? "no value" : short(value)} at ${across} ${short(xs[i], 5)}${across === "time" ? ` ${data.timeUnit}` : ""}`;
     marker.setAttribute("cx", x(xs[i]));
     marker.setAttribute("cy", y(level(value)));
     marker.setAttribute("visibility", level(value) === null ? "hidden" : "visible");

@@ -14,6 +14,7 @@ import numpy as np
 
 from modelc.backends.reports.incidence import ENTRIES, LOOP_COLOUR, TREATMENTS, Incidence
 from modelc.backends.reports.panels import Panel, Signal, shared_bounds_text
+from modelc.backends.reports.time_axis import TimeAxis
 from modelc.ir.diagnostics import Diagnostic
 from modelc.ir.evaluate import Array
 from modelc.ir.model import Model
@@ -25,6 +26,7 @@ _MOST_NUMBERS = 600_000
 _MOST_TIMES = 5001
 _MOST_LISTED = 3000
 _LEAST_ERROR = 1e-12
+_SECONDS = TimeAxis("s", 1.0, None)
 _GOOD = ("optimal", "ok")
 
 
@@ -53,6 +55,7 @@ class Page:
     fit: Sequence[Sequence[Sequence[str]]] = ()
     """Tables, each with its heading as the first row."""
     element_errors: tuple[Array, Array] | None = None
+    axis: TimeAxis = _SECONDS
 
 
 def page_text(page: Page) -> str:
@@ -66,7 +69,7 @@ def page_text(page: Page) -> str:
     if page.element_errors:
         edges, errors = page.element_errors
         steps = _rounded(np.maximum(errors, _LEAST_ERROR).repeat(2).tolist())
-        data["mesh"] = [edges.repeat(2)[1:-1].tolist(), steps]
+        data["mesh"] = [(page.axis.factor * edges).repeat(2)[1:-1].tolist(), steps]
     packed = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
     sections = {
         "Fit": "".join(map(_table, page.fit)),
@@ -109,6 +112,21 @@ _MESH = """<p class="muted">The estimated relative error of each element, and th
 lengths.</p><div id="mesh-charts" class="charts"></div>"""
 _CONVERGENCE = """<p class="muted">The iterations of the IPOPT run that gave this point, in its
 scaled terms.</p><div id="history" class="charts"></div>"""
+
+
+def summary_fragment(
+    status: str,
+    facts: Mapping[str, str],
+    tables: Sequence[Sequence[Sequence[str]]],
+    diagnostics: Sequence[Diagnostic],
+) -> str:
+    """For a notebook, which brings its own style."""
+    rows = "".join(
+        f'<tr><th>{_text(name)}</th><td style="text-align: left">{_text(value)}</td></tr>'
+        for name, value in {"status": status, **facts}.items()
+    )
+    messages = "".join(f"<li>{_text(d)}</li>" for d in diagnostics)
+    return f"<table>{rows}</table>{''.join(map(_table, tables))}<ul>{messages}</ul>"
 
 
 def _text(text: object) -> str:
@@ -227,15 +245,21 @@ def _trajectory_data(page: Page) -> dict[str, Any]:
             place[key] = len(series)
             series.append(_rounded(values.tolist()))
         remarks = signal.unit, signal.description, signal.bounds_text
-        dots = signal.dots and [signal.dots[0].tolist(), _rounded(signal.dots[1].tolist())]
+        dots = signal.dots and [
+            (page.axis.factor * signal.dots[0]).tolist(),
+            _rounded(signal.dots[1].tolist()),
+        ]
         signals[name] = [place[key], signal.near_bounds, *remarks, dots]
     notes = ["Dashed lines are bounds."]
+    if page.axis.dates:
+        notes.append(f"Time 0 is {page.axis.dates.origin:%Y-%m-%d %H:%M:%S %Z}".strip() + ".")
     if len(signals) < len(page.signals):
         notes.append(f"The page holds {len(signals):,} of {len(page.signals):,} variables.")
     if len(rows) < count:
         notes.append(f"It shows {len(rows):,} of {count:,} times.")
     return {
-        "time": page.time[rows].tolist(),
+        "time": (page.axis.factor * page.time[rows]).tolist(),
+        "timeUnit": page.axis.unit,
         "series": series,
         "signals": list(signals.items()),
         "panels": [

@@ -2,21 +2,24 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
+from matplotlib.ticker import MaxNLocator
 
 from modelc.backends.reports.incidence import ENTRIES, LOOP_COLOUR, TREATMENTS, Incidence
-from modelc.backends.reports.panels import Panel, shared_bounds_text
+from modelc.backends.reports.panels import Panel, Signal, shared_bounds_text
+from modelc.backends.reports.time_axis import TimeAxis
 from modelc.ir.evaluate import Array
 from modelc.ir.printing import printable
 
@@ -38,32 +41,111 @@ _STYLE: Any = {
 _NO_DATES: dict[str, Any] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _CURVE, _BOUND, _MUTED = "#1f62b8", "#d1342f", "#5b6472"
 _DOTS = "#e07b1a"
+_OVERLAID = ("#2a9461", "#8b4fc2", "#30343b", "#c2498f")
 _FEW_DOTS = 50
 _MOST_IN_LEGEND, _MOST_LABELLED = 6, 60
 _DOTS_PER_INCH = 130
 
 
-def trajectory_picture(kind: str, title: str, time: Array, panels: Sequence[Panel]) -> bytes:
-    """`kind` is png, svg or pdf."""
+class Overlay(NamedTuple):
+    """Another result, to be drawn over the first."""
+
+    time: Array
+    signals: Mapping[str, Signal]
+
+
+def trajectory_figure(
+    title: str,
+    axis: TimeAxis,
+    time: Array,
+    panels: Sequence[Panel],
+    overlays: Sequence[Overlay] = (),
+    labels: Sequence[str] = (),
+) -> Figure:
+    """`labels` name the result and then each overlay."""
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows = -(-len(panels) // columns)
     with _styled():
-        figure = Figure(
-            (max(3.5 * columns, 5.5), 2.25 * rows + 0.7),
+        figure = _Picture(
+            (
+                max((4.6 if columns < 3 else 3.9) * columns, 6.5),
+                2.4 * rows + 0.7 + 0.3 * bool(labels),
+            ),
             layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08),
         )
         figure.suptitle(_short(title, 100), fontweight="bold")
         for k, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, k + 1)
-            _draw_panel(axes, time, panel)
-            if k + columns >= len(panels):
-                axes.set_xlabel("time", color=_MUTED)
+            _draw_panel(axes, axis, time, panel)
+            _draw_overlays(axes, axis, panel, overlays)
+            _mark_time(axes, axis, labelled=k + columns >= len(panels))
+        if labels:
+            keys = [Line2D([], [], **_look(k)) for k in range(len(labels))]
+            names = [_short(label, 40) for label in labels]
+            figure.legend(keys, names, loc="outside lower center", ncols=min(len(keys), 4))
+        return figure
+
+
+def picture_bytes(figure: Figure, kind: str) -> bytes:
+    """`kind` is png, svg or pdf."""
+    with _styled():
         return _saved(figure, kind)
 
 
-def _draw_panel(axes: Axes, time: Array, panel: Panel) -> None:
-    signals, first = panel.signals, panel.signals[0]
+class _Picture(Figure):
+    """A notebook shows it even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return picture_bytes(self, "png")
+
+
+def _look(number: int) -> dict[str, Any]:
+    """Of a result's curves, by its place among the results."""
+    if not number:
+        return {"color": _CURVE, "lw": 1.6}
+    k = number - 1
+    return {"color": _OVERLAID[k % len(_OVERLAID)], "lw": 1.3, "ls": ("--", "-.", ":")[k % 3]}
+
+
+def _placed(axis: TimeAxis, time: Array) -> Array:
+    if not (axis.dates and axis.dates.origin):
+        return time * axis.factor
+    return np.asarray(dates.date2num(axis.dates.origin) + time * axis.dates.seconds / 86400)  # type: ignore[no-untyped-call]
+
+
+def _mark_time(axes: Axes, axis: TimeAxis, labelled: bool) -> None:
+    label = axis.label
+    if axis.dates and axis.dates.origin:
+        zone = axis.dates.origin.tzinfo
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        days = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
+        firsts = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+        formatter = dates.ConciseDateFormatter(
+            locator, zone, days, zero_formats=firsts, show_offset=False
+        )  # type: ignore[no-untyped-call]
+        axes.xaxis.set(major_locator=locator, major_formatter=formatter)
+        first = dates.num2date(axes.get_xlim()[0], zone)  # type: ignore[no-untyped-call]
+        label = f"from {first:%Y-%m-%d %H:%M %Z}".strip()
+    else:
+        steps = [1, 2, 3, 6, 10] if axis.unit == "h" else [1, 2, 2.5, 5, 10]
+        axes.xaxis.set_major_locator(MaxNLocator(7, steps=steps))
+    if labelled:
+        axes.set_xlabel(label, color=_MUTED)
+
+
+def _draw_overlays(axes: Axes, axis: TimeAxis, panel: Panel, overlays: Sequence[Overlay]) -> None:
+    for k, (time, signals) in enumerate(overlays, 1):
+        for signal in filter(None, (signals.get(each.name) for each in panel.signals)):
+            if signal.dots and not signal.values.any():
+                axes.plot(_placed(axis, signal.dots[0]), signal.dots[1], **_look(k))
+            else:
+                axes.plot(_placed(axis, time), signal.values, **_look(k))
+
+
+def _draw_panel(axes: Axes, axis: TimeAxis, time: Array, panel: Panel) -> None:
+    signals, first, time = panel.signals, panel.signals[0], _placed(axis, time)
     many = len(signals) > _MOST_IN_LEGEND
+    dashed: Any = {"color": _BOUND, "linestyle": (0, (4, 3)), "linewidth": 1, "zorder": 1.8}
     lines = []
     for k, signal in enumerate(signals):
         colour = mpl.colormaps["viridis"](0.9 * k / len(signals)) if many else f"C{k}"
@@ -74,9 +156,12 @@ def _draw_panel(axes: Axes, time: Array, panel: Panel) -> None:
             shade = _DOTS if len(signals) == 1 else lines[-1].get_color()
             # Many dots would hide the curve, while the curve would hide a few.
             size, layer = (4.5, 3) if len(signal.dots[0]) <= _FEW_DOTS else (2.6, 1.9)
-            axes.plot(*signal.dots, "o", ms=size, mew=0, color=shade, zorder=layer, clip_on=False)
+            dots = _placed(axis, signal.dots[0]), signal.dots[1]
+            axes.plot(*dots, "o", ms=size, mew=0, color=shade, zorder=layer, clip_on=False)
+        for limit in signal.limits:
+            axes.plot(time, limit, **dashed)
     for bound in dict.fromkeys(b for signal in signals for b in signal.near_bounds):
-        axes.axhline(bound, color=_BOUND, linestyle=(0, (4, 3)), linewidth=1, zorder=1.8)
+        axes.axhline(bound, **dashed)
     if 1 < len(signals) <= _MOST_IN_LEGEND:
         axes.legend(lines, [_short(signal.name, 24) for signal in signals], fontsize=7)
     heading = f"{panel.title} [{first.unit}]" if first.unit else panel.title

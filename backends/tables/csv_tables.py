@@ -116,7 +116,7 @@ def parse_series(text: str, file: str) -> Sheet:
     else:
         complain = partial(InputError.at, header._replace(column=cells[key].column), "table")
         time = in_seconds(signals.pop("time"), _key_name(cells[key].text), units[key], complain)
-        epoch = None
+        sheet, epoch = replace(sheet, time_unit=units[key].strip("-")), None
     return replace(sheet, table=Trajectories(time, signals), epoch=epoch).checked()
 
 

@@ -78,8 +78,11 @@ def columns_sheet(columns: Mapping[str, Any], source: str = "the table") -> Shee
         raise InputError.at(None, "table", _FORM)
     blank = Sheet(Trajectories(np.empty(0), {}), source)
     time, epoch = _times(columns[key], key, blank)
+    first = np.asarray(columns[key])[:1]
+    is_duration = first.dtype.kind == "m" or isinstance(first[0], timedelta)
+    unit = "s" if is_duration else split_unit(key)[1].strip("-")
     signals = {}
-    for name in (name for name in columns if name != key):
+    for name in (name for name in columns if name != key and not _holds_dates(name, columns)):
         try:
             signals[flat_name(name)] = np.broadcast_to(np.asarray(columns[name], float), time.shape)
         except (TypeError, ValueError, AttributeError):
@@ -88,7 +91,12 @@ def columns_sheet(columns: Mapping[str, Any], source: str = "the table") -> Shee
             ) from None
         for row in np.flatnonzero(np.isinf(signals[flat_name(name)]))[:1].tolist():
             raise blank.complaint(row, f"the value of `{name}` is not a finite number")
-    return Sheet(Trajectories(time, signals), source, epoch=epoch).checked()
+    return Sheet(Trajectories(time, signals), source, epoch=epoch, time_unit=unit).checked()
+
+
+def _holds_dates(name: str, columns: Mapping[str, Any]) -> bool:
+    """As the timestamps beside the times of a schedule do."""
+    return name in TIME_COLUMNS and all(isinstance(x, date) for x in np.ravel(columns[name]))
 
 
 def _time_column(names: Any) -> str | None:

@@ -39,6 +39,8 @@ class Sheet:
     """The columns that hold no numbers. They are remarks, unless they name a variable."""
     strays: Sequence[str] = ()
     """Once it is matched with a model, the columns that name no variable."""
+    time_unit: str = ""
+    """That of a time which was converted to seconds. Plain numbers are the model's own time."""
 
     def complaint(self, row: int, message: str) -> InputError:
         if len(self.lines):

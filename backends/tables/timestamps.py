@@ -72,7 +72,7 @@ def seconds_since_first(
 ) -> tuple[Array, datetime]:
     """Also returns that first one."""
     moments = [
-        s if isinstance(s, datetime) else _moment(s, k, complain) for k, s in enumerate(stamps)
+        s if isinstance(s, datetime) else moment_of(s, k, complain) for k, s in enumerate(stamps)
     ]
     first = moments[0]
     for row, moment in enumerate(moments):
@@ -90,7 +90,7 @@ def kind_of(moment: datetime) -> str:
     return "no date" if moment.date() == UNDATED else "a zone" if moment.tzinfo else "no zone"
 
 
-def _moment(text: str, row: int, complain: Complain) -> datetime:
+def moment_of(text: str, row: int, complain: Complain) -> datetime:
     if not text.strip():
         raise complain(row, "the time is missing")
     if _YEAR_LAST.match(text):

@@ -111,6 +111,23 @@ def add_input_arguments(parser: argparse.ArgumentParser, purpose: str) -> None:
     parser.add_argument("--stepwise", action="append", default=[], metavar="NAME", help=purpose)
 
 
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the times and gaps of tables").add_argument
+    add("--time-unit", metavar="UNIT", help="one unit of the model's time, such as h (default s)")
+    purpose = "the timestamp of the model's time 0 (default: the earliest is the start time)"
+    add("--origin", metavar="TIMESTAMP", help=purpose)
+    add("--fill", choices=["linear", "hold"], help="bridge gaps in inputs (default: refuse them)")
+    add("--max-gap", metavar="T", help="the longest gap to bridge: in the model's time, or as 2h")
+
+
+def clock_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"time_unit": arguments.time_unit, "origin": arguments.origin}
+
+
+def gap_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"fill": arguments.fill, "max_gap": arguments.max_gap}
+
+
 def fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"fit": arguments.fit, "noise": {name: _typed(value) for name, value in arguments.noise}}
 
@@ -159,8 +176,11 @@ def check_outputs(arguments: argparse.Namespace, **suffixes: tuple[str, ...]) ->
     start = (getattr(arguments, "start", None) or "").rpartition(":")
     inputs = [*arguments.files, start[0] or None, "".join(start) or None]
     inputs += [
-        f for name in ("guess", "input", "fit") for f in getattr(arguments, name, None) or ()
+        f
+        for name in ("guess", "input", "fit", "compare")
+        for f in getattr(arguments, name, None) or ()
     ]
+    inputs.append(getattr(arguments, "parameters", None))
     for option, allowed in suffixes.items():
         if (path := getattr(arguments, option)) is None:
             continue

@@ -16,7 +16,7 @@ from modelc.ir.build import symbol
 from modelc.ir.diagnostics import InputError, SingularError, SolveError
 from modelc.ir.model import Model
 from modelc.options import matching_names
-from modelc.result import Result, Simulation
+from modelc.result import Simulation
 
 if TYPE_CHECKING:
     from modelc.solver import Solver
@@ -115,10 +115,10 @@ def table(status: str, facts: Mapping[str, str]) -> str:
     return "\n".join(f"{name:<{width}}{value}" for name, value in rows.items())
 
 
-def fit_tables(flat: Model, result: Result) -> str:
+def fit_tables(result: Simulation) -> str:
     """Each after a blank line."""
     text = ""
-    for rows in summaries.fit_tables(flat, result):
+    for rows in summaries.fit_tables(result):
         widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
         text += "\n" + "".join("\n" + "".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     return text

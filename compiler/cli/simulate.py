@@ -12,6 +12,7 @@ from modelc.simulating import simulate
 EXAMPLES = """\
   modelc simulate plant.mo --stop 10 --output plant.csv
   modelc simulate plant.mo --input recorded.csv --set k=2
+  modelc simulate house.mo --parameters fit.mat --input week.csv --compare week.csv
   modelc simulate plant.mo --plot plant.svg --show 'tank.*'"""
 _MOST_SHOWN = 20
 
@@ -35,6 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--events", action="store_true", help="add a row for each side of every event")
     compiling.add_input_arguments(parser, "a table of inputs (default: their start values)")
+    add("--parameters", metavar="FILE", help="take the parameters of a result: .mat or JSON")
+    purpose = "run over these measurements, and give each signal's error; repeatable"
+    add("--compare", action="append", metavar="FILE", help=purpose)
+    compiling.add_reading_arguments(parser)
     compiling.add_start_argument(parser)
     add("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
     showing.add_arguments(parser)
@@ -62,6 +67,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
                 stepwise=arguments.stepwise,
                 start=start,
                 events=arguments.events,
+                compare=arguments.compare,
+                parameters_from=arguments.parameters,
+                **compiling.clock_keywords(arguments),
+                **compiling.gap_keywords(arguments),
             )
         except SolveError as failure:
             if failure.result is None:
@@ -74,7 +83,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
             showing.write(arguments, analysis, result)
     failed = result.status != "ok"
     return Outcome(
-        result.status, summary(result), result.to_json(), result.diagnostics, int(failed)
+        result.status,
+        summary(result) + showing.fit_tables(result),
+        result.to_json(),
+        result.diagnostics,
+        int(failed),
     )
 
 

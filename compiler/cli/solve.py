@@ -10,7 +10,7 @@ from modelc.backends.tables.files import WRITABLE
 from modelc.cli import compiling, showing
 from modelc.cli.common import Outcome, add_model_arguments, positive_integer, positive_number
 from modelc.cli.deadline import Deadline
-from modelc.ir.diagnostics import Diagnostic, ModelcError, SolveError, note, warning
+from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SolveError, note, warning
 from modelc.passes.elimination.defaults import TIME_LIMIT
 from modelc.problem import compile
 from modelc.result import Result
@@ -33,8 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     compiling.add_elimination_arguments(parser, time_limit=False)
     compiling.add_transcription_arguments(parser)
+    compiling.add_reading_arguments(parser)
     compiling.add_start_argument(parser)
     parser.add_argument("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
+    purpose = "write the held inputs, one row for each interval: .csv"
+    parser.add_argument("--schedule", metavar="FILE", help=purpose)
     purpose = "write the solution on N equally spaced rows (default: the collocation points)"
     parser.add_argument("--samples", type=positive_integer, metavar="N", help=purpose)
     purpose = "report the derivative of the optimal cost by each parameter"
@@ -53,7 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    showing.check_outputs(arguments, output=WRITABLE)
+    showing.check_outputs(arguments, output=WRITABLE, schedule=(".csv",))
+    if arguments.schedule and not arguments.hold:
+        raise InputError.at(None, "usage", "--schedule lists the held inputs; add --hold NAME=K")
     deadline, elimination = (
         Deadline(arguments.time_limit),
         compiling.elimination_keywords(arguments),
@@ -73,14 +78,20 @@ def run(arguments: argparse.Namespace) -> Outcome:
                 parameters=dict(arguments.set),
                 start=start,
                 **compiling.fit_keywords(arguments),
+                **compiling.clock_keywords(arguments),
                 **elimination,
             )
             flat = problem.structure.flat
             showing.check_names(arguments, flat)
             say("guessing, eliminating and building")
             solver = problem.transcribe(
-                **compiling.transcription_keywords(arguments), estimate=not arguments.no_estimate
+                **compiling.transcription_keywords(arguments),
+                **compiling.gap_keywords(arguments),
+                estimate=not arguments.no_estimate,
             )
+        early = [] if arguments.json else solver.doubts
+        for doubt in early:
+            print(doubt, file=sys.stderr, flush=True)
         say("solving")
         try:
             result = solver.solve(
@@ -97,6 +108,14 @@ def run(arguments: argparse.Namespace) -> Outcome:
         if arguments.output:
             result.save(arguments.output)
         fields, diagnostics, verification = result.to_json(), result.diagnostics, None
+        if arguments.schedule and result.status == "optimal":
+            result.schedule(arguments.schedule)
+        if arguments.output and arguments.samples and arguments.hold:
+            message = (
+                f"the equally spaced rows of {arguments.output} blur the jumps of held inputs; "
+                "for a plan that can be replayed, leave --samples out or write a --schedule"
+            )
+            diagnostics = [*diagnostics, warning("sampled-plan", message)]
         if arguments.verify:
             say("verifying")
             verification, remarks = _verified(solver, result)
@@ -104,9 +123,9 @@ def run(arguments: argparse.Namespace) -> Outcome:
         say("drawing")
         showing.write(arguments, solver, replace(result, diagnostics=diagnostics), verification)
     text = showing.table(result.status, result_facts(flat, result, verification))
-    text += showing.fit_tables(flat, result)
+    text += showing.fit_tables(result)
     code = {"optimal": 0, "unknown": 3}.get(result.status, 1)
-    return Outcome(result.status, text, fields, diagnostics, code)
+    return Outcome(result.status, text, fields, [d for d in diagnostics if d not in early], code)
 
 
 def _verified(solver: "Solver", result: Result) -> tuple[dict[str, Any] | None, list[Diagnostic]]:

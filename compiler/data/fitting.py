@@ -16,18 +16,22 @@ from modelc.passes.intervals.bounds import limits
 
 
 def measurements(
-    flat: Model, sheets: Sequence[Sheet], noise: Mapping[str, float]
+    flat: Model, sheets: Sequence[Sheet], noise: Mapping[str, float], purpose: str = "fit"
 ) -> tuple[Measured, ...]:
     """In the order of the model's variables. The sheets must be matched."""
     parts: dict[str, list[Array]] = {}
     for sheet in _distinct(sheets):
         table = sheet.table
         names = [
-            n for n in table.signals if n in flat.variables and flat.variables[n].kind == "unknown"
+            n
+            for n in table.signals
+            if n in flat.variables
+            and flat.variables[n].kind == "unknown"
+            and not flat.variables[n].steered
         ]
         if not names:
             message = (
-                f"there is nothing to fit: no column of {sheet.source} names a variable "
+                f"there is nothing to {purpose}: no column of {sheet.source} names a variable "
                 "other than an input"
             )
             hint = nearest_names(sheet, [v.name for v in flat.of_kind("unknown")])

@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from modelc.backends.accuracy.resampling import resampled
+from modelc.backends.accuracy.resampling import after_jumps, resampled
 from modelc.backends.algebraic.block_solver import Effort
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.nlp.collocation import Scaling
 from modelc.backends.numerics.measurements import Data
+from modelc.backends.numerics.recovery import Naming
 from modelc.backends.numerics.trajectories import Trajectories
+from modelc.data.plans import schedule_of, with_rows
 from modelc.data.recordings import coverage_warnings
+from modelc.data.timing import default_horizon
 from modelc.ir.diagnostics import Diagnostic, InputError, note
 from modelc.ir.evaluate import Array, is_array
+from modelc.passes.formulation.windows import empty_windows
 from modelc.result import Result
 from modelc.solving import worth
 from modelc.solving.attempt import Attempt
@@ -67,6 +71,17 @@ def result_of(
         fields, remarks_on_fit = account_of_fit(best)
         extras, warnings = extras | fields, warnings + remarks_on_fit
     dae, nlp = transcription.counts()
+    flat, clock, table = (
+        builder.structure.flat,
+        runner.request.clock,
+        _trajectories(runner, best, samples),
+    )
+    if best.optimal and not samples:
+        naming, data = builder.assessor.naming, runner.data
+        extras["files"] = worth.OnDemand(lambda: {"rows": _with_jumps(table, best, naming, data)})
+    left_out = any(d.code == "fit" and "horizon" in d.message for d in remarks)
+    warnings += default_horizon(flat, mesh.edges[-1], runner.data, not best.optimal, left_out)
+    warnings += empty_windows(program.dae.model, best.values)
     return Result(
         status=best.assessment.status,
         diagnostics=[
@@ -84,7 +99,10 @@ def result_of(
         dae=dae,
         nlp=nlp,
         residual=best.assessment.residual,
-        trajectories=_trajectories(runner, best, samples),
+        trajectories=table,
+        clock=clock,
+        models=(flat, program.reduction.model),
+        held=worth.OnDemand(lambda: schedule_of(best.curves, flat, clock)),
         seconds=builder.timing.take() | {"solve": sum(run["seconds"] for run in runner.runs)},
         objective=best.objective,
         iterations=sum(run["iterations"] for run in runner.runs),
@@ -119,6 +137,16 @@ def _trajectories(runner: Runner, best: Attempt, samples: int | None) -> Traject
     times, values = resampled(program.functions, best.curves, runner.data, samples, unknowns)
     program.dae.solver.solve(values, samples, set(unknowns), Effort.FOLLOW)
     return naming(values, times)
+
+
+def _with_jumps(table: Trajectories, best: Attempt, naming: Naming, data: Data) -> Trajectories:
+    program, mesh = best.program, best.curves.mesh
+    unknowns = program.dae.model.unknowns
+    elements, values = after_jumps(program.functions, best.curves, data, unknowns)
+    if not len(elements):
+        return table
+    program.dae.solver.solve(values, len(elements), set(unknowns), Effort.FOLLOW)
+    return with_rows(table, mesh.first[elements], naming(values, mesh.edges[elements]))
 
 
 def _worth(best: Attempt, samples: int | None) -> dict[str, Any]:

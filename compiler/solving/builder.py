@@ -29,6 +29,7 @@ from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.passes.formulation.fitting import target_of
 from modelc.passes.formulation.time_dependence import TimeDependence
 from modelc.passes.formulation.timed import require_placeable
+from modelc.passes.formulation.windows import require_known_windows
 from modelc.passes.intervals.bounds import limits
 from modelc.passes.simplification.solvable import require_finite_parameters
 from modelc.pipeline import Dae, Structure
@@ -105,6 +106,7 @@ class Builder:
     def _plan(self, dae: Dae, guesser: Guesser, like: Mesh | None) -> Guess:
         variables, request = dae.structure.flat.variables, guesser.request
         require_placeable(dae.model, request.parameters, within=False)
+        require_known_windows(dae.model, dae.blocks, request.data.recorded)
         self._dae, self._targets = (
             dae,
             [

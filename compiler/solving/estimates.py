@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from modelc.backends.nlp.covariance import covariance
+from modelc.data.input_forms import optimized_inputs
 from modelc.ir.diagnostics import Diagnostic, listing, warning
 from modelc.ir.model import FINAL_TIME, START_TIME, Variable
 from modelc.passes.intervals.bounds import limits
@@ -37,9 +38,14 @@ def account_of_fit(best: Attempt) -> tuple[dict[str, Any], list[Diagnostic]]:
         [v.symbol for v in free],
         len(best.program.faults.open_starts),
     )
-    errors = np.where(found.undetermined, np.nan, np.sqrt(np.abs(np.diag(found.matrix))))
+    absorbed = bool(optimized_inputs(flat, data.recorded))
+    errors = np.where(
+        np.logical_or(found.undetermined, absorbed), np.nan, np.sqrt(np.abs(np.diag(found.matrix)))
+    )
     known = ~np.array(found.undetermined)
-    correlations = np.where(np.outer(known, known), np.clip(found.correlations, -1, 1), np.nan)
+    correlations = np.where(
+        np.outer(known, known) & (not absorbed), np.clip(found.correlations, -1, 1), np.nan
+    )
     names = [v.name for v in free]
     fields["correlations"] = {
         n: dict(zip(names, row, strict=True))

@@ -109,7 +109,10 @@ class Faults:
 
     @cached_property
     def free_starts(self) -> list[Diagnostic]:
-        model, found = self.dae.model, self.open_starts
+        model, written = self.dae.model, self.dae.structure.flat.variables.values()
+        inputs = (self.dae.resolved.get(v.symbol, v.symbol) for v in written if v.steered)
+        meant = {s for each in inputs for s in each.symbols}
+        found = [s for s in self.open_starts if s not in meant]
         if not found:
             return []
         message = (

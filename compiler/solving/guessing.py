@@ -18,6 +18,7 @@ from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.recovery import removed_variables, representative, resolve
 from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.simulation.inputs import Inputs
+from modelc.backends.tables.clock import Clock
 from modelc.backends.verification.residuals import Bounds, bounded
 from modelc.data.columns import columns_for
 from modelc.ir.build import TIME, symbol
@@ -85,6 +86,7 @@ class Request(NamedTuple):
     data: Data = Data()
     open_horizon: bool = False
     """Whether the final time is free, and the user has made no guess of it."""
+    clock: Clock = Clock()
 
     def same_as(self, other: "Request") -> bool:
         tables = self.table is other.table and self.data is other.data
@@ -110,6 +112,8 @@ class Guesser:
     def __init__(self, structure: Structure, request: Request, persist: bool = False) -> None:
         self.structure, self.request, self._persist = structure, request, persist
         self.parameters, self.table = request.parameters, request.table
+        if any(v.internal for v in structure.flat.of_kind("parameter")):
+            self.parameters = parameter_values(structure.flat) | self.parameters
         self.recorded = request.data.recorded
         self._start = horizon(self.parameters, structure.flat)[0]
 

@@ -1,7 +1,7 @@
 """Turns the tables and parameter values of one solve into its request."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,11 +9,14 @@ import numpy as np
 
 from modelc.backends.numerics.measurements import Data, Measured
 from modelc.backends.numerics.trajectories import Recording, Trajectories
+from modelc.backends.tables.clock import Clock
 from modelc.backends.tables.sheets import Sheet
 from modelc.data.columns import guess_table, matched
 from modelc.data.fitting import measurements, within_horizon
-from modelc.data.forms import Table, as_sheets, on_one_clock
+from modelc.data.forms import Table, as_sheets
+from modelc.data.gaps import Gaps
 from modelc.data.recordings import recorded_inputs
+from modelc.data.timing import on_one_clock, unit_remarks
 from modelc.ir.build import ONE
 from modelc.ir.diagnostics import Diagnostic, InputError, listing
 from modelc.ir.expr import Expr
@@ -26,6 +29,7 @@ class _Bound(NamedTuple):
     recorded: Mapping[Expr, Recording]
     measured: tuple[Measured, ...]
     remarks: list[Diagnostic]
+    clock: Clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class Sources:
     guess: tuple[Sheet, ...] = ()
     inputs: tuple[Sheet, ...] = ()
     stepwise: Iterable[str] = ()
+    clock: Clock = field(default_factory=Clock)
+    gaps: Gaps = field(default_factory=Gaps)
 
     def replaced(self, guess: Table | None, inputs: Table | None, fit: Table | None) -> "Sources":
         given = {"guess": guess, "inputs": inputs, "fit": fit}
@@ -60,12 +66,19 @@ class Sources:
     ) -> tuple[Request, list[Diagnostic]]:
         """It shares the data of the request `before` where they are the same."""
         model, flat = self.structure.system.model, self.structure.flat
-        stamped = any(sheet.epoch for sheet in (*self.guess, *self.inputs, *self.fit))
+        stamped = not self.clock.origin and any(
+            s.epoch for s in (*self.guess, *self.inputs, *self.fit)
+        )
         start = guessed_parameters(model, overrides, None)[START_TIME] if stamped else 0.0
         if start not in self._bindings or start not in self._guesses:
-            self._bind(start)
-        (recorded, measured, remarks), (table, notes) = self._bindings[start], self._guesses[start]
+            self._bind(start, overrides)
+        (recorded, measured, remarks, clock), (table, notes) = (
+            self._bindings[start],
+            self._guesses[start],
+        )
         values = guessed_parameters(model, overrides, table)
+        horizon = values[FINAL_TIME] - values[START_TIME]
+        remarks = [*unit_remarks((*self.inputs, *self.fit), self.clock, horizon), *remarks]
         measured, left_out = within_horizon(measured, values, flat)
         data = Data(recorded, measured)
         if before:
@@ -74,11 +87,12 @@ class Sources:
         end = model.variables.get(FINAL_TIME.name)
         unguessed = bool(end and end.free and end.binding is ONE and not end.initial_guess)
         unguessed &= FINAL_TIME.name not in overrides and not table
-        return Request(values, table, data, unguessed), [*remarks, *notes, *left_out]
+        return Request(values, table, data, unguessed, clock), [*remarks, *notes, *left_out]
 
-    def _bind(self, start: float) -> None:
+    def _bind(self, start: float, overrides: Mapping[str, float]) -> None:
         flat = self.structure.flat
-        (guess, inputs, fit), remarks = on_one_clock([self.guess, self.inputs, self.fit], start)
+        tables = self.guess, self.inputs, self.fit
+        (guess, inputs, fit), clock, remarks = on_one_clock(tables, start, self.clock)
 
         def prepared(sheets: Iterable[Sheet], code: str, into: list[Diagnostic]) -> list[Sheet]:
             pairs = [matched(sheet, flat, code) for sheet in sheets]
@@ -91,11 +105,13 @@ class Sources:
         self._guesses[start] = guess_table(prepared(guess, "guess", notes)), notes
         if start not in self._bindings:
             measured = measurements(flat, prepared(fit, "fit", remarks), self.noise)
-            recorded = recorded_inputs(
-                prepared(inputs, "input", remarks), self.structure, self.stepwise
+            values = guessed_parameters(self.structure.system.model, overrides, None)
+            sheets = prepared(inputs, "input", remarks)
+            recorded, filled = recorded_inputs(
+                sheets, self.structure, values, self.stepwise, self.gaps
             )
             self._bindings.clear()
-            self._bindings[start] = _Bound(recorded, measured, remarks)
+            self._bindings[start] = _Bound(recorded, measured, remarks + filled, clock)
 
 
 def _require_same_columns(old: Data, new: Data) -> None:

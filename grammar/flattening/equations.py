@@ -12,11 +12,13 @@ from modelc.grammar.evaluation.values import Array, Value, items_of, paired, sca
 from modelc.grammar.flattening.branches import Arm, joined_rows
 from modelc.grammar.flattening.connections import Connections
 from modelc.grammar.flattening.model_algorithms import Algorithm
+from modelc.grammar.flattening.peaks import with_peaks_marked
+from modelc.grammar.flattening.variables import varying_bounds
 from modelc.grammar.instantiation.scopes import Scope
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, Span
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Constraint, Equation
 
 if TYPE_CHECKING:
@@ -31,8 +33,12 @@ class Sections:
         self.connections = Connections(ev)
         self.equations: list[Equation] = []
         self.initial_equations: list[Equation] = []
-        self.constraints: list[Constraint] = []
+        self._written_constraints: list[Constraint] = []
         self._in_initial_section = False
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        return [*self._written_constraints, *varying_bounds(self._ev)]
 
     def note_connections(self, nodes: list[s.Node], env: Env) -> None:
         """A first pass over an equation section, since other equations may ask about them."""
@@ -198,6 +204,32 @@ class Sections:
             except InputError as failure:
                 raise placed(failure, node.span) from None
 
+    def _conditional_constraints(self, node: s.If, env: Env) -> None:
+        """Parameters choose a branch now. A condition that varies gives its branch a window."""
+        ev, remaining = self._ev, build.TRUE
+        for test, body in node.clauses:
+            condition = ev.condition(test, env)
+            if any(n.op == "eq" and build.TIME in n.args for n in postorder([condition])):
+                message = "for a constraint at one instant, write the value at that time: x(2) <= 1"
+                raise InputError.at(test.span, "unsupported", message)
+            if not ev.constants.is_parametric(condition):
+                self._during(build.and_(remaining, condition), body, env)
+                remaining = build.and_(remaining, build.not_(condition))
+            elif ev.constants.required(condition, "a condition around constraints").number:
+                self._during(remaining, body, env)
+                return
+        self._during(remaining, node.otherwise, env)
+
+    def _during(self, window: Expr, nodes: list[s.Node], env: Env) -> None:
+        found, known = self._written_constraints, len(self._written_constraints)
+        self._constraints(nodes, env)
+        if window is build.TRUE:
+            return
+        inner, found[known:] = found[known:], []
+        for c in inner:
+            plain = Constraint(c.sides[0], c.relation, c.sides[1], c.span)
+            found += plain.during(build.and_(window, c.window or build.TRUE))
+
     def _are_bounded(self, value: Value) -> bool:
         leaves = [self._ev.leaves.get(each) for each in scalars(value)]
         return all(leaf and leaf.change.members.keys() & {"min", "max"} for leaf in leaves)
@@ -211,7 +243,7 @@ class Sections:
                     self._constraints(node.body, env)
                 return
             case s.If():
-                self._constraints(self._taken(node, env, "a condition around constraints"), env)
+                self._conditional_constraints(node, env)
                 return
             case s.Bare(_, s.Reference() as named) if self._are_bounded(ev.value(named, env)):
                 return  # OpenModelica's way to ask for bounds, which hold anyway
@@ -221,14 +253,14 @@ class Sections:
                 lhs, relation = s.Chain(span, first, rest), _RELATIONS[sign]
             case _:
                 raise InputError.at(node.span, "syntax", "a constraint takes `=`, `<=` or `>=`")
-        left, right = ev.value(lhs, env), ev.value(rhs, env)
+        left, right = (ev.value(with_peaks_marked(side), env) for side in (lhs, rhs))
         if isinstance(left, Array) and isinstance(right, Expr):
             right = Array(left.shape, [right] * len(items_of(left)))
         elif isinstance(right, Array) and isinstance(left, Expr):
             left = Array(right.shape, [left] * len(items_of(right)))
         for pair in paired(left, right):
             a, b = (ev.kinds.expect(each, NUMBER) for each in pair)
-            self.constraints.append(Constraint(a, relation, b, node.span))
+            self._written_constraints.append(Constraint(a, relation, b, node.span))
 
 
 def _connecting(node: s.Node) -> s.Call | None:

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import mistyped, unknown
 from modelc.grammar.evaluation.kinds import NUMBER
+from modelc.grammar.flattening.peaks import with_peaks_marked
 from modelc.grammar.instantiation.modifiers import NO_MODIFIER, Modifier, merge, modifier
 from modelc.grammar.instantiation.scopes import CLASS_ATTRIBUTES, Component, Instance
 from modelc.grammar.syntax import tree as syntax
 from modelc.ir import build
-from modelc.ir.diagnostics import InputError
-from modelc.ir.expr import Expr
+from modelc.ir.diagnostics import InputError, listing, warning
+from modelc.ir.expr import Expr, postorder, timed_in
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator
@@ -58,7 +59,19 @@ def cost(ev: Evaluator, attributes: dict[str, Modifier], name: str) -> Expr:
     if change.binding is None:
         return build.ZERO
     written = change.binding.written
-    return ev.scalar(written.expression, ev.env(written.scope, timed=True), NUMBER)
+    found = ev.scalar(
+        with_peaks_marked(written.expression), ev.env(written.scope, timed=True), NUMBER
+    )
+    if name == "objective":
+        untimed = (n for n in postorder([found], set(timed_in([found]))) if n.op == "symbol")
+        if varying := [s.label for s in untimed if not ev.constants.is_parametric(s)]:
+            message = (
+                f"the objective has {listing(varying)} with no time, so only the value at "
+                f"finalTime counts; write {varying[0]}(finalTime) if that is meant, "
+                "objectiveIntegrand for the integral, or max(...) for the peak"
+            )
+            ev.warnings.append(warning("varying-objective", message, written.expression.span))
+    return found
 
 
 def is_static(ev: Evaluator, attributes: dict[str, Modifier]) -> bool:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from modelc.grammar.errors import mistyped
 from modelc.grammar.instantiation.components import Leaf
+from modelc.grammar.syntax.tree import Literal
 from modelc.ir.diagnostics import InputError, Span, warning
 from modelc.ir.expr import Expr
-from modelc.ir.model import StateSelect, Variable
+from modelc.ir.model import Constraint, StateSelect, Variable
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator
@@ -31,12 +32,18 @@ def attributes(ev: Evaluator, leaf: Leaf) -> Fields:
             continue
         if name in _VALUES:
             value = constants.scalar_of(leaf, member.binding)
+            if ev.overrides.in_optimization and _is_varying_bound(ev, leaf, name, value):
+                continue
             fields[_VALUES[name]] = parametric(ev, value, f"{name} of {leaf.name}", member.span)
         elif name in ("fixed", "free"):
             fields[name] = constants.flag(leaf, name)
         elif name == "unit":
             unit = constants.scalar_of(leaf, member.binding, "String")
             fields["unit"] = unit.value if unit.op == "string" else ""
+        elif name == "displayUnit":
+            literal = member.binding.written.expression  # it must not make a parameter structural
+            if isinstance(literal, Literal) and literal.value.op == "string":
+                fields["display_unit"] = literal.value.value
         elif name == "stateSelect" and (choice := constants.setting(leaf, name, "enumeration")):
             if choice.op != "enum" or choice.value.name not in StateSelect.__members__:
                 raise mistyped(f"{choice} is not a StateSelect", member.span)
@@ -45,6 +52,23 @@ def attributes(ev: Evaluator, leaf: Leaf) -> Fields:
         message = f"`free` has no effect on {leaf.name}, which is not a parameter"
         ev.warnings.append(warning("idle-attribute", message, leaf.span))
     return fields
+
+
+def _is_varying_bound(ev: Evaluator, leaf: Leaf, name: str, value: Expr) -> bool:
+    is_bound = name in ("min", "max") and leaf.variability == "variable"
+    return is_bound and value.number is None and not ev.constants.is_parametric(value)
+
+
+def varying_bounds(ev: Evaluator) -> Iterator[Constraint]:
+    """An optimization class may have a `min` or a `max` that varies in time."""
+    for leaf in list(ev.leaves.values()):
+        for name in ("min", "max") if leaf.variability == "variable" else ():
+            if (member := leaf.change.members.get(name)) and member.binding:
+                value = ev.constants.scalar_of(leaf, member.binding)
+                if _is_varying_bound(ev, leaf, name, value):
+                    yield Constraint(
+                        leaf.symbol, ">=" if name == "min" else "<=", value, member.span
+                    )
 
 
 def is_input(leaf: Leaf) -> bool:
@@ -56,6 +80,8 @@ def parametric(ev: Evaluator, value: Expr, what: str, span: Span | None) -> Expr
     if value.number is None and not ev.constants.is_parametric(value):
         varying = next(s for s in value.symbols if not ev.constants.is_parametric(s))
         message = f"{what} may depend only on parameters, but it uses {varying.label}"
+        if what.startswith(("min of", "max of")):
+            message += "; a variable's bound may vary in time if an optimization class is solved"
         raise InputError.at(span, "variability", message)
     return value
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from modelc.grammar.instantiation.components import Layout
     from modelc.grammar.instantiation.scopes import Scope
 
+_ATTRIBUTES = ("min", "max", "start", "fixed", "nominal", "free", "initialGuess")
 _ELEMENT = re.compile(r"(.*)\[(\d+(?:,\d+)*)\]")
 
 
@@ -29,11 +30,32 @@ class Overrides:
             flat_name(name): Written(_parsed(name, value), scope) for name, value in given.items()
         }
         self._used: set[str] = set()
+        self.in_optimization = scope.is_optimization
         self.targets: dict[str, None] = {}
         """The components and elements that got a value."""
 
     def applied(self, name: str, change: Modifier, layout: Layout) -> Modifier:
-        binding = self._binding(name) if self._written else None
+        if not self._written:
+            return change
+        change = self._with_value(name, change, layout)
+        return self._with_attributes(name, change, layout) if layout.type.primitive else change
+
+    def _with_attributes(self, name: str, change: Modifier, layout: Layout) -> Modifier:
+        """`Q.max=4000`. One number serves every element of an array."""
+        for attribute in _ATTRIBUTES:
+            if written := self._written.get(full := f"{name}.{attribute}"):
+                old = change.members.get(attribute)
+                if change.final or "final" in layout.prefixes or (old and old.final):
+                    raise InputError.at(
+                        change.span, "override", f"{full} cannot be set: it is final"
+                    )
+                self._used.add(full)
+                member = Modifier(written.expression.span, Binding(written))
+                change = replace(change, members=change.members | {attribute: member})
+        return change
+
+    def _with_value(self, name: str, change: Modifier, layout: Layout) -> Modifier:
+        binding = self._binding(name)
         if binding is None:
             return change
         prefixes, span = layout.prefixes, change.span

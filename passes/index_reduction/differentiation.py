@@ -6,16 +6,22 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from modelc.ir.build import Substitution, symbol
+from modelc.ir.build import Substitution, substitute, symbol
 from modelc.ir.calculus import NONSMOOTH, smooth_symbols, time_derivative
 from modelc.ir.diagnostics import InputError, SingularError, Span
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.model import DELAYED_RATE, Equation, Model, StateSelect, Variable
+from modelc.ir.model import DELAYED_RATE, Definition, Equation, Model, StateSelect, Variable
 from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
 from modelc.passes.graph.matching.offsets import leading_pattern, offsets
 from modelc.passes.index_reduction.dependencies import expose_hidden_constraints
 from modelc.passes.simplification.removal import cancelled
 from modelc.passes.structure.blocks import explain_singular
+
+
+class MissingRates(InputError):
+    """The derivatives of these inputs are needed, and the model has nothing to stand for them."""
+
+    inputs: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,7 @@ class Differentiated:
 
 def differentiate(model: Model) -> Differentiated:
     """Raises SingularError, before any differentiation, if no number of them could help."""
+    model = _with_rates_put_in(model)
     system = _differentiate(_with_derivatives(model, _missing_derivatives(model)))
     _refuse_input_derivatives(system)
     # A variable that is asked for as a state needs a derivative, where it has a smooth one.
@@ -64,10 +71,29 @@ def differentiate(model: Model) -> Differentiated:
     return system
 
 
+def _given_rates(model: Model) -> dict[Expr, Expr]:
+    """The derivatives of inputs, for which other inputs stand."""
+    inputs = {v.name: v for v in model.of_kind("input")}
+    return {
+        symbol(v.rate_of, 1): v.symbol for v in inputs.values() if v.rate_of and v.rate_of in inputs
+    }
+
+
+def _with_rates_put_in(model: Model) -> Model:
+    if not (rates := _given_rates(model)):
+        return model
+    known = {d.symbol for d in model.definitions}
+    new = (Definition(s, rate, None, "alias") for s, rate in rates.items() if s not in known)
+    return replace(model.mapped(Substitution(rates)), definitions=(*model.definitions, *new))
+
+
 def _differentiate(model: Model) -> Differentiated:
-    derivative = time_derivative(
-        {v.name for v in model.variables.values() if v.continuous}.__contains__
-    )
+    plain = time_derivative({v.name for v in model.variables.values() if v.continuous}.__contains__)
+    rates = _given_rates(model)
+
+    def derivative(expression: Expr) -> Expr:
+        return substitute(plain(expression), rates) if rates else plain(expression)
+
     names = list(model.orders)
     # Each exposed constraint takes a degree of freedom away, so this ends.
     while True:
@@ -136,15 +162,19 @@ def _with_derivatives(model: Model, missing: dict[Expr, Span | None]) -> Model:
 
 def _refuse_input_derivatives(system: Differentiated) -> None:
     inputs = {v.name for v in system.model.of_kind("input")}
+    needed: dict[str, Equation] = {}
     for equation in system.equations if inputs else ():
         for s in equation.residual.symbols:
             if s.order and s.name in inputs:
-                where = "" if "$" in equation.text else f" in {equation.text}"
                 if s.name.startswith("$delay"):
                     raise InputError.at(equation.span, "unsupported", DELAYED_RATE)
-                message = (
-                    f"{s.label} is needed{where}, and an input has no derivative: "
-                    f"make {s.name} a variable, and add an input {s.name}_rate with the equation "
-                    f"der({s.name}) = {s.name}_rate"
-                )
-                raise InputError.at(equation.span, "input-derivative", message)
+                needed.setdefault(s.name, equation)
+    for name, equation in needed.items():
+        where = "" if "$" in equation.text else f" in {equation.text}"
+        message = (
+            f"der({name}) is needed{where}, and a recorded or held input has only a first "
+            "derivative; pass the input through a filter"
+        )
+        failure = MissingRates.at(equation.span, "input-derivative", message)
+        failure.inputs = tuple(needed)
+        raise failure

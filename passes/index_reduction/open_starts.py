@@ -21,6 +21,7 @@ def with_open_starts_fixed(flat: Model, system: Differentiated) -> Model:
     unknowns, conditions = [*system.symbols, *parameters], initial_conditions(model)
     found = sort_conditions(system.equations, conditions, unknowns, [*states, *parameters]).open
     variables = [model.variables[s.name] for s in found if s.name in flat.variables]
+    variables = [v for v in variables if not flat.variables[v.name].steered]
     if not variables:
         return flat
     fixed = [Equation(v.symbol, v.start or ZERO, v.span) for v in variables]
