@@ -27,7 +27,7 @@ from modelc.passes.formulation.rates import InputForms
 from modelc.passes.index_reduction.open_starts import with_open_starts_fixed
 from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Structure, structure_of
-from modelc.result import Result
+from modelc.result import Result, Simulation
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import guessed_parameters, horizon
 from modelc.solving.sources import Sources
@@ -109,6 +109,7 @@ def compile(
     fit: Table | None = None,
     noise: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
+    parameters_from: FilePath | Simulation | None = None,
     time_unit: str | None = None,
     origin: str | datetime | None = None,
 ) -> Problem:
@@ -118,7 +119,7 @@ def compile(
     """
     began, clock = time.perf_counter(), Clock.of(time_unit, origin)
     with paused_collector():
-        flat = with_start_values(loaded(paths, model, parameters), start or {})
+        flat = with_start_values(loaded(paths, model, parameters, parameters_from), start or {})
         if flat.optimization is None:
             message = (
                 f"{flat.name} is not an optimization class, so there is nothing to solve; "

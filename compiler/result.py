@@ -27,7 +27,7 @@ class UnknownName(InputError, KeyError):
 
 
 class Samples(NamedTuple):
-    """The measurements of one variable that a fit or a comparison used, and the model's values for them."""
+    """One variable's measurements in a fit or a comparison, and the model's values for them."""
 
     time: Array
     measured: Array

@@ -24,7 +24,7 @@ from modelc.data.comparing import Comparison
 from modelc.data.forms import Table, as_sheets
 from modelc.data.gaps import Gaps
 from modelc.data.recordings import coverage_warnings, recorded_inputs
-from modelc.data.saved_parameters import loaded, read_parameters
+from modelc.data.saved_parameters import loaded
 from modelc.data.timing import on_one_clock, unit_remarks
 from modelc.ir.build import ONE, TIME
 from modelc.ir.collector import paused_collector
@@ -73,8 +73,7 @@ def simulate(
     began, clock = time.perf_counter(), Clock.of(time_unit, origin)
     gaps = Gaps.of(fill, max_gap, clock)
     with paused_collector():
-        saved = {} if parameters_from is None else read_parameters(parameters_from)
-        written = with_start_values(loaded(paths, model, parameters, saved), start or {})
+        written = with_start_values(loaded(paths, model, parameters, parameters_from), start or {})
         flat = for_simulation(written)
         values = parameter_values(flat)
         first, last = _horizon(written, values, stop)

@@ -153,7 +153,7 @@ class Collocation:
                 np.bincount(own, each)[own] for each in (weights * matrix[layout.slot[s]], weights)
             )
             vector[own] = np.divide(*sums)
-        moving = layout.end_columns != ABSENT
+        moving = np.flatnonzero(layout.end_columns != ABSENT)  # other data may have other ends
         vector[layout.end_columns[moving]] = mesh.edges[mesh.anchors[moving]]
         vector[: len(functions.free)] = [values[s] for s in functions.free]
         return self._scaled(vector, scaling)

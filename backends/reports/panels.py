@@ -120,7 +120,7 @@ def _along(expression: Expr, trajectories: Trajectories, parameters: Values) -> 
 
 
 def displayed(signal: Signal, flat: Model) -> Signal:
-    """In its `displayUnit`, if it has one that fits. A residual is a difference, and has no offset."""
+    """In its `displayUnit`, if that fits. A residual is a difference, and has no offset."""
     v = flat.variables.get(name := signal.name.removeprefix(_RESIDUAL))
     if not (v and v.unit and v.display_unit not in ("", v.unit)):
         return signal

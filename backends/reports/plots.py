@@ -125,7 +125,7 @@ def _mark_time(axes: Axes, axis: TimeAxis, labelled: bool) -> None:
         )  # type: ignore[no-untyped-call]
         axes.xaxis.set(major_locator=locator, major_formatter=formatter)
         first = dates.num2date(axes.get_xlim()[0], zone)  # type: ignore[no-untyped-call]
-        label = f"from {first:%Y-%m-%d %H:%M %Z}".strip()
+        label = f"from {first:%Y-%m-%d %H:%M}" + f" {first:%Z}" * bool(zone)
     else:
         steps = [1, 2, 3, 6, 10] if axis.unit == "h" else [1, 2, 2.5, 5, 10]
         axes.xaxis.set_major_locator(MaxNLocator(7, steps=steps))

@@ -155,6 +155,11 @@ def _typed(text: str) -> int | float | str:
     return text
 
 
+def add_parameters_argument(parser: argparse.ArgumentParser) -> None:
+    purpose = "take the parameters of a saved result, such as a fit: .mat or JSON"
+    parser.add_argument("--parameters", metavar="FILE", help=purpose)
+
+
 def add_start_argument(parser: argparse.ArgumentParser) -> None:
     purpose = "take start values from solution N (default 1) in a file from `modelc roots`"
     parser.add_argument("--start", metavar="FILE[:N]", help=purpose)

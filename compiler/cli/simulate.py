@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--events", action="store_true", help="add a row for each side of every event")
     compiling.add_input_arguments(parser, "a table of inputs (default: their start values)")
-    add("--parameters", metavar="FILE", help="take the parameters of a result: .mat or JSON")
+    compiling.add_parameters_argument(parser)
     purpose = "run over these measurements, and give each signal's error; repeatable"
     add("--compare", action="append", metavar="FILE", help=purpose)
     compiling.add_reading_arguments(parser)

@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     compiling.add_elimination_arguments(parser, time_limit=False)
     compiling.add_transcription_arguments(parser)
     compiling.add_reading_arguments(parser)
+    compiling.add_parameters_argument(parser)
     compiling.add_start_argument(parser)
     parser.add_argument("--output", metavar="FILE", help="write the trajectories: .csv or .mat")
     purpose = "write the held inputs, one row for each interval: .csv"
@@ -76,6 +77,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
                 arguments.files,
                 arguments.model,
                 parameters=dict(arguments.set),
+                parameters_from=arguments.parameters,
                 start=start,
                 **compiling.fit_keywords(arguments),
                 **compiling.clock_keywords(arguments),

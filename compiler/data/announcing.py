@@ -18,7 +18,7 @@ class Announcer:
         self._said: set[object] = set()
 
     def __call__(self, diagnostics: Iterable[Diagnostic]) -> None:
-        """To the caller of the function that calls this, unless that is modelc, which reports them."""
+        """To whoever called the public function, unless that is modelc, which reports them."""
         if not (found := [d for d in diagnostics if d.severity == "warning"]):
             return
         level = 2 + (sys._getframe(2).f_globals.get("__name__") == _WRAPPER)

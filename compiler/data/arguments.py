@@ -9,7 +9,8 @@ from typing import Any, ParamSpec, TypeVar
 
 from modelc.ir.diagnostics import InputError
 
-_Arguments, _Returned = ParamSpec("_Arguments"), TypeVar("_Returned")
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
 
 
 class WrongArgument(InputError, TypeError):

@@ -71,8 +71,8 @@ class Comparison(NamedTuple):
                 and abs(values[0] - simulated[0]) > _WRONG_START * np.ptp(values)
             ):
                 message = (
-                    f"{each.name} starts at {simulated[0]:.6g}, but is measured as {values[0]:.6g}; "
-                    "if the start is that of other data, give a new one with --set"
+                    f"{each.name} starts at {simulated[0]:g}, but is measured as {values[0]:g}; "
+                    "if that start is from other data, --set a new one"
                 )
                 remarks.append(warning("compare", message))
         message = (

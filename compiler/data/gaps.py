@@ -38,9 +38,9 @@ class Gaps(NamedTuple):
                 "usage",
                 "--max-gap limits what --fill bridges; add --fill linear or --fill hold",
             )
-        if isinstance(longest, str) and (parts := _WITH_UNIT.fullmatch(longest.strip())):
-            if size := seconds_in(parts[2]) if parts[2] else clock.seconds:
-                longest = float(parts[1]) * size / clock.seconds
+        parts = _WITH_UNIT.fullmatch(longest.strip()) if isinstance(longest, str) else None
+        if parts and (size := seconds_in(parts[2]) if parts[2] else clock.seconds):
+            longest = float(parts[1]) * size / clock.seconds
         if finite_number("--max-gap", longest) <= 0:
             raise InputError.at(None, "usage", "--max-gap must be positive")
         return cls(fill, float(longest))
@@ -88,7 +88,8 @@ def bridged(
         time, values = np.insert(time, ends, time[ends]), np.insert(values, ends, values[ends - 1])
     count = int(holes.sum())
     how = "a straight line" if gaps.fill == "linear" and not stepped else "its last value"
-    message = f"in {sheet.source}, {name} gets {how} in {count} gap{'s' * (count > 1)}, the longest {place}"
+    where = f"{count} gaps, the longest {place}" if count > 1 else f"the gap {place}"
+    message = f"in {sheet.source}, {name} gets {how} in {where}"
     return time, values, [note("gap", message)]
 
 

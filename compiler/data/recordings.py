@@ -53,8 +53,8 @@ def recorded_inputs(
         if s in columns:
             found[s], said = _recording(*columns[s], v, s.name in stepped, gaps)
             remarks += said
-        elif v.rate_of and (own := found.get(symbol(v.rate_of))):
-            found[s] = _rate(own, flat.variables[v.rate_of], v.name, values)
+        elif v.rate_of and (level := found.get(symbol(v.rate_of))):
+            found[s] = _rate(level, flat.variables[v.rate_of], v.name, values)
     return found, list(dict.fromkeys(remarks))
 
 

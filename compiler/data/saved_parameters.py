@@ -12,6 +12,7 @@ from modelc.backends.tables.files import read_sheet
 from modelc.grammar.load import load_model
 from modelc.ir.diagnostics import InputError, listing, warning
 from modelc.ir.evaluate import Values, evaluate
+from modelc.ir.expr import Expr
 from modelc.ir.files import FilePath, decode, read_bytes
 from modelc.ir.model import FINAL_TIME, START_TIME, Model, Variable
 from modelc.ir.parameters import ordered_parameters, value_expression
@@ -60,12 +61,12 @@ def read_parameters(source: FilePath | Simulation) -> dict[str, float]:
 
 
 def loaded(
-    paths: Any, model: str | None, parameters: Any, saved: Mapping[str, float] = {}
+    paths: Any, model: str | None, parameters: Any, source: FilePath | Simulation | None
 ) -> Model:
     """`load_model`, for parameters that may come from a result. What the user sets wins."""
     own, passed = parted(parameters)
     flat = load_model(paths, model, own)
-    if not (saved := {**saved, **passed}):
+    if not (saved := passed if source is None else read_parameters(source) | passed):
         return flat
     kept = {flat_name(name) for name in own}
     sizes = _structural_changes(flat, saved, kept)
@@ -90,14 +91,15 @@ def changes(
     A fixed horizon stays the model's own, and so does whatever follows from the `kept` ones.
     """
     values: Values = {}
-    found, following = {}, set()
+    found, following = {}, set[Expr]()
     for v in ordered_parameters(flat):
         formula = value_expression(v)
         values[v.symbol] = own = float(evaluate(formula, values))
         if _is_among(v, kept) or not (v.free or following.isdisjoint(formula.symbols)):
             following.add(v.symbol)
-        elif v.name in saved and (v.free or not (v.final or v.solved_for or v.name in _HORIZON)):
-            if v.free or not math.isclose(own, saved[v.name], rel_tol=1e-12):
+        elif v.name in saved:
+            is_set = not (v.final or v.solved_for or v.name in _HORIZON)
+            if v.free or (is_set and not math.isclose(own, saved[v.name], rel_tol=1e-12)):
                 values[v.symbol] = found[v.name] = saved[v.name]
     return found
 

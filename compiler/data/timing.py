@@ -1,6 +1,7 @@
 """Puts the times of tables on the model's clock, and says where they miss its horizon."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 
@@ -27,21 +28,25 @@ def on_one_clock(
             else (stamped[0][0], f"those of {stamped[0][1].source} have")
         )
         if kind_of(epoch) != kind_of(other):
-            message = f"the times have {kind_of(epoch)}, but {name} {kind_of(other)}, so they cannot be compared"
+            message = (
+                f"the times have {kind_of(epoch)}, but {name} {kind_of(other)}, "
+                "so they cannot be compared"
+            )
             raise sheet.complaint(0, message)
     remarks, offset, counting = [], 0.0, clock
     if stamped and not clock.origin:
         earliest, first = min(stamped, key=lambda pair: pair[0])
         moment = earliest.time() if kind_of(earliest) == "no date" else earliest
-        message = f"{moment.isoformat()}, the earliest time in {first.source}, is the start time {start:g}"
+        message = (
+            f"{moment.isoformat()}, the earliest time in {first.source}, "
+            f"is the start time {start:g}"
+        )
         if start:
             message += ", wherever that is moved; --origin pins time 0 to a timestamp instead"
         remarks.append(warning("timestamps", message) if start else note("timestamps", message))
         offset, counting = start, clock._replace(origin=earliest)
-        try:
+        with suppress(OverflowError):  # no calendar may reach back to time zero
             clock = clock._replace(origin=earliest - timedelta(seconds=start * clock.seconds))
-        except OverflowError:
-            pass  # no calendar reaches back to time zero, so pictures show no dates
 
     def shifted(sheet: Sheet) -> Sheet:
         if not (sheet.epoch or sheet.time_unit):
@@ -68,7 +73,10 @@ def unit_remarks(sheets: Iterable[Sheet], clock: Clock, horizon: float) -> list[
             )
             found.append(warning("time-unit", message))
         elif sheet.time_unit and seconds_in(sheet.time_unit) != 1:
-            message = f"the time of {sheet.source} is converted from {sheet.time_unit} to seconds; {advice}"
+            message = (
+                f"the time of {sheet.source} is converted from {sheet.time_unit} to seconds; "
+                + advice
+            )
             found.append(warning("time-unit", message))
     return list(dict.fromkeys(found))
 

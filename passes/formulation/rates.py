@@ -54,7 +54,7 @@ def with_rates(model: Model, names: Collection[str], forms: InputForms) -> Model
 
 
 def _moves(v: Variable, rate: Expr, shares: Sequence[float]) -> Iterator[Constraint]:
-    """A value at the end of an interval is that interval's. The first move is from a fixed start."""
+    """The value at an interval's end is that interval's. The first move is from a fixed start."""
     length = sub(FINAL_TIME, START_TIME)
     times = [START_TIME, *(add(START_TIME, mul(const(s), length)) for s in shares), FINAL_TIME]
     before = default_start(v) if v.fixed else None

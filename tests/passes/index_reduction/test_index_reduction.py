@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 import modelc
 from modelc.grammar.load import load_model, load_text
 from modelc.passes.graph.matching.offsets import offsets
-from modelc.passes.index_reduction.differentiation import differentiate
+from modelc.passes.index_reduction.differentiation import MissingRates, differentiate
 
 PENDULUM = """model M
   Real x(start = 0.6{x}), y(start = -0.8{y}), vx, vy, F;
@@ -58,9 +58,10 @@ def test_a_hidden_constraint_is_exposed(pitfall):
     assert sum(system.orders.values()) - (len(system.equations) - len(system.chains)) == 1
 
 
-def test_the_derivative_of_an_input_is_refused_with_a_remedy(pitfall):
-    with pytest.raises(modelc.InputError, match=r"der\(u\) is needed.*der\(u\) = u_rate"):
+def test_the_derivative_of_an_input_is_asked_for_by_name(pitfall):
+    with pytest.raises(MissingRates) as caught:
         differentiate(load_model(pitfall("input_der.mo")))
+    assert caught.value.inputs == ("u",)
 
 
 def test_branches_that_need_different_reductions_are_refused_at_the_branch(pitfall):
