@@ -145,9 +145,9 @@ def figure_of(
     title = flat.name if overlays else _title(first)
     if overlays and not names:
         names = [f"{k + 1}. {_title(each)}" for k, each in enumerate(results)]
-    times = np.sort(np.concatenate([first.time, *(each.time for each in overlays)]))
-    axis = TimeAxis.of(times, first.clock)
-    return plots.trajectory_figure(title, axis, first.time, panels, overlays, names)
+    time = _rows(first).time
+    axis = TimeAxis.of(np.sort(np.concatenate([time, *(e.time for e in overlays)])), first.clock)
+    return plots.trajectory_figure(title, axis, time, panels, overlays, names)
 
 
 def summary_html(result: Simulation) -> str:

@@ -7,7 +7,9 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import modelc
 from modelc.cli.main import main
@@ -28,7 +30,7 @@ def run_commands(page):
     commands = [
         shlex.split(line, comments=True)
         for block in blocks(page, "sh")
-        for line in block.splitlines()
+        for line in block.replace("\\\n", "").splitlines()
     ]
     codes = [main(words[1:]) for words in commands if words[0] == "modelc"]
     assert codes == [0] * len(codes) != []
@@ -57,18 +59,40 @@ def test_the_readme(tmp_path, monkeypatch, capsys):
     assert names["again"].final_time != names["result"].final_time
 
 
+def cheapest_day(capacity, conductance, size):
+    """The tutorial's plan as a linear program in 24 powers and their peak, with exact steps."""
+    outside, price = np.loadtxt("tomorrow.csv", delimiter=",", skiprows=1, usecols=(1, 2)).T
+    tau, hour, peak = capacity / conductance, np.eye(25)[:24], np.eye(25)[24]
+    decay, rows, free = math.exp(-1 / tau), [np.zeros(25)], [20.0]
+    for k, slope in enumerate(np.diff(outside)):
+        rows.append(decay * rows[-1] + (1 - decay) / conductance * hour[k])
+        free.append(decay * free[-1] + (1 - decay) * (outside[k] - slope * tau) + slope)
+    least = np.array([20 if 7 <= k <= 22 or k == 24 else 18 for k in range(25)])
+    moves, first = np.diff(hour, axis=0, prepend=0), 3 * np.eye(24)[0]
+    matrix = np.vstack([rows, -np.array(rows), moves, -moves, hour - peak])
+    limits = np.r_[23 - np.array(free), free - least, 2 + first, 2 - first, np.zeros(24)]
+    return linprog(np.append(price[:24], 0.1), matrix, limits, bounds=(0, size)).fun
+
+
 def test_the_tutorial(tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "docs/tutorial", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    Path("tank.mop").write_text(*blocks("docs/tutorial.md", "modelica"))
+    Path("house.mop").write_text(*blocks("docs/tutorial.md", "modelica"))
+    assert Path("week1.csv").read_text().startswith(*blocks("docs/tutorial.md", "csv"))
     run_commands("docs/tutorial.md")
-    # With the heater at its limit, 100*der(T) = (a - T)*(T - b).
-    a, b = (-1 + 13**0.5) / 0.2, (-1 - 13**0.5) / 0.2
-    least = 100 / (a - b) * math.log((5 - b) / (a - 5) * a / -b)
-    assert float(re.search(r"final time +(\S+)", capsys.readouterr().out)[1]) == pytest.approx(
-        least
-    )
-    assert run_python("docs/tutorial.md")["result"].final_time == pytest.approx(4 * least)
+    errors = re.findall(r"^T +169 +(\S+)", capsys.readouterr().out, re.MULTILINE)
+    assert [*map(float, errors)] == pytest.approx([0.05, 0.05], rel=0.15)
+    plans = run_python("docs/tutorial.md")["plans"]
     assert [capsys.readouterr().out] == blocks("docs/tutorial.md", "text")
+    estimates = [plans[0].parameters[name] for name in "CG"]
+    assert estimates == pytest.approx([12, 0.2], rel=5e-3)
+    costs = [cheapest_day(*estimates, size) for size in (8, 5)]
+    assert [plan.objective for plan in plans] == pytest.approx(costs, rel=1e-4)
+    assert len(Path("schedule.csv").read_text().splitlines()) == 1 + 24
+    replay = np.genfromtxt("replay.csv", delimiter=",", names=True)
+    assert np.interp(plans[0].time, replay["time"], replay["T"]) == pytest.approx(
+        plans[0]["T"], abs=0.01
+    )
 
 
 def test_the_solve_loops_page_names_exactly_the_reasons_in_the_source():

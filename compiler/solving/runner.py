@@ -20,7 +20,7 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.options import finite_number, flat_name
 from modelc.result import Result
-from modelc.solving.attempt import Attempt, Step, drift_from_data
+from modelc.solving.attempt import Attempt, Reason, Step, drift_from_data
 from modelc.solving.budget import Budget, Stopped
 from modelc.solving.builder import Builder
 from modelc.solving.formulation import Formulation, Start
@@ -28,6 +28,7 @@ from modelc.solving.guessing import Request
 
 _MOST_DRIFT, _MOST_GAP = 1e-4, 1e-3
 _FAR_BELOW = 1e-4
+_VANISHED = 1e-16
 _MOST_WITH_KINKS = 100
 _OWN_TOLERANCE = re.compile("tol|mu_target")
 _OWN_COST = re.compile("obj_scaling|option_file")
@@ -140,6 +141,9 @@ class Runner:
                 )
             shares = (scales / start.scaling.variables[:-1])[: len(program.functions.states)]
             shrunk = bool(shares.min(initial=1) < min(_FAR_BELOW, run.infeasibility / TOLERANCE))
+        objective = assessor.objective(curves, self.data)
+        if step.reason is Reason.RESCALE and self._has_vanished(objective):
+            gap = 0.0
         far = f"the point may miss the optimum by {gap:.0e} of the cost"
         unfinished = {
             "the point is only a feasible one": step.elastic,
@@ -155,10 +159,18 @@ class Runner:
             verdict = verdict._replace(status="failed", diagnostics=reasons, final=False)
         elif verdict.status == "optimal" and gap > _MOST_GAP:
             verdict.diagnostics.append(warning("acceptable", f"{far}, with the given tolerance"))
-        objective = assessor.objective(curves, self.data)
         attempt = Attempt(step, run, curves, lost, objective, verdict, in_order, drift, gap, shrunk)
         self.runs.append(attempt.to_json())
         return attempt
+
+    def _has_vanished(self, cost: float) -> bool:
+        """A square that is least on a bound shrinks with each new scale, and keeps its gap."""
+        before = self.runs[-2:]
+        return (
+            len(before) == 2
+            and all(run["gap"] for run in before)
+            and 0 <= cost < _VANISHED * before[0]["objective"]
+        )
 
     def _with_exact_ends(self, curves: Curves) -> tuple[Curves, bool]:
         """The NLP meets the switching times only to its tolerance, and knows only its own."""

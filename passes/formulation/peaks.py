@@ -48,15 +48,14 @@ def with_peaks_bounded(model: Model) -> Model:
     problem = problem.mapped(rewrite)
     problem = replace(problem, constraints=(*problem.constraints, *limits))
     model, assertions = replace(model, optimization=problem), []
+    known = {v.symbol for v in model.of_kind("parameter") if not v.solved_for}
     for limit in limits:
         for slope, span in _slopes(model, limit):
             message = _complaint(limit)
             untimed = Substitution({node: node.args[0] for node in timed_in([slope])})
             if (enclose(untimed(slope), ranges) or WHOLE)[0] < 0:
                 raise InputError.at(span, "peak", message)
-            if slope.number is None and not any(
-                variables[s.name].varies for s in slope.symbols if s.name in variables
-            ):
+            if slope.symbols and known.issuperset(slope.symbols):
                 # A later solve may give a weight another sign.
                 assertions.append(Assertion(relation("ge", slope, ZERO), message, span))
     return replace(model, assertions=(*model.assertions, *assertions))
@@ -88,5 +87,5 @@ def _complaint(limit: Constraint) -> str:
     )
     return (
         f"{limit.rhs.name} is a peak over the horizon, and can only be {use}; "
-        "otherwise write the value at a time, which may be a free parameter"
+        "if it is, give bounds that prove the signs of its factors"
     )
