@@ -143,9 +143,12 @@ def structure_of(
     flat: Model, values: Values, computable: bool = True, forms: InputForms = _FREE_INPUTS
 ) -> Structure:
     """Parameters stay symbolic, unless their values take variables out of the equations."""
-    if (bounded := with_peaks_bounded(flat)) is not flat:
-        values = parameter_values(bounded) | values
-    return _with_needed_rates(bounded, forms, lambda m: _eventless_structure(m, values, computable))
+
+    def build(model: Model) -> Structure:
+        known = values if model is flat else parameter_values(model) | values
+        return _eventless_structure(model, known, computable)
+
+    return _with_needed_rates(with_peaks_bounded(flat), forms, build)
 
 
 def _with_needed_rates(flat: Model, forms: InputForms, build: Callable[[Model], _Built]) -> _Built:

@@ -8,50 +8,32 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from modelc.analysis import Analysis
-from modelc.backends.numerics.trajectories import Trajectories
 from modelc.backends.reports.incidence import incidence_of
-from modelc.backends.reports.page import Page, PassRow, page_text, summary_fragment
-from modelc.backends.reports.panels import (
-    MOST_PANELS,
-    Panel,
-    Signal,
-    displayed,
-    panels_of,
-    signals_of,
-    telling_names,
-    with_measurements,
-)
+from modelc.backends.reports.page import Page, PassRow, page_text
 from modelc.backends.reports.time_axis import TimeAxis
-from modelc.backends.tables.clock import Clock
-from modelc.backends.tables.timestamps import kind_of
 from modelc.grammar.load import load_model
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, ModelcError
-from modelc.ir.evaluate import Array
 from modelc.ir.files import FilePath, check_output, write_file
-from modelc.ir.model import Definition, Model
+from modelc.ir.model import Definition
 from modelc.ir.parameters import parameter_values
 from modelc.ir.printing import show
-from modelc.options import matching_names
 from modelc.passes.elimination.diagonal import current_text
 from modelc.passes.simplification.parameters import for_simulation
 from modelc.passes.structure.initial import with_start_values
+from modelc.picturing import drawn, figure_of, rows_of
 from modelc.pipeline import structure_for_one_run
 from modelc.problem import Paths
 from modelc.result import Result, Simulation
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import Guesser, Request
-from modelc.summaries import counted, fit_tables, result_facts, structure_facts
+from modelc.summaries import counted, dae_summary, fit_tables, result_facts
 
 if TYPE_CHECKING:
     from modelc.solver import Solver
 
 PICTURES = (".png", ".svg", ".pdf")
-_MOST_NAMED_PANELS = 60
-_UNKNOWN = Model("result", {})
 _REMOVALS = {
     "alias": "Merged variables that equal others, up to the sign",
     "variability": "Removed variables that parameters alone determine",
@@ -77,17 +59,17 @@ def report(
     page = Page(
         analysis.flat,
         outcome.status if outcome else "ok" if analysis.reduction else "partitioned",
-        structure_facts(analysis),
+        _structure_facts(analysis),
         (outcome or analysis).diagnostics,
         list(_passes(analysis)),
         incidence_of(analysis.torn_blocks, analysis.reduction),
     )
     if isinstance(outcome, Simulation):
-        signals, panels = _drawn(_with_models(outcome, analysis), show)
+        signals, panels = drawn(_with_models(outcome, analysis), show)
         page = replace(
             page,
             facts=result_facts(analysis.flat, outcome, verification),
-            time=_rows(outcome).time,
+            time=rows_of(outcome).time,
             axis=TimeAxis.of(outcome.time, outcome.clock),
             signals=signals,
             panels=panels,
@@ -125,70 +107,9 @@ def plot(
     )
 
 
-def figure_of(
-    results: Sequence[Simulation], show: Iterable[str], labels: Iterable[str] = ()
-) -> Any:
-    """The first result chooses the panels, the units and the time axis."""
-    from modelc.backends.reports import plots  # late: it imports Matplotlib
-
-    first, names = results[0], [labels] if isinstance(labels, str) else list(labels)
-    if not all(isinstance(each, Simulation) for each in results):
-        raise TypeError("`plot` draws results over each other; name the variables with `show`")
-    if names and len(names) != len(results):
-        raise ValueError(f"`labels` needs a name for each of the {len(results)} results")
-    flat, panels = _models(first)[0], _drawn(first, show)[1]
-    if not panels:
-        raise InputError.at(None, "usage", f"{flat.name} has no time-varying variable to plot")
-    overlays = [
-        plots.Overlay(_on_clock(other, first.clock), _signals(other, flat)) for other in results[1:]
-    ]
-    title = flat.name if overlays else _title(first)
-    if overlays and not names:
-        names = [f"{k + 1}. {_title(each)}" for k, each in enumerate(results)]
-    time = _rows(first).time
-    axis = TimeAxis.of(np.sort(np.concatenate([time, *(e.time for e in overlays)])), first.clock)
-    return plots.trajectory_figure(title, axis, time, panels, overlays, names)
-
-
-def summary_html(result: Simulation) -> str:
-    facts = result_facts(_models(result)[0], result)
-    return summary_fragment(result.status, facts, fit_tables(result), result.diagnostics)
-
-
-def _title(result: Simulation) -> str:
-    name = _models(result)[0].name
-    if isinstance(result, Result) and result.status == "optimal":
-        return f"{name}: optimal, objective {result.objective:.6g}"
-    return name if result.status == "ok" else f"{name}: {result.status}"
-
-
-def _models(result: Simulation) -> tuple[Model, Model]:
-    """A result that was pickled has lost its own."""
-    return result.models or (_UNKNOWN, _UNKNOWN)
-
-
 def _with_models(result: Simulation, analysis: Analysis) -> Simulation:
     reduced = analysis.reduction.model if analysis.reduction else analysis.flat
     return result if result.models else replace(result, models=(analysis.flat, reduced))
-
-
-def _rows(result: Simulation) -> Trajectories:
-    return result.files.get("rows", result.trajectories)
-
-
-def _on_clock(result: Simulation, clock: Clock) -> Array:
-    """Two results with dates are laid side by side by them."""
-    own, time = result.clock, _rows(result).time * result.clock.seconds / clock.seconds
-    if own.origin and clock.origin and kind_of(own.origin) == kind_of(clock.origin):
-        return time + clock.time_of(own.origin)
-    return time
-
-
-def _signals(result: Simulation, units: Model) -> dict[str, Signal]:
-    """The measured ones first."""
-    signals = signals_of(*_models(result), _rows(result))
-    fitted = with_measurements(signals, result.measurements)
-    return {name: displayed(signal, units) for name, signal in (fitted | signals | fitted).items()}
 
 
 def as_integrated(
@@ -223,16 +144,15 @@ def _analysis(source: Analysis | Solver, output: FilePath) -> Analysis:
     return source
 
 
-def _drawn(result: Simulation, patterns: Iterable[str]) -> tuple[dict[str, Signal], list[Panel]]:
-    flat, reduced = _models(result)
-    signals = _signals(result, flat)
-    patterns = [patterns] if isinstance(patterns, str) else list(patterns)
-    if not patterns:
-        fitted = [name for name, signal in signals.items() if signal.dots]
-        telling = [*fitted, *telling_names(flat, reduced, signals)]
-        return signals, panels_of(signals, telling)[:MOST_PANELS]
-    names = (n for pattern in patterns for n in matching_names(pattern, list(signals), "variable"))
-    return signals, panels_of(signals, names)[:_MOST_NAMED_PANELS]
+def _structure_facts(analysis: Analysis) -> dict[str, str]:
+    flat, sizes = analysis.flat, [len(torn.block.variables) for torn in analysis.torn_blocks]
+    facts = {"equations": f"{len(flat.equations):,}", "unknowns": f"{len(flat.orders):,}"}
+    if analysis.reduction:
+        facts |= {"index": str(analysis.index), "DAE": dae_summary(analysis.dae)}
+    loops = [size for size in sizes if size > 1]
+    facts["blocks"] = f"{len(sizes):,}"
+    facts["loops"] = f"{len(loops):,}, of up to {max(loops):,} equations" if loops else "none"
+    return facts
 
 
 def _passes(analysis: Analysis) -> Iterator[PassRow]:

@@ -104,7 +104,7 @@ class Simulation:
         return f"<{type(self).__name__}: {self.status}, {size}>"
 
     def _repr_html_(self) -> str:
-        from modelc.reporting import summary_html  # late: it imports this module
+        from modelc.picturing import summary_html  # late: it imports this module
 
         return summary_html(self)
 
@@ -118,7 +118,7 @@ class Simulation:
         self, *others: "Simulation", show: Iterable[str] = (), labels: Iterable[str] = ()
     ) -> Any:
         """A Matplotlib figure, with `others` drawn over it. `labels` name all of them, in order."""
-        from modelc.reporting import figure_of  # late: it imports this module
+        from modelc.picturing import figure_of  # late: it imports this module
 
         return figure_of([self, *others], show, labels)
 

@@ -15,11 +15,13 @@ from modelc.data.forms import Table
 from modelc.data.input_forms import inputs_without_data
 from modelc.data.saved_parameters import parted as parted_parameters
 from modelc.data.saved_parameters import tunable_among
+from modelc.ir.build import symbol
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError
 from modelc.ir.evaluate import Array, is_array
 from modelc.ir.model import FINAL_TIME, START_TIME
-from modelc.options import finite_number, held_inputs, require_recorded, tunable_values
+from modelc.options import finite_number, flat_name, held_inputs, require_recorded, tunable_values
+from modelc.passes.formulation.rates import before_name
 from modelc.result import Result
 from modelc.solving import loop
 from modelc.solving.answer import Solution, require_samples, result_of
@@ -59,6 +61,8 @@ class Solver:
         self.doubts: list[Diagnostic] = inputs_without_data(self._flat, self._default.data)
         """The warnings that are worth reading before a solve."""
         holds = held_inputs(self._flat, hold, self._default.data.recorded)
+        befores = {s.name: before_name(s.name) for s in holds}
+        self._held_starts = {n: p for n, p in befores.items() if p in self._flat.variables}
         settings = Settings(choices, replace(options, holds=holds), dict(ipopt))
         with paused_collector():
             self._builder = Builder(structure, settings, self._default, Stopwatch(seconds), like)
@@ -94,7 +98,8 @@ class Solver:
         """The variables whose start `solve(initial=...)` can replace, with their own values."""
         functions = self._builder.formulation.program.functions
         starts = functions.start_values(self._default.parameters, {})
-        return {s.name: value for s, value in starts.items()}
+        held = {n: self._default.parameters[symbol(p)] for n, p in self._held_starts.items()}
+        return {s.name: value for s, value in starts.items()} | held
 
     @checked
     def solve(
@@ -125,12 +130,15 @@ class Solver:
         _require_shiftable(guess, shift)
         own, saved = parted_parameters(parameters)
         overrides = tunable_values(self._flat, tunable_among(self._flat, saved, own) | own)
+        initial = dict(initial or {})
+        for name in [n for n in initial if flat_name(n) in self._held_starts]:
+            overrides[self._held_starts[flat_name(name)]] = finite_number(name, initial.pop(name))
         sources = self._sources.replaced(guess, inputs, fit)
         request, remarks = sources.request(overrides, self._default)
         require_samples(samples, len(self._flat.variables))
         remarks += self.doubts
         self._announce(remarks)
-        wishes = Wishes(initial or {}, recover, starts, sensitivity, progress, status)
+        wishes = Wishes(initial, recover, starts, sensitivity, progress, status)
         with paused_collector(), budget.catching_interrupt():
             runner = Runner(self._builder.adapted(request), request, wishes, budget)
             best = loop.solve(runner, _warm_step(runner.builder, request, guess, shift))

@@ -1,10 +1,9 @@
-"""The facts about a result and about the passes, worded once for the terminal and for the page."""
+"""The facts about a result, worded once for the terminal and for the page."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
-from modelc.analysis import Analysis
 from modelc.ir.build import symbol
 from modelc.ir.evaluate import Values
 from modelc.ir.model import FINAL_TIME, Model, Variable
@@ -122,14 +121,3 @@ def _verification_summary(found: Mapping[str, Any]) -> str:
         return "none: there are no states"
     text = f"{found['error']:.1e} off in {found['variable']} at time {found['time']:.6g}"
     return text + " (meaningless: the model is unstable)" * ("growth" in found)
-
-
-def structure_facts(analysis: Analysis) -> dict[str, str]:
-    flat, sizes = analysis.flat, [len(torn.block.variables) for torn in analysis.torn_blocks]
-    facts = {"equations": f"{len(flat.equations):,}", "unknowns": f"{len(flat.orders):,}"}
-    if analysis.reduction:
-        facts |= {"index": str(analysis.index), "DAE": dae_summary(analysis.dae)}
-    loops = [size for size in sizes if size > 1]
-    facts["blocks"] = f"{len(sizes):,}"
-    facts["loops"] = f"{len(loops):,}, of up to {max(loops):,} equations" if loops else "none"
-    return facts

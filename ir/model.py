@@ -230,6 +230,16 @@ class Optimization:
         return [self.objective, self.integrand, *(c.residual for c in self.constraints), *delayed]
 
     @cached_property
+    def equalities(self) -> list[Constraint]:
+        """One that holds for a time is two inequalities, of which this has one."""
+        above = {(c.window, c.sides) for c in self.constraints if c.relation == ">=" and c.window}
+        return [
+            c
+            for c in self.constraints
+            if c.relation == "=" or (c.relation == "<=" and (c.window, c.sides) in above)
+        ]
+
+    @cached_property
     def timed_values(self) -> tuple[Expr, ...]:
         return tuple(timed_in(self.expressions()))
 

@@ -340,7 +340,7 @@ class PointFunctions:
     @cached_property
     def holdable(self) -> list[Expr]:
         """The inputs that can be constant in an element, since no equality ties them to others."""
-        equalities = (r for r in self.along if isinstance(r, Constraint) and r.relation == "=")
+        equalities = (c for c in self.problem.equalities if c in self.along)
         tied = {s for relation in equalities for s in relation.residual.symbols}
         if any(s is TIME or s in self.recorded or s.name in self.model.orders for s in tied):
             return []

@@ -53,7 +53,7 @@ def sensitivity(attempt: Attempt) -> dict[str, float]:
     return {
         v.name: np.nan if v.symbol in written else slopes[v.symbol] + 0.0
         for v in structure.flat.of_kind("parameter")
-        if v.type == "Real" and v.symbol in slopes
+        if v.type == "Real" and v.symbol in slopes and not v.internal
     }
 
 

@@ -24,8 +24,9 @@ def rate_name(name: str) -> str:
     return symbol(name, 1).label
 
 
-def is_rate(variable: Variable) -> bool:
-    return variable.kind == "input" and variable.rate_of is not None
+def before_name(name: str) -> str:
+    """Of the parameter that holds a held input's value before the start."""
+    return f"$before({name})"
 
 
 def with_rates(model: Model, names: Collection[str], forms: InputForms) -> Model:
@@ -42,6 +43,10 @@ def with_rates(model: Model, names: Collection[str], forms: InputForms) -> Model
         name = rate_name(v.name) if stays else f"$rate({v.name})"
         variables[name] = Variable(name, "input", v.span, internal=not stays, rate_of=v.name)
         if v.name in forms.held:
+            before = Variable(
+                before_name(v.name), "parameter", v.span, binding=default_start(v), internal=True
+            )
+            variables |= {before.name: before} if v.fixed else {}
             moves += _moves(v, symbol(name), forms.held[v.name])
         elif not stays:
             variables[v.name] = replace(v, kind="unknown", steered=True)
@@ -57,7 +62,7 @@ def _moves(v: Variable, rate: Expr, shares: Sequence[float]) -> Iterator[Constra
     """The value at an interval's end is that interval's. The first move is from a fixed start."""
     length = sub(FINAL_TIME, START_TIME)
     times = [START_TIME, *(add(START_TIME, mul(const(s), length)) for s in shares), FINAL_TIME]
-    before = default_start(v) if v.fixed else None
+    before = symbol(before_name(v.name)) if v.fixed else None
     for begin, end in pairwise(times):
         value = at(v.symbol, end)
         move = sub(value, before) if before else ZERO

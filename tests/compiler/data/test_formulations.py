@@ -105,6 +105,24 @@ def test_a_move_cost_is_the_squared_move_over_its_interval(saved):
     assert unfixed.objective == approx(0, abs=1e-8)
 
 
+@pytest.mark.parametrize(("hold", "cost"), [({}, -6), ({"P": 1}, -7)])
+def test_a_solve_can_replace_the_value_before_the_start(saved, hold, cost):
+    text = store("finalTime = 2, objective = -E(2)", "der(P) <= 1;", u="min = 0, fixed = true")
+    solver = solver_of(saved, text, 2, hold=hold)
+    assert solver.fixed_initial()["P"] == 0
+    assert solver.solve(initial={"P": 2}).objective == approx(cost)
+
+
+def test_an_equality_for_a_time_leaves_the_input_free_to_follow_it(saved):
+    text = store(
+        "finalTime = 10, objectiveIntegrand = P*time",
+        "if time >= 4 and time <= 6 then E = time^2; end if;",
+        u="min = 0, max = 20",
+    )
+    # Full power until 0.8, and then 2*time within the window.
+    assert solve(saved, text).objective == approx(6.4 + 2 * (6**3 - 4**3) / 3, rel=1e-4)
+
+
 def test_moves_follow_a_free_horizon(saved):
     text = store(
         "finalTime(free = true, initialGuess = 3), objective = finalTime",
