@@ -177,7 +177,7 @@ def _horizon(model: Model, values: Values, stop: float | None) -> tuple[float, f
 def _default_stop(sheets: Sequence[Sheet], times: Array) -> list[Diagnostic]:
     end = max((sheet.table.time[-1] for sheet in sheets), default=times[-1])
     message = (
-        f"the simulation stops at the default time of {times[-1]:g}, but the inputs run to "
+        f"the horizon ends at the default time of {times[-1]:g}, but the inputs run to "
         f"{end:.9g}; give --stop {end:.9g} to cover them"
     )
     return [warning("default-horizon", message)] if end > times[-1] else []

@@ -90,7 +90,7 @@ class Planner:
         parents, anchors = base.parents(edges), np.searchsorted(edges, times)
         holds = {s: _begins(equal.parents(edges) // count) for s, count in options.holds.items()}
         flat = {s: where[parents] for s, where in base.flat.items() if s not in holds}
-        opened = np.full(len(edges), self._opens_every_edge(data, bool(like)))
+        opened = np.full(len(edges), self._opens_every_edge(data))
         opened[anchors] |= self._openings(ends, data)
         smoothed = {s: weight for s, weight in base.smoothed.items() if s not in holds}
         layout = edges, base.degrees[parents], opened, tuple(ends), anchors
@@ -112,12 +112,12 @@ class Planner:
         limited = self.timeline.dependence.limits_jump(data.recorded)
         return [True, *(limited and end.jump for end in ends[1:])]
 
-    def _opens_every_edge(self, data: Data, again: bool) -> bool:
-        """On a mesh that is kept or serves `again`, so that a stepwise limit may jump anywhere."""
+    def _opens_every_edge(self, data: Data) -> bool:
+        """On a mesh that is kept, so that the NLP serves a stepwise limit wherever it jumps."""
         stepped = [s for s, each in data.recorded.items() if isinstance(each.table, Steps)]
         return (
             bool(stepped)
-            and (again or not self.options.refine)
+            and not self.options.refine
             and self.timeline.dependence.limits_jump(stepped)
             and not self.timeline.moving
         )

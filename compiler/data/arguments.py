@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -39,6 +39,10 @@ def _is_by_name(value: Any) -> bool:
     return isinstance(value, Mapping) and _are_names(value)
 
 
+def _are_pairs(value: Any) -> bool:
+    return _is_by_name(value) and all(isinstance(x, Sized) and len(x) == 2 for x in value.values())
+
+
 def _is_a(*classes: str) -> Callable[[Any], bool]:
     """By name, since importing them would load CasADi."""
     return lambda value: any(each.__name__ in classes for each in type(value).__mro__)
@@ -49,10 +53,11 @@ _KINDS: list[tuple[str, str, Callable[[Any], bool]]] = [
     ("path output", "a path", _is_path),
     ("model name method matching format after", "a string", lambda x: isinstance(x, str)),
     (
-        "parameters start initial hold noise ipopt limits verification",
+        "parameters start initial hold noise ipopt verification",
         "a dictionary by name",
         _is_by_name,
     ),
+    ("limits", "a dictionary of pairs by name", _are_pairs),
     ("keep tear stepwise show labels", "a name or a list of names", _are_names),
     ("samples seed", "a whole number", lambda x: isinstance(x, Integral)),
     ("stop tolerance", "a number", lambda x: isinstance(x, Real)),

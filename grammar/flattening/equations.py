@@ -12,7 +12,7 @@ from modelc.grammar.evaluation.values import Array, Value, items_of, paired, sca
 from modelc.grammar.flattening.branches import Arm, joined_rows
 from modelc.grammar.flattening.connections import Connections
 from modelc.grammar.flattening.model_algorithms import Algorithm
-from modelc.grammar.flattening.peaks import with_peaks_marked
+from modelc.grammar.flattening.peaks import refuse_peak, with_peaks_marked
 from modelc.grammar.flattening.variables import varying_bounds
 from modelc.grammar.instantiation.scopes import Scope
 from modelc.grammar.syntax import tree as s
@@ -99,6 +99,8 @@ class Sections:
     def _equation(self, node: s.Node, env: Env, rows: list[Equation]) -> None:
         ev = self._ev
         if isinstance(node, s.Equality):
+            if ev.overrides.in_optimization:
+                refuse_peak(ev, node.rhs, env)
             if isinstance(node.lhs, s.Outputs) and isinstance(node.rhs, s.Call):
                 values = calls.outputs(ev, node.rhs, env, len(node.lhs.targets))
                 for target, value in zip(node.lhs.targets, values, strict=False):

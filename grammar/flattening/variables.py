@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from modelc.grammar.errors import mistyped
+from modelc.grammar.flattening.peaks import refuse_peak
 from modelc.grammar.instantiation.components import Leaf
 from modelc.grammar.syntax.tree import Literal
 from modelc.ir.diagnostics import InputError, Span, warning
@@ -27,6 +28,8 @@ def attributes(ev: Evaluator, leaf: Leaf) -> Fields:
     """Evaluates what the leaf's modifier says. This may make more parameters structural."""
     constants = ev.constants
     fields: Fields = {}
+    if ev.overrides.in_optimization and (own := leaf.change.binding):
+        refuse_peak(ev, own.written.expression, ev.env(own.written.scope))
     for name, member in leaf.change.members.items():
         if member.binding is None:
             continue

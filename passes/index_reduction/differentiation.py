@@ -162,17 +162,17 @@ def _with_derivatives(model: Model, missing: dict[Expr, Span | None]) -> Model:
 
 def _refuse_input_derivatives(system: Differentiated) -> None:
     inputs = {v.name for v in system.model.of_kind("input")}
-    needed: dict[str, Equation] = {}
+    needed: dict[str, tuple[Expr, Equation]] = {}
     for equation in system.equations if inputs else ():
         for s in equation.residual.symbols:
             if s.order and s.name in inputs:
                 if s.name.startswith("$delay"):
                     raise InputError.at(equation.span, "unsupported", DELAYED_RATE)
-                needed.setdefault(s.name, equation)
-    for name, equation in needed.items():
+                needed.setdefault(s.name, (s, equation))
+    for s, equation in needed.values():
         where = "" if "$" in equation.text else f" in {equation.text}"
         message = (
-            f"der({name}) is needed{where}, and a recorded or held input has only a first "
+            f"{s.label} is needed{where}, and a recorded or held input has only a first "
             "derivative; pass the input through a filter"
         )
         failure = MissingRates.at(equation.span, "input-derivative", message)

@@ -56,6 +56,12 @@ def test_a_peak_that_a_bound_cannot_stand_for_is_refused(saved, objective, const
         modelc.compile(saved(store(f"objective = {objective}", constraints)))
 
 
+@pytest.mark.parametrize(("top", "equation"), [(" = 2*max(P)", ""), ("", "top = max(P);")])
+def test_a_peak_in_an_equation_is_refused(saved, top, equation):
+    with pytest.raises(modelc.InputError, match="only a cost or a constraint"):
+        modelc.compile(saved(store("objective = top(1)", "", f"Real top{top};", equation)))
+
+
 def test_a_later_weight_cannot_turn_a_peak_round(saved):
     text = store("objective = w*max(P)", "E(1) = 1; max(P) <= 20;", "parameter Real w = 1;")
     assert "peak" in messages(failure(solver_of(saved, text), parameters={"w": -1}))
