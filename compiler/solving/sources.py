@@ -61,6 +61,13 @@ class Sources:
     def _guesses(self) -> dict[float, tuple[Trajectories | None, list[Diagnostic]]]:
         return {}
 
+    @cached_property
+    def _moves_from_a_parameter(self) -> bool:
+        """Whether the first move of a stepwise input depends on the parameters of each solve."""
+        flat, recorded = self.structure.flat, next(iter(self._bindings.values())).recorded
+        rated = (flat.variables[v.rate_of] for v in flat.of_kind("input") if v.rate_of)
+        return any(v.fixed and v.start and v.start.symbols for v in rated if v.symbol in recorded)
+
     def request(
         self, overrides: Mapping[str, float], before: Request | None = None
     ) -> tuple[Request, list[Diagnostic]]:
@@ -70,6 +77,8 @@ class Sources:
             s.epoch for s in (*self.guess, *self.inputs, *self.fit)
         )
         start = guessed_parameters(model, overrides, None)[START_TIME] if stamped else 0.0
+        if self._bindings and self._moves_from_a_parameter:
+            self._bindings.clear()
         if start not in self._bindings or start not in self._guesses:
             self._bind(start, overrides)
         (recorded, measured, remarks, clock), (table, notes) = (

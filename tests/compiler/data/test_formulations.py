@@ -129,6 +129,13 @@ def test_an_equality_for_a_time_leaves_the_input_free_to_follow_it(saved):
     assert solve(saved, text).objective == approx(6.4 + 2 * (6**3 - 4**3) / 3, rel=1e-4)
 
 
+def test_recorded_steps_move_from_the_start_of_each_solve(saved):
+    cost, before = "finalTime = 2, objectiveIntegrand = der(P)^2", "parameter Real P0 = 0;"
+    text = store(cost, "", before, u="start = P0, fixed = true")
+    solver = solver_of(saved, text, 2, inputs={"time": [0, 1, 2], "P": [3, 5, 5]}, stepwise="P")
+    assert [solver.solve({"P0": x}).objective for x in (0, 2)] == approx([9 + 4, 1 + 4])
+
+
 def test_moves_follow_a_free_horizon(saved):
     text = store(
         "finalTime(free = true, initialGuess = 3), objective = finalTime",
