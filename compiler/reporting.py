@@ -11,15 +11,7 @@ from typing import TYPE_CHECKING, Any
 from modelc.analysis import Analysis
 from modelc.backends.reports.incidence import incidence_of
 from modelc.backends.reports.page import Page, PassRow, page_text
-from modelc.backends.reports.panels import (
-    MOST_PANELS,
-    Panel,
-    Signal,
-    panels_of,
-    signals_of,
-    telling_names,
-    with_measurements,
-)
+from modelc.backends.reports.time_axis import TimeAxis
 from modelc.grammar.load import load_model
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, ModelcError
@@ -27,22 +19,21 @@ from modelc.ir.files import FilePath, check_output, write_file
 from modelc.ir.model import Definition
 from modelc.ir.parameters import parameter_values
 from modelc.ir.printing import show
-from modelc.options import matching_names
 from modelc.passes.elimination.diagonal import current_text
 from modelc.passes.simplification.parameters import for_simulation
 from modelc.passes.structure.initial import with_start_values
+from modelc.picturing import drawn, figure_of, rows_of
 from modelc.pipeline import structure_for_one_run
 from modelc.problem import Paths
 from modelc.result import Result, Simulation
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import Guesser, Request
-from modelc.summaries import counted, fit_tables, result_facts, structure_facts
+from modelc.summaries import counted, dae_summary, fit_tables, result_facts
 
 if TYPE_CHECKING:
     from modelc.solver import Solver
 
 PICTURES = (".png", ".svg", ".pdf")
-_MOST_NAMED_PANELS = 60
 _REMOVALS = {
     "alias": "Merged variables that equal others, up to the sign",
     "variability": "Removed variables that parameters alone determine",
@@ -68,22 +59,23 @@ def report(
     page = Page(
         analysis.flat,
         outcome.status if outcome else "ok" if analysis.reduction else "partitioned",
-        structure_facts(analysis),
+        _structure_facts(analysis),
         (outcome or analysis).diagnostics,
         list(_passes(analysis)),
         incidence_of(analysis.torn_blocks, analysis.reduction),
     )
     if isinstance(outcome, Simulation):
-        signals, panels = _drawn(analysis, outcome, show)
+        signals, panels = drawn(_with_models(outcome, analysis), show)
         page = replace(
             page,
             facts=result_facts(analysis.flat, outcome, verification),
-            time=outcome.time,
+            time=rows_of(outcome).time,
+            axis=TimeAxis.of(outcome.time, outcome.clock),
             signals=signals,
             panels=panels,
             history=outcome.history if isinstance(outcome, Result) else {},
             runs=outcome.runs if isinstance(outcome, Result) else (),
-            fit=fit_tables(analysis.flat, outcome) if isinstance(outcome, Result) else (),
+            fit=fit_tables(outcome),
             element_errors=outcome.element_errors if isinstance(outcome, Result) else None,
         )
     write_file(path, page_text(page))
@@ -110,13 +102,14 @@ def plot(
         title = f"{name}: {'torn BLT form' if analysis.reduction else 'the observable part'}"
         write_file(path, plots.incidence_picture(suffix[1:], title, incidence))
         return
-    panels = _drawn(analysis, result, show)[1]
-    if not panels:
-        raise InputError.at(None, "usage", f"{name} has no time-varying variable to plot")
-    title = name if result.status == "ok" else f"{name}: {result.status}"
-    if isinstance(result, Result) and result.status == "optimal":
-        title += f", objective {result.objective:.6g}"
-    write_file(path, plots.trajectory_picture(suffix[1:], title, result.time, panels))
+    write_file(
+        path, plots.picture_bytes(figure_of([_with_models(result, analysis)], show), suffix[1:])
+    )
+
+
+def _with_models(result: Simulation, analysis: Analysis) -> Simulation:
+    reduced = analysis.reduction.model if analysis.reduction else analysis.flat
+    return result if result.models else replace(result, models=(analysis.flat, reduced))
 
 
 def as_integrated(
@@ -151,21 +144,15 @@ def _analysis(source: Analysis | Solver, output: FilePath) -> Analysis:
     return source
 
 
-def _drawn(
-    analysis: Analysis, result: Simulation, patterns: Iterable[str]
-) -> tuple[dict[str, Signal], list[Panel]]:
-    flat = analysis.flat
-    reduced = analysis.reduction.model if analysis.reduction else flat
-    signals = signals_of(flat, reduced, result.trajectories)
-    fitted = with_measurements(signals, result.measurements) if isinstance(result, Result) else {}
-    signals |= fitted
-    patterns = [patterns] if isinstance(patterns, str) else list(patterns)
-    if not patterns:
-        return signals, panels_of(signals, [*fitted, *telling_names(flat, reduced, signals)])[
-            :MOST_PANELS
-        ]
-    names = (n for pattern in patterns for n in matching_names(pattern, list(signals), "variable"))
-    return signals, panels_of(signals, names)[:_MOST_NAMED_PANELS]
+def _structure_facts(analysis: Analysis) -> dict[str, str]:
+    flat, sizes = analysis.flat, [len(torn.block.variables) for torn in analysis.torn_blocks]
+    facts = {"equations": f"{len(flat.equations):,}", "unknowns": f"{len(flat.orders):,}"}
+    if analysis.reduction:
+        facts |= {"index": str(analysis.index), "DAE": dae_summary(analysis.dae)}
+    loops = [size for size in sizes if size > 1]
+    facts["blocks"] = f"{len(sizes):,}"
+    facts["loops"] = f"{len(loops):,}, of up to {max(loops):,} equations" if loops else "none"
+    return facts
 
 
 def _passes(analysis: Analysis) -> Iterator[PassRow]:

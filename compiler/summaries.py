@@ -1,10 +1,9 @@
-"""The facts about a result and about the passes, worded once for the terminal and for the page."""
+"""The facts about a result, worded once for the terminal and for the page."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
-from modelc.analysis import Analysis
 from modelc.ir.build import symbol
 from modelc.ir.evaluate import Values
 from modelc.ir.model import FINAL_TIME, Model, Variable
@@ -61,24 +60,29 @@ def result_facts(
     return facts
 
 
-def fit_tables(flat: Model, result: Result) -> list[list[list[str]]]:
+def fit_tables(result: Simulation) -> list[list[list[str]]]:
     """Of the estimates and of the measured signals, each with its heading as the first row."""
+    variables = result.models[0].variables if result.models else {}
+
+    def unit(name: str) -> str:
+        return variables[name].unit if name in variables else ""
+
     estimates = [["parameter", "estimate", "standard error", "unit", "most correlated with"]]
-    for name, found in (result.estimates or {}).items():
-        others = {
-            n: r for n, r in result.correlations[name].items() if n != name and not math.isnan(r)
-        }
+    fit = result if isinstance(result, Result) else None
+    for name, found in ((fit and fit.estimates) or {}).items():
+        row = fit.correlations[name] if fit else {}
+        others = {n: r for n, r in row.items() if n != name and not math.isnan(r)}
         closest = max(others, key=lambda n: abs(others[n]), default=None)
         error = (
             "unknown" if math.isnan(found["standard_error"]) else f"{found['standard_error']:.3g}"
         )
         partner = f"{closest} ({others[closest]:+.2f})" if closest else ""
-        estimates.append([name, f"{found['value']:.6g}", error, flat.variables[name].unit, partner])
-    signals = [["measured", "samples", "RMS error", "unit"]]
+        estimates.append([name, f"{found['value']:.6g}", error, unit(name), partner])
+    kinds = {"rms": "RMS error"} | ({} if fit else {"mean": "mean error", "max": "largest error"})
+    signals = [["measured", "samples", *kinds.values(), "unit"]]
     for name, samples in result.measurements.items():
-        signals.append(
-            [name, f"{len(samples.time):,}", f"{samples.rms:.3g}", flat.variables[name].unit]
-        )
+        errors = (f"{samples.errors()[kind]:.3g}" for kind in kinds)
+        signals.append([name, f"{len(samples.time):,}", *errors, unit(name)])
     return [table for table in (estimates, signals) if len(table) > 1]
 
 
@@ -117,14 +121,3 @@ def _verification_summary(found: Mapping[str, Any]) -> str:
         return "none: there are no states"
     text = f"{found['error']:.1e} off in {found['variable']} at time {found['time']:.6g}"
     return text + " (meaningless: the model is unstable)" * ("growth" in found)
-
-
-def structure_facts(analysis: Analysis) -> dict[str, str]:
-    flat, sizes = analysis.flat, [len(torn.block.variables) for torn in analysis.torn_blocks]
-    facts = {"equations": f"{len(flat.equations):,}", "unknowns": f"{len(flat.orders):,}"}
-    if analysis.reduction:
-        facts |= {"index": str(analysis.index), "DAE": dae_summary(analysis.dae)}
-    loops = [size for size in sizes if size > 1]
-    facts["blocks"] = f"{len(sizes):,}"
-    facts["loops"] = f"{len(loops):,}, of up to {max(loops):,} equations" if loops else "none"
-    return facts
