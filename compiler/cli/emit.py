@@ -24,11 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="FILE", help=f"{names} (default: standard output)")
     compiling.add_elimination_arguments(parser)
     compiling.add_transcription_arguments(parser)
+    compiling.add_reading_arguments(parser)
     compiling.add_start_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
     compiling.check_outputs(arguments, output=())
+    reading = compiling.clock_keywords(arguments) | compiling.gap_keywords(arguments)
     emission = emit(
         arguments.files,
         arguments.model,
@@ -39,6 +41,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         start=compiling.start_values(arguments),
         **compiling.elimination_keywords(arguments),
         **_changed_transcription(arguments),
+        **{name: value for name, value in reading.items() if value is not None},
     )
     fields = {"format": emission.format, "after": emission.after, "output": arguments.output}
     if arguments.output:

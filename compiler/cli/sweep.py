@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     compiling.add_elimination_arguments(parser)
     compiling.add_transcription_arguments(parser)
+    compiling.add_reading_arguments(parser)
     compiling.add_start_argument(parser)
     add = parser.add_argument_group("instances").add_argument
     add(
@@ -106,6 +107,7 @@ def _sweep(arguments: argparse.Namespace) -> Sweep:
     keywords = {n: getattr(arguments, n) for n in (*names, "workers", "scheduler", "output")}
     keywords |= compiling.elimination_keywords(arguments)
     keywords |= compiling.transcription_keywords(arguments) | compiling.fit_keywords(arguments)
+    keywords |= compiling.clock_keywords(arguments) | compiling.gap_keywords(arguments)
     keywords |= {"scheme": arguments.scheme or 4, "mu": arguments.mu or 15}
     with redirect_stdout(sys.stderr), shown_progress() as progress:
         return sweep(

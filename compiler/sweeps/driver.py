@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from modelc.backends.meshes.planning import ELEMENTS, POINTS
 from modelc.backends.tables.sheets import Sheet
 from modelc.data.forms import Table, as_sheets, files_among
+from modelc.data.gaps import Gaps
 from modelc.ir.build import ONE, TWO, add, at, const, div, power, sub, total
 from modelc.ir.diagnostics import Diagnostic, InputError, warning
 from modelc.ir.files import FilePath, check_output, write_file
@@ -85,6 +86,10 @@ def sweep(
     tearing: str = defaults.TEARING,
     tear: Iterable[str] = (),
     pivots: str = defaults.PIVOTS,
+    time_unit: str | None = None,
+    origin: str | None = None,
+    fill: str | None = None,
+    max_gap: float | str | None = None,
 ) -> Sweep:
     """Solve random starts, or the rows of `table`, with every scheme and mu.
 
@@ -110,8 +115,16 @@ def sweep(
     elimination |= {"keep": _several(keep), "tear": _several(tear)}
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
+        clock: dict[str, Any] = {"time_unit": time_unit, "origin": origin}
         problem = compile(
-            paths, model, parameters=parameters, fit=fit, noise=noise, start=start, **elimination
+            paths,
+            model,
+            parameters=parameters,
+            fit=fit,
+            noise=noise,
+            start=start,
+            **elimination,
+            **clock,
         )
         flat = problem.structure.flat
         mesh: dict[str, Any] = {
@@ -121,6 +134,7 @@ def sweep(
         mesh |= {"tolerance": tolerance} if tolerance else {}
         mesh_and_solver = mesh | {"hold": dict(hold or {}), "ipopt": dict(ipopt or {})}
         mesh_and_solver |= {"stepwise": _several(stepwise)} if stepwise else {}
+        mesh_and_solver |= {"fill": fill, "max_gap": max_gap} if fill or max_gap else {}
         tables = {"guess": guess, "inputs": inputs}
         data = {name: as_sheets(t) for name, t in tables.items()}
         job = Job(pickle.dumps(problem), elimination, mesh_and_solver | data, recover, multipliers)
@@ -138,6 +152,7 @@ def sweep(
             **_source_settings(source),
             **elimination,
             **mesh_and_solver,
+            **{name: str(value) for name, value in clock.items() if value},
             "ipopt": {name: str(value) for name, value in (ipopt or {}).items()},
             **{f"{name}_digest": _table_digest(t) for name, t in data.items()},
             "time_limit": time_limit,
@@ -268,7 +283,10 @@ def _with_fit(problem: Problem, inputs: tuple[Sheet, ...]) -> Model:
     flat = problem.structure.flat
     assert flat.optimization is not None
     terms = []
-    sources = Sources(problem.structure, problem.fit, problem.noise, (), inputs)
+    # Only the inputs' timestamps matter here, so their gaps do not.
+    sources = Sources(
+        problem.structure, problem.fit, problem.noise, (), inputs, (), problem.clock, Gaps("hold")
+    )
     for each in sources.request({})[0].data.measured if problem.fit else ():
         variable = flat.variables[each.name]
         unit = const(each.deviation) if each.deviation else variable.nominal or ONE
