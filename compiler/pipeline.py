@@ -33,7 +33,11 @@ from modelc.passes.simplification.parameters import (
     parameters_out_of_bounds,
 )
 from modelc.passes.simplification.simplify import simplify
-from modelc.passes.simplification.solvable import require_computable, require_finite_parameters
+from modelc.passes.simplification.solvable import (
+    refuse_opaque,
+    require_computable,
+    require_finite_parameters,
+)
 from modelc.passes.structure.blocks import Block, incidence, sort_blocks
 
 
@@ -191,6 +195,8 @@ def _structure(flat: Model, values: Values, folded: list[Expr], computable: bool
     except SingularError:
         _require_nonsingular_source(flat, model)
         raise
+    if computable:
+        refuse_opaque((e.residual, e.span) for chain in system.chains for e in chain[1:])
     return Structure(flat, system, {s: values[s] for s in folded})
 
 

@@ -7,6 +7,7 @@ but `(x^2)^0.5` stays. An operation with no finite value, such as `1/0`, stays u
 import math
 import operator
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from modelc.ir.expr import EnumLiteral, Expr, intern, postorder
 from modelc.ir.tables import Lookup, Table
@@ -236,6 +237,15 @@ def lookup(table: Table | Lookup, *args: Expr) -> Expr:
     return intern("table", args, own)
 
 
+def invoke(output: Any, *args: Expr) -> Expr:
+    """The value of an `Output` of a routine or a loop."""
+    if all(arg.number is not None for arg in args):
+        number = float(output(*(arg.number for arg in args)))
+        if math.isfinite(number):
+            return boolean(bool(number)) if output.type == "Boolean" else const(number)
+    return intern("call", args, output)
+
+
 def by_pieces(table: Table, x: Expr) -> Expr:
     """A lookup whose knots are steps of a `floor`, so that solvers find them as any others."""
     return lookup(table, x, call("floor", lookup(table.position, x)))
@@ -266,6 +276,8 @@ def rebuild(node: Expr, args: tuple[Expr, ...]) -> Expr:
         return opaque(node.value, *args)
     if node.op == "table":
         return lookup(node.value, *args)
+    if node.op == "call":
+        return invoke(node.value, *args)
     new = relation(node.op, *args) if node.op in RELATIONS else call(node.op, *args)
     return intern(new.op, new.args, node.value) if node.value and new.args else new
 

@@ -15,13 +15,16 @@ from modelc.ir.build import (
     const,
     div,
     if_,
+    invoke,
     lookup,
     mul,
     neg,
     opaque,
     power,
     relation,
+    string,
     sub,
+    substitute,
     symbol,
     total,
 )
@@ -37,6 +40,9 @@ _HELD_BETWEEN_EVENTS = ("when", "pre")
 
 
 WITH_SLOPES = "withSlopes"
+UNTRUSTED = "untrustedSlope"
+"""An opaque value whose first argument names the function."""
+_DIFFERENCE = const(1e-4)
 
 
 def with_slopes(value: Expr, pairs: list[Expr]) -> Expr:
@@ -83,7 +89,31 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
 }
 
 
-def chain_rule(node: Expr, d: list[Expr]) -> Expr:
+def is_known(expression: Expr) -> bool:
+    """Whether it can be computed."""
+    return all(node.op not in ("opaque", "string") for node in postorder([expression]))
+
+
+def seeded(variable: Expr) -> Callable[[Expr], Expr]:
+    """The slope of each symbol by this one."""
+    return lambda s: ONE if s is variable else ZERO
+
+
+def slope_of_call(node: Expr, by: int, exact: bool) -> Expr:
+    """Where none can be trusted, a central difference still serves to find and to scale values."""
+    (body, place), args = node.value, node.args
+    if (slope := body.slope(place, by)) is not None:
+        return substitute(slope, dict(zip(body.inputs, args, strict=True)))
+    if exact:
+        return opaque(UNTRUSTED, string(node.value.name), const(by + 1), *args)
+    step = mul(_DIFFERENCE, add(call("abs", args[by]), _DIFFERENCE))
+    above, below = (
+        invoke(node.value, *args[:by], move(args[by], step), *args[by + 1 :]) for move in (add, sub)
+    )
+    return div(sub(above, below), mul(TWO, step))
+
+
+def chain_rule(node: Expr, d: list[Expr], exact: bool = False) -> Expr:
     """The derivative of `node`, given the derivatives `d` of its arguments."""
     op, args = node.op, node.args
     if op in STEPS or all(each is ZERO for each in d):
@@ -95,6 +125,9 @@ def chain_rule(node: Expr, d: list[Expr]) -> Expr:
     if op == "table":
         slopes = map(node.value.differentiated, range(len(args)))
         return total(mul(lookup(s, *args), each) for s, each in zip(slopes, d, strict=True) if s)
+    if op == "call":
+        moving = ((k, each) for k, each in enumerate(d) if each is not ZERO)
+        return total(mul(slope_of_call(node, k, exact), each) for k, each in moving)
     if op in ("opaque", "at"):
         if node.value in _HELD_BETWEEN_EVENTS:
             return ZERO
@@ -123,8 +156,9 @@ def chain_rule(node: Expr, d: list[Expr]) -> Expr:
 class Derivative:
     """A derivation, fixed by what it does to each symbol. It remembers its results."""
 
-    def __init__(self, of_symbol: Callable[[Expr], Expr]) -> None:
-        self._of_symbol = of_symbol
+    def __init__(self, of_symbol: Callable[[Expr], Expr], exact: bool = False) -> None:
+        """If it need not be `exact`, differences stand in for the slopes that a call lacks."""
+        self._of_symbol, self._exact = of_symbol, exact
         self._done: dict[Expr, Expr] = {}
 
     def __call__(self, expression: Expr) -> Expr:
@@ -133,7 +167,7 @@ class Derivative:
             if node.op == "symbol":
                 done[node] = self._of_symbol(node)
             else:
-                done[node] = chain_rule(node, [done[arg] for arg in node.args])
+                done[node] = chain_rule(node, [done[arg] for arg in node.args], self._exact)
         return done[expression]
 
 
@@ -145,11 +179,11 @@ def time_derivative(varies: Callable[[str], bool]) -> Derivative:
             return ONE
         return symbol(s.name, s.order + 1) if varies(s.name) else ZERO
 
-    return Derivative(of_symbol)
+    return Derivative(of_symbol, exact=True)
 
 
-def partial(expression: Expr, variable: Expr) -> Expr:
-    return Derivative(lambda s: ONE if s is variable else ZERO)(expression)
+def partial(expression: Expr, variable: Expr, exact: bool = False) -> Expr:
+    return Derivative(seeded(variable), exact)(expression)
 
 
 def gradient(expression: Expr, among: Container[Expr]) -> dict[Expr, Expr]:

@@ -63,7 +63,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def operation_of(node: Expr) -> Callable[..., Any]:
-    found: Callable[..., Any] = node.value if node.op == "table" else OPERATIONS[node.op]
+    found: Callable[..., Any] = OPERATIONS.get(node.op, node.value)
     return found
 
 

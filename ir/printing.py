@@ -96,7 +96,13 @@ def _node_text(
             shown = (operand(arg, _IF) for arg in args[: len(node.value.orders)])
             text = f"{spell(node.value.name)}({', '.join(shown)})"
         case _:
-            name = spell(node.value) if op == "opaque" else op
+            name = (
+                spell(node.value)
+                if op == "opaque"
+                else spell(node.value.name)
+                if op == "call"
+                else op
+            )
             text = f"{name}({', '.join(operand(arg, _IF) for arg in args)})"
     return text, _PRIMARY
 

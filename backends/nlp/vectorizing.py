@@ -6,9 +6,11 @@ from functools import cached_property
 
 import casadi as ca
 
-from modelc.backends.numerics.lookups import CALL_NAME
+from modelc.backends.numerics import bodies, lookups
 
 _LINE = re.compile(r"^(?:@(\d+) = \(@(\d+)([-+*/])@(\d+)\)|[@o\[].*);$", re.MULTILINE)
+_CALLS = lookups.CALL_NAME, bodies.CALL_NAME
+_DERIVATIVE = re.compile(rf"((fwd|adj)\d+_|jac_)+(wrap_)?{lookups.CALL_NAME}")
 _SIGNS = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV}
 
 
@@ -61,9 +63,9 @@ class _Replay:
         elif operation == ca.OP_CONST:
             registers[str(targets[0])] = self._constant(function.instruction_constant(step))
         elif operation == ca.OP_CALL:
-            argument = values[registers[str(sources[0])]]
+            arguments = [values[registers[str(k)]] for k in sources]
             registers.update((str(k), place) for place, k in enumerate(targets, len(values)))
-            values += _called(self._nodes[step].which_function(), argument, len(targets))
+            values += _called(self._nodes[step].which_function(), arguments, len(targets))
         else:
             registers[str(targets[0])] = self._result(
                 operation, [registers[str(k)] for k in sources]
@@ -87,11 +89,14 @@ class _Replay:
         return list(self._function.instructions_sx().nonzeros())
 
 
-def _called(function: ca.Function, argument: ca.MX, outputs: int) -> list[ca.MX]:
-    """A table's search or fetch. Any other call is a derivative of a fetch, which is zero."""
-    if function.name() != CALL_NAME:
+def _called(function: ca.Function, arguments: list[ca.MX], outputs: int) -> list[ca.MX]:
+    """A routine or a table. A table stands behind a `floor`, so its derivative is zero."""
+    if _DERIVATIVE.fullmatch(function.name()):
         return [ca.MX(0)] * outputs
-    return list(ca.horzsplit(function.map(argument.numel())(ca.densify(argument).T).T))
+    if function.name() not in _CALLS:
+        raise NotImplementedError(f"a call of {function.name()} cannot be vectorized")
+    count = max(each.numel() for each in arguments)
+    return list(ca.horzsplit(function.map(count)(_table(arguments, count)).T))
 
 
 def _table(rows: list[ca.MX], count: int) -> ca.MX:

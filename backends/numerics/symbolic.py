@@ -4,9 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import casadi as ca
 
+from modelc.backends.numerics.bodies import Call, frozen, function_of, gated, gates
 from modelc.backends.numerics.lookups import looked_up
-from modelc.ir.build import RELATIONS, const, if_, rebuild
+from modelc.ir.build import RELATIONS, ZERO, const, if_, invoke, rebuild
+from modelc.ir.calculus import slope_of_call
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.routines import Output
 
 # `SX.binary` and `SX.unary` skip the overload resolution that makes the operators slow.
 _CODES = {
@@ -55,8 +58,13 @@ _HARMLESS = const(0.5)
 class Translator:
     """Translates expressions once their symbols are bound. Shared nodes stay shared."""
 
-    def __init__(self) -> None:
+    def __init__(self, order: int = 2) -> None:
+        """CasADi's derivatives of a call are right up to this order."""
         self._done: dict[Expr, ca.SX] = {}
+        self._order = order
+        self.gates: dict[Call, Expr] = {}
+        self._calls: dict[tuple[object, ...], tuple[list[ca.SX], list[ca.SX]]] = {}
+        """By body and arguments, those arguments and the outputs."""
 
     def declare(self, name: str, symbols: Sequence[Expr]) -> ca.SX:
         """Bind symbols or timed values to the entries of a new vector."""
@@ -77,11 +85,43 @@ class Translator:
     def __call__(self, expression: Expr) -> ca.SX:
         done = self._done
         for node in postorder([expression], done):
-            if node.op == "if":
+            if node.op == "if" and self._order:
                 done[node] = self._branching(node)
             else:
-                done[node] = _apply(node, [done[arg] for arg in node.args])
+                done[node] = self._applied(node)
         return done[expression]
+
+    def _applied(self, node: Expr) -> ca.SX:
+        args = [self._done[arg] for arg in node.args]
+        if node.op != "call":
+            return _apply(node, args)
+        return self._called(node.value, args, self.gates.get((node.value.body, node.args)))
+
+    def _called(self, output: Output, args: list[ca.SX], gate: Expr | None) -> ca.SX:
+        """CasADi never looks inside. It differentiates a term that is zero and has the slopes.
+
+        By the trapezoidal rule, the mean of a slope and its frozen self gives the curvature too.
+        """
+        body = output.body
+        if (key := (body, *(x.element_hash() for x in args))) not in self._calls:
+            function, vector = function_of(body, _plain), ca.vcat(args)
+            if self._order:
+                values = frozen(function(frozen(vector)))
+            else:
+                values = gated(function)(self(gate), vector) if gate else function(vector)
+            self._calls[key] = args, ca.vertsplit(values)
+        result = self._calls[key][1][output.place]
+        if not self._order:
+            return result
+        inner = Translator(self._order - 1)
+        inner._calls, inner._done = self._calls, dict(zip(body.inputs, args, strict=True))
+        call = invoke(output, *body.inputs)
+        for k, x in enumerate(args):
+            if not x.is_constant() and (slope := slope_of_call(call, k, exact=False)) is not ZERO:
+                rate = inner(slope)
+                rate = (rate + frozen(rate)) / 2 if inner._order else frozen(rate)
+                result += ca.if_else(ca.fabs(rate) < ca.inf, rate, 0) * (x - frozen(x))
+        return result
 
     def _branching(self, node: Expr) -> ca.SX:
         """The branch not taken gets harmless arguments: its NaN would reach the derivatives."""
@@ -89,8 +129,14 @@ class Translator:
         guarded = [_guarded(branch, condition, k == 0) for k, branch in enumerate(branches)]
         done = self._done
         for new in postorder(guarded, done):
-            done[new] = _apply(new, [done[arg] for arg in new.args])
+            done[new] = self._applied(new)
         return ca.if_else(done[condition], done[guarded[0]], done[guarded[1]])
+
+
+def _plain(inputs: Sequence[Expr], outputs: Sequence[Expr]) -> tuple[ca.SX, ca.SX]:
+    translate = Translator(order=0)
+    translate.gates = gates(outputs)
+    return translate.declare("x", inputs), translate.vector(outputs)
 
 
 def _guarded(branch: Expr, condition: Expr, taken_if: bool) -> Expr:

@@ -52,7 +52,7 @@ class Machine:
         self.scales = np.array(
             [*form.scales(form.states, point), 1, *form.scales(form.iterated, point)]
         )
-        self._translate = translate = Translator()
+        self._translate = translate = Translator(order=1)
         self._bind(translate)
         for variable, value in form.definitions.items():
             translate.define(variable, value)

@@ -27,7 +27,9 @@ from modelc.grammar.evaluation.values import (
     shaped,
     zipped,
 )
+from modelc.grammar.instantiation.components import holds_reals
 from modelc.grammar.syntax import tree as s
+from modelc.grammar.syntax.statements import assigned_in
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr, postorder
@@ -41,7 +43,8 @@ State: TypeAlias = dict[str | Expr, Value]
 Paths: TypeAlias = list[tuple[Expr, State]]
 """States, each with the test that selects it if no earlier one does."""
 _MOST_COUNTED_TURNS = 200
-_COST_OF_A_TURN = 40
+_FEW_TURNS = 3
+COST_OF_A_TURN = 40
 """Unlike for-loops, nested while-loops cannot be counted beforehand, so they run out sooner."""
 
 
@@ -54,6 +57,9 @@ class Runner:
         self._returns: Paths = []
         self._breaks: list[Paths] = []
         self._iterators: list[str] = []
+        self._chosen: set[Expr] = set()
+        """The Reals that variables have chosen in loops."""
+        self._compared: set[Expr] = set()
 
     def run(self, statements: list[s.Node]) -> None:
         guard = self._ev.guard
@@ -164,6 +170,18 @@ class Runner:
         ev.guard = still if someone_left else outer
         if paths:
             self._merge(paths)
+        if self._frame and self._breaks and len(paths) > 1 and not self._frame.searches:
+            self._watch_choice(self._frame, paths)
+
+    def _watch_choice(self, frame: Frame, paths: Paths) -> None:
+        nodes = postorder((condition for condition, _ in paths), self._compared)
+        self._compared.update(nodes)
+        for name, value in self._env.names.items():
+            own = isinstance(value, Expr) and value.op == "if" and value.args[0] is paths[0][0]
+            if own and (component := frame.components.get(str(name))) and holds_reals(component):
+                frame.searches |= not self._chosen.isdisjoint(nodes)
+                if self._ev.specializations.varies(paths[0][0]):
+                    self._chosen.add(scalar(value))
 
     def _loop(self, turns: Iterator[None], body: list[s.Node]) -> None:
         ev = self._ev
@@ -189,7 +207,7 @@ class Runner:
             self._loop(self._while_turns(node), node.body)
         except InputError as failure:
             if code_of(failure) == "subscript" and self._ev.guard is not outer:
-                raise _undecided(node) from None
+                raise endless(node) from None
             raise
 
     def _while_turns(self, node: s.While) -> Iterator[None]:
@@ -212,16 +230,25 @@ class Runner:
                 self._leave(self._breaks[-1], build.not_(test))
             undecided += ev.guard is not outer
             if undecided == 2 and self._frame and any(map(_is_external, postorder([test]))):
-                raise _undecided(node)  # the result could not be computed in any case
+                raise endless(node)  # the result could not be computed in any case
+            if undecided == _FEW_TURNS and self._iterates(node):
+                raise endless(node)
             if undecided > 1 and limit is None:
                 # Only a known value that changes, such as a counter, can bring the end.
-                known = self._known_state()
-                if known == before or undecided > limits.UNDECIDED_ITERATIONS:
-                    raise _undecided(node)
-                before = known
+                state = self._known_state()
+                if state == before or undecided > limits.UNDECIDED_ITERATIONS:
+                    raise endless(node)
+                before = state
             limits.check(turn, limits.WHILE_ITERATIONS, "iterations of a while-loop", node.span)
-            ev.spend(_COST_OF_A_TURN)
+            ev.spend(COST_OF_A_TURN)
             yield
+
+    def _iterates(self, node: s.While) -> bool:
+        """Whether it computes with variables. One that looks for a place in a table does not."""
+        frame, varies = self._frame, self._ev.specializations.varies
+        own = frame.components if frame else {}
+        reals = (n for n in assigned_in(node.body) if n in own and holds_reals(own[n]))
+        return any(varies(x) for name in reals for x in scalars(self._env.names[name]))
 
     def _known_state(self) -> list[Expr | None]:
         """The values of all variables, with None for each that depends on something that varies."""
@@ -362,8 +389,9 @@ def _follows(counter: Expr, earlier: dict[Expr, float]) -> bool:
 
 
 def _is_external(node: Expr) -> bool:
-    return node.op == "opaque" and node.value not in (*OPERATORS, "when", "anyEdge", "otherwise")
+    events = (*OPERATORS, "when", "anyEdge", "otherwise")
+    return node.op == "call" or (node.op == "opaque" and node.value not in events)
 
 
-def _undecided(node: s.While) -> InputError:
+def endless(node: s.While) -> InputError:
     return InputError.at(node.span, "not-inlined", "the end of this loop depends on variables")

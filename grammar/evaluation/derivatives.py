@@ -9,34 +9,82 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import mistyped
 from modelc.grammar.evaluation import functions
-from modelc.grammar.evaluation.values import Value, mapped, paired, scalar, scalars
-from modelc.grammar.instantiation.components import declared_type, has_prefix
-from modelc.grammar.instantiation.scopes import Class, Component, Scope
+from modelc.grammar.evaluation.values import (
+    Function,
+    Unshaped,
+    Value,
+    mapped,
+    paired,
+    scalar,
+    scalars,
+)
+from modelc.grammar.instantiation.components import has_prefix, holds_reals
+from modelc.grammar.instantiation.scopes import Class, Scope
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build, calculus
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.routines import placeholder
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator
     from modelc.grammar.evaluation.functions import Frame
 
 
+_ROOT_FINDER = "Modelica.Math.Nonlinear.solveOneNonlinearEquation"
+
+Slopes = dict[Expr, dict[Expr, Expr]]
+"""Of each result, by each argument."""
+
+
 def annotated(frame: Frame, cls: Class, results: list[Value]) -> list[Value]:
     """The opaque results, with the slopes that `derivative` gives. Notes their `inverse`."""
+    slopes = annotated_slopes(frame, cls, results)
+
+    def sloped(y: Expr) -> Expr:
+        pairs = [each for pair in slopes.get(y, {}).items() for each in pair]
+        return frame.ev.kinds.declare(calculus.with_slopes(y, pairs), "Real") if pairs else y
+
+    if slopes:
+        results = [each if isinstance(each, Unshaped) else mapped(sloped, each) for each in results]
+    return with_inverse(frame, cls, results)
+
+
+def annotated_slopes(frame: Frame, cls: Class, results: list[Value]) -> Slopes:
     ev = frame.ev
     if cls in ev.running or cls.definition.exported:
-        return results
+        return {}
     ev.running.append(cls)
     try:
-        for scope, note in _annotations(cls, "derivative"):
-            if (found := _with_slopes(frame, cls, scope, note, results)) is not None:
-                results = found
-                break
+        if cls.name == _ROOT_FINDER and frame.keeps_loops:
+            return _of_root(frame, scalar(results[0]))
+        notes = _annotations(cls, "derivative")
+        found = (_slopes(frame, cls, scope, note, results) for scope, note in notes)
+        return next((each for each in found if each is not None), {})
     finally:
         ev.running.pop()
-    if len(results) == 1 and isinstance(results[0], Expr) and any(_annotations(cls, "inverse")):
-        ev.inverses[results[0]] = partial(_inverted, frame, cls)
+
+
+def _of_root(frame: Frame, root: Expr) -> Slopes:
+    """By the implicit function theorem: the library's solver finds a zero of its argument f."""
+    f, unknown = frame.variable("f"), placeholder()
+    assert isinstance(f, Function)
+    residual = scalar(functions.call(frame.ev, f.cls, [unknown], {}, f.bound)[0])
+    at_root = build.Substitution({unknown: root})
+    own, *others = (
+        at_root(calculus.partial(residual, x, exact=True)) for x in (unknown, *root.args)
+    )
+    return {root: {x: build.neg(build.div(d, own)) for x, d in zip(root.args, others, strict=True)}}
+
+
+def with_inverse(frame: Frame, cls: Class, results: list[Value]) -> list[Value]:
+    usable = len(results) == 1 and cls not in frame.ev.running and not cls.definition.exported
+    if usable and isinstance(results[0], Expr) and any(_annotations(cls, "inverse")):
+        frame.ev.inverses[results[0]] = partial(_inverted, frame, cls)
     return results
+
+
+def is_annotated(cls: Class) -> bool:
+    return any(_annotations(cls, "derivative"))
 
 
 def _annotations(cls: Class, name: str) -> Iterator[tuple[Scope, s.Modification]]:
@@ -46,16 +94,9 @@ def _annotations(cls: Class, name: str) -> Iterator[tuple[Scope, s.Modification]
                 yield scope, each.modification
 
 
-def _holds_reals(component: Component) -> bool:
-    kind = declared_type(component)
-    if kind.primitive or kind.cls.definition.kind != "record":
-        return kind.primitive == "Real" and kind.cls.parent is None
-    return any(map(_holds_reals, kind.cls.scope.instance.members))
-
-
-def _with_slopes(
+def _slopes(
     frame: Frame, cls: Class, scope: Scope, note: s.Modification, results: list[Value]
-) -> list[Value] | None:
+) -> Slopes | None:
     """The derivative function is linear in the rates, so unit rates give the slopes."""
     ev = frame.ev
     left_out: dict[str, str] = {}
@@ -72,13 +113,13 @@ def _with_slopes(
         for name, rule in left_out.items()
     ):
         return None
-    names = [each.declaration.name for each in inputs if _holds_reals(each)]
+    names = [each.declaration.name for each in inputs if holds_reals(each)]
     moving = [given[name] for name in names if name not in left_out]
     outputs = [each for each in frame.components.values() if has_prefix(each, "output")]
-    real = [value for each, value in zip(outputs, results, strict=True) if _holds_reals(each)]
+    real = [value for each, value in zip(outputs, results, strict=True) if holds_reals(each)]
     rate = scope.find_class([name for name, _ in note.value.parts], note.value.span)
     arguments = dict.fromkeys(x for each in moving for x in scalars(each) if x.symbols)
-    slopes: dict[Expr, list[Expr]] = {}
+    slopes: Slopes = {}
     for x in arguments:
         unit = [mapped(partial(_unit_rate, x), each) for each in moving]
         rates = functions.call(ev, rate, [*given.values(), *unit], {})
@@ -86,12 +127,12 @@ def _with_slopes(
             raise mistyped(f"{rate.name} needs an output for each Real one of {cls.name}")
         for result, of_result in zip(real, rates, strict=True):
             for y, slope in paired(result, of_result):
-                slopes.setdefault(y, []).extend((x, slope))
-
-    def sloped(y: Expr) -> Expr:
-        return ev.kinds.declare(calculus.with_slopes(y, slopes[y]), "Real") if y in slopes else y
-
-    return [mapped(sloped, each) if each in real else each for each in results]
+                slopes.setdefault(y, {})[x] = slope
+    ignored = (
+        given[name] for name, rule in left_out.items() if rule == "noDerivative" and name in given
+    )
+    zeros = dict.fromkeys((x for each in ignored for x in scalars(each) if x.symbols), build.ZERO)
+    return {y: zeros | own for y, own in slopes.items()}
 
 
 def _unit_rate(moved: Expr, argument: Expr) -> Expr:
@@ -99,7 +140,7 @@ def _unit_rate(moved: Expr, argument: Expr) -> Expr:
 
 
 def _varying(ev: Evaluator, values: list[Value]) -> bool:
-    return not all(ev.constants.is_parametric(x) for each in values for x in scalars(each))
+    return any(ev.specializations.varies(x) for each in values for x in scalars(each))
 
 
 def _inverted(frame: Frame, cls: Class, result: Expr) -> tuple[Expr, Expr] | None:
@@ -114,7 +155,7 @@ def _inverted(frame: Frame, cls: Class, result: Expr) -> tuple[Expr, Expr] | Non
             x = frame.variable(each.name[0]) if each.name[0] in frame.components else None
             if isinstance(x, Expr) and _varying(frame.ev, [x]):
                 value = frame.ev.scalar(each.modification.value, env)
-                if all(node.op != "opaque" for node in postorder([value])):
+                if all(node.op not in ("opaque", "call") for node in postorder([value])):
                     return x, value
     return None
 
@@ -143,6 +184,6 @@ def partial_derivative(
     results = functions.call(ev, function, [], given | stand_ins)
     ev.assertions[known:] = [a._replace(condition=back(a.condition)) for a in ev.assertions[known:]]
     for name in by:
-        slope = partial(calculus.partial, variable=stand_ins[name])
+        slope = partial(calculus.partial, variable=stand_ins[name], exact=True)
         results = [mapped(slope, each) for each in results]
     return [mapped(back, each) for each in results]

@@ -14,6 +14,7 @@ from modelc.grammar.evaluation.constants import Constants
 from modelc.grammar.evaluation.kinds import NUMBER, Kinds
 from modelc.grammar.evaluation.lookups import Lookups
 from modelc.grammar.evaluation.operators import Operators
+from modelc.grammar.evaluation.specializing import Specializations
 from modelc.grammar.evaluation.values import (
     Array,
     Value,
@@ -85,6 +86,7 @@ class Evaluator:
         """Since the outermost call began."""
         self.callees: dict[tuple[Scope, str, bool], Class | None] = {}
         self.inlined: dict[Hashable, tuple[list[Value], list[Assertion]]] = {}
+        self.specializations = Specializations(self)
         self.running: list[Class] = []
         """Constructors and annotated functions, which must not start again from within."""
         self.inverses: dict[Expr, Callable[[Expr], tuple[Expr, Expr] | None]] = {}

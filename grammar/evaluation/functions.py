@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unknown
-from modelc.grammar.evaluation import algorithms, derivatives, externals
+from modelc.grammar.evaluation import algorithms, derivatives, externals, kept_loops
 from modelc.grammar.evaluation.constants import default_value
+from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import (
     Array,
     Function,
@@ -38,12 +39,14 @@ from modelc.grammar.instantiation.components import (
     dimensions,
     element_modifier,
     has_prefix,
+    holds_reals,
     is_open,
 )
 from modelc.grammar.instantiation.modifiers import Binding, Modifier
 from modelc.grammar.instantiation.scopes import Class, Component, Instance, Scope
 from modelc.grammar.syntax.tree import Node
 from modelc.ir import build
+from modelc.ir.calculus import smooth_symbols
 from modelc.ir.diagnostics import InputError, note
 from modelc.ir.expr import Expr
 
@@ -130,6 +133,7 @@ def _memoized(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Va
             ev.guard, ev.assertions, ev.ends = saved
             ev.call_depth -= 1
     results, assertions = ev.inlined[key]
+    ev.specializations.note_use(results)
     for assertion in assertions:
         ev.require(assertion)
     return results
@@ -153,7 +157,7 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
     frame = Frame(ev, cls.scope.instance, arguments)
     if cls.definition.kind == "record":
         return [frame.record()]
-    outputs = [each for each in frame.components.values() if _is_output(each)]
+    outputs = outputs_of(frame)
     scopes = cls.scope.instance.scopes
     if "partial" in cls.definition.prefixes:
         raise mistyped(f"{cls.name} is partial, so it cannot be called")
@@ -161,8 +165,11 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
     statement = externals.as_statement(frame, external) if external else None
     if external and not statement:
         return _opaque(frame, cls, outputs)
+    if ev.specializations.stays_a_call(cls, arguments) and (kept := _kept(ev, cls, arguments)):
+        return kept
+    in_branches = ev.specializations.in_branches
     try:
-        return frame.run(outputs, statement)
+        results = frame.run(outputs, statement)
     except InputError as failure:
         # An export may lack what a function needs, and its structure can still be checked.
         forgiven = cls.definition.exported and code_of(failure) not in (
@@ -175,10 +182,45 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
         ev.assertions.clear()
         if not forgiven and (known := _if_parameters(ev, arguments)):
             return _results(ev, cls, known)
+        ev.guard = build.TRUE
+        if code_of(failure) == "not-inlined" and (kept := _kept(ev, cls, arguments)):
+            return kept
         cause = failure.diagnostics[0]
         message = f"{cls.name} cannot be inlined: {cause.message}"
         ev.warnings.append(note("not-inlined", message, cause.span))
         return _opaque(Frame(ev, cls.scope.instance, arguments), cls, outputs)
+    misleading = frame.searches and (derivatives.is_annotated(cls) or _lacks_slopes(ev, results))
+    # Only a routine can skip the branches that are not taken.
+    wasteful = ev.specializations.in_branches > in_branches
+    ev.specializations.in_branches = in_branches
+    if not (misleading or wasteful):
+        return results
+    inlined, ev.assertions[:] = list(ev.assertions), []
+    if not (kept := _kept(ev, cls, arguments)):
+        ev.assertions[:] = inlined
+    return kept or results
+
+
+def _kept(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Value] | None:
+    """The results as calls."""
+    results = ev.specializations.called(cls, arguments)
+    frame = Frame(ev, cls.scope.instance, arguments)
+    return results and derivatives.with_inverse(frame, cls, results)
+
+
+def _lacks_slopes(ev: Evaluator, results: list[Value]) -> bool:
+    """Whether variables reach a result through comparisons alone."""
+    values = (x for each in results if not isinstance(each, Unshaped) for x in scalars(each))
+    return any(
+        ev.kinds.of(x) == NUMBER
+        and ev.specializations.varies(x)
+        and not any(map(ev.specializations.varies, smooth_symbols(x)))
+        for x in values
+    )
+
+
+def outputs_of(frame: Frame) -> list[Component]:
+    return [each for each in frame.components.values() if _is_output(each)]
 
 
 def _is_output(component: Component) -> bool:
@@ -189,11 +231,16 @@ def _is_output(component: Component) -> bool:
 
 def _opaque(frame: Frame, cls: Class, outputs: list[Component]) -> list[Value]:
     inputs = [name for name, each in frame.components.items() if _is_input(cls, each)]
-    arguments = tuple(x for name in inputs for x in scalars(frame.variable(name)))
+    names = frame.ev.specializations
+    given = [frame.variable(name) for name in inputs]
+    arguments = tuple(x for each in given for x in scalars(each))
+    own = names.name(
+        cls, (cls.original, *(each.cls for each in given if isinstance(each, Function)))
+    )
     results: list[Value] = []
     for k, component in enumerate(outputs):
         name = component.declaration.name
-        result = Unshaped(f"{cls.name}.{name}" if k else cls.name, arguments)
+        result = Unshaped(f"{own}.{name}" if k else own, arguments)
         try:
             blank = frame.blank(component)
         except InputError:  # its size depends on what could not be inlined
@@ -221,6 +268,10 @@ class Frame:
         self.ev, self._instance, self._arguments, self._outer = ev, instance, arguments, outer
         self.components = {each.declaration.name: each for each in instance.members}
         self._starting: set[str] = set()
+        self.keeps_loops = False
+        """Whether a loop whose end depends on variables stays a loop."""
+        self.searches = False
+        """Whether a loop has chosen a Real by comparing what it chose before."""
         self._env = ev.env(instance.scope)
         self._env.declare = self._declare
 
@@ -249,7 +300,9 @@ class Frame:
 
     def run(self, outputs: list[Component], external: Node | None = None) -> list[Value]:
         self.record()  # every variable gets its first value before any is assigned
-        runner = algorithms.Runner(self.ev, self._env, self)
+        runner = (kept_loops.KeepingRunner if self.keeps_loops else algorithms.Runner)(
+            self.ev, self._env, self
+        )
         runner.run([external] if external else [])
         bodies = [scope.definition for scope in self._instance.scopes if scope.definition.sections]
         if len(bodies) > 1:
@@ -271,6 +324,12 @@ class Frame:
                 message = f"the output {name} is never given a value"
                 raise InputError.at(component.declaration.span, "no-value", message)
         return results
+
+    def type_of(self, component: Component, scalar: Expr) -> str:
+        """Real, Boolean or Integer, for one scalar of a variable."""
+        if (kind := self.ev.kinds.of(scalar)) == NUMBER and holds_reals(component):
+            return "Real"
+        return "Boolean" if kind == "Boolean" else "Integer"
 
     def is_resizable(self, name: str) -> bool:
         component = self.components[name]

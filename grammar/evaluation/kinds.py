@@ -40,6 +40,8 @@ class Kinds:
             return self._declared.get(node, NUMBER)
         if node.op == "opaque":
             return self._declared.get(node)
+        if node.op == "call":
+            return self._declared.get(node, "Boolean" if node.value.type == "Boolean" else NUMBER)
         return _BY_OPERATION.get(node.op, NUMBER)
 
     def expect(self, node: Expr, kind: str | None, span: Span | None = None) -> Expr:

@@ -358,3 +358,10 @@ def _leaf(ev: Evaluator, name: str, component: Component, layout: Layout, change
     if layout.type.primitive not in ("Real", "Integer"):
         ev.kinds.declare(leaf.symbol, layout.type.primitive, layout.type.enumeration)
     return leaf
+
+
+def holds_reals(component: Component) -> bool:
+    kind = declared_type(component)
+    if kind.primitive or kind.cls.definition.kind != "record":
+        return kind.primitive == "Real" and kind.cls.parent is None
+    return any(map(holds_reals, kind.cls.scope.instance.members))

@@ -83,5 +83,6 @@ _OPERATIONS: dict[str, Callable[..., Interval | None]] = {
     "or": lambda a, b: _truth(a.excludes_zero or b.excludes_zero, a == b == _FALSE),
     "at": lambda value, time: value,
     "opaque": lambda *args: WHOLE,
+    "call": lambda *args: WHOLE,
     "table": lambda *args: WHOLE,
 }

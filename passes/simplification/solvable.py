@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterable
 
-from modelc.ir.build import EVENT_OPERATORS
-from modelc.ir.calculus import WITH_SLOPES
+from modelc.ir.build import EVENT_OPERATORS, TIME
+from modelc.ir.calculus import UNTRUSTED, WITH_SLOPES
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.model import Model
+from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import ordered_parameters, value_expression
 from modelc.ir.printing import show
 
@@ -27,10 +27,33 @@ def require_computable(model: Model) -> None:
         if v.discrete:
             message = f"solving does not support the discrete variable {v.name}; {_STILL_WORKS}"
             raise InputError.at(v.span, "unsupported", message)
+    if model.optimization:
+        require_slopes(model)
     for v in model.variables.values() if model.optimization else ():
         if v.type != "Real" and v.kind == "parameter" and v.free:
             message = f"optimizing over the {v.type} {v.name} is not supported: make it a Real"
             raise InputError.at(v.span, "unsupported", message)
+
+
+def require_slopes(model: Model) -> None:
+    """An optimizer needs the derivative of each call by all that it decides."""
+    known = {v.symbol for v in model.of_kind("parameter") if not v.solved_for}
+    known |= {TIME} if known >= {START_TIME, FINAL_TIME} else set()
+    seen: set[Expr] = set()
+    for expression, span in model.expressions():
+        seen.update(nodes := postorder([expression], seen))
+        for node in (each for each in nodes if each.op == "call"):
+            decided = (k for k, arg in enumerate(node.args) if not known.issuperset(arg.symbols))
+            if any(node.value.body.slope(node.value.place, k) is None for k in decided):
+                raise _without_slope(node.value.name, span)
+
+
+def _without_slope(name: str, span: Span | None) -> InputError:
+    message = (
+        f"the derivative of {name} is needed, but it searches by comparisons, so none can be "
+        "trusted; give it a `derivative` annotation, or state the equation that it solves"
+    )
+    return InputError.at(span, "no-derivative", message)
 
 
 def _undecidable(model: Model, lacks: Callable[[Expr], bool]) -> list[tuple[Expr, Span | None]]:
@@ -72,6 +95,8 @@ def refuse_opaque(expressions: Iterable[tuple[Expr, Span | None]]) -> None:
         for node in reversed(nodes):
             if node.op == "opaque" and node.value == "unusable":
                 raise InputError.at(span, "table", node.args[0].value)
+            if node.op == "opaque" and node.value == UNTRUSTED:
+                raise _without_slope(node.args[0].value, span)
             if node.op == "opaque" and node.value != WITH_SLOPES:
                 if node.value in EVENT_OPERATORS:
                     message = (

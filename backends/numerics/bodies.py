@@ -1,0 +1,90 @@
+"""Routines and loops as CasADi functions, which need neither Python nor a compiler to run."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import repeat
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import casadi as ca
+
+from modelc.ir.build import and_, not_
+from modelc.ir.expr import Expr, postorder
+from modelc.ir.loops import DOUBLINGS, Loop
+from modelc.ir.routines import Body, Routine
+
+CALL_NAME = "routine"
+_GRID = 2.0**200
+_FUNCTIONS: WeakKeyDictionary[Body, ca.Function] = WeakKeyDictionary()
+
+Call = tuple[Body, tuple[Expr, ...]]
+Translate = Callable[[Sequence[Expr], Sequence[Expr]], tuple[ca.SX, ca.SX]]
+"""From inputs and outputs to a vector of each."""
+
+
+def frozen(x: ca.SX) -> ca.SX:
+    """The same number, to the last bit if it is above 1e-44, but without a derivative."""
+    return ca.floor(x * _GRID) / _GRID
+
+
+def gates(outputs: Sequence[Expr]) -> dict[Call, Expr]:
+    """For each call, the conditions under which alone these outputs use it."""
+    nodes, calling = postorder(outputs), set[Expr]()
+    for node in nodes:
+        if node.op == "call" or not calling.isdisjoint(node.args):
+            calling.add(node)
+    needs: dict[Expr, list[Expr]] = {each: [] for each in outputs}
+    found: dict[Call, list[Expr]] = {}
+
+    def narrow(table: dict[Any, list[Expr]], key: object, tests: list[Expr]) -> None:
+        table[key] = [each for each in table.get(key, tests) if each in tests]
+
+    for node in filter(calling.__contains__, reversed(nodes)):
+        more = [[], [node.args[0]], [not_(node.args[0])]] if node.op == "if" else repeat([])
+        for arg, tests in zip(node.args, more, strict=False):
+            narrow(needs, arg, [*needs[node], *tests])
+        if node.op == "call":
+            narrow(found, (node.value.body, node.args), needs[node])
+    return {call: reduce(and_, tests) for call, tests in found.items() if tests}
+
+
+def gated(function: ca.Function) -> ca.Function:
+    """With a first argument that says whether to run at all."""
+    x = ca.SX.sym("x", function.numel_in(0))
+    idle = ca.Function("idle", [x], [ca.DM.zeros(function.numel_out(0))])
+    return ca.Function.if_else("gated", function, idle, {"never_inline": True})
+
+
+def function_of(body: Body, translate: Translate) -> ca.Function:
+    """From the vector of the inputs to that of the outputs."""
+    if body not in _FUNCTIONS:
+        if isinstance(body, Routine):
+            inputs, outputs = translate(body.inputs, body.outputs)
+        else:
+            assert isinstance(body, Loop)
+            inputs, outputs = _looped(body, translate)
+        options = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
+        _FUNCTIONS[body] = ca.Function(CALL_NAME, [inputs], [ca.densify(outputs)], options)
+    return _FUNCTIONS[body]
+
+
+def _looped(loop: Loop, translate: Translate) -> tuple[ca.MX, ca.MX]:
+    """CasADi has no loops, but skips a branch: up to 2n turns are twice up to n, or none."""
+    turn, test = (
+        ca.Function("part", *([each] for each in translate(loop.inputs, outputs)))
+        for outputs in ([*loop.steps.values(), *loop.given], [loop.test])
+    )
+    x = ca.MX.sym("x", len(loop.inputs))
+    idle = ca.Function("idle", [x], [x])
+
+    def while_going(first: ca.Function, then: ca.Function) -> ca.Function:
+        both = ca.Function("both", [x], [then(first(x))])
+        return ca.Function("turns", [x], [ca.Function.if_else("branch", both, idle)(test(x), x)])
+
+    runs = [while_going(turn, idle)]
+    while len(runs) < DOUBLINGS:
+        runs.append(while_going(runs[-1], runs[-1]))
+    # The short runs come first, so that a few turns never enter the long ones.
+    last = reduce(lambda rest, run: while_going(run, rest), reversed(runs))(x)
+    going = test(last) != 0
+    return x, ca.vertcat(ca.if_else(going, ca.MX(float("nan")), last[: len(loop.steps)]), 1 - going)

@@ -1,0 +1,126 @@
+"""Functions that stay calls. Their bodies are expressions in placeholders of their own.
+
+A `call` node holds an `Output` and an argument for each placeholder.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from modelc.ir.build import ZERO, invoke, symbol
+from modelc.ir.calculus import Derivative, is_known, seeded, smooth_symbols
+from modelc.ir.evaluate import Array, Tape
+from modelc.ir.expr import Expr
+
+_NUMBERS = count(1)
+
+
+def placeholder() -> Expr:
+    """A symbol that no model and no other body has."""
+    return symbol(f"$local{next(_NUMBERS)}")
+
+
+class Body:
+    """What a call evaluates. All of its outputs are computed at once."""
+
+    def __init__(self, inputs: Sequence[Expr], names: Sequence[str], types: Sequence[str]) -> None:
+        """`names` and `types` are those of the outputs."""
+        self.inputs, self.names, self.types = tuple(inputs), tuple(names), tuple(types)
+        self._slopes: dict[tuple[int, int], Expr | None] = {}
+        self._last: tuple[object, list[Array]] = None, []
+
+    def calls(self, arguments: Sequence[Expr]) -> list[Expr]:
+        return [invoke(Output(self, k), *arguments) for k in range(len(self.names))]
+
+    def values(self, *arguments: Any) -> list[Array]:
+        arrays = np.broadcast_arrays(*(np.asarray(each, float) for each in arguments))
+        key, last = [(each.shape, each.tobytes()) for each in arrays], self._last
+        if key != last[0]:
+            self._last = last = key, self._computed(dict(zip(self.inputs, arrays, strict=True)))
+        return last[1]
+
+    def slope(self, output: int, by: int) -> Expr | None:
+        """In terms of `inputs`, or None if no derivative can be trusted."""
+        if (output, by) not in self._slopes:
+            real = self.types[output] == "Real"
+            self._slopes[output, by] = self._derived(output, self.inputs[by]) if real else ZERO
+        return self._slopes[output, by]
+
+    def _computed(self, given: dict[Expr, Any]) -> list[Array]:
+        raise NotImplementedError
+
+    def _derived(self, output: int, by: Expr) -> Expr | None:
+        raise NotImplementedError
+
+
+class Output(NamedTuple):
+    body: Body
+    place: int
+
+    @property
+    def name(self) -> str:
+        return self.body.names[self.place]
+
+    @property
+    def type(self) -> str:
+        return self.body.types[self.place]
+
+    def __call__(self, *arguments: Any) -> Any:
+        shape = np.broadcast_shapes(*map(np.shape, arguments))
+        return np.array(np.broadcast_to(self.body.values(*arguments)[self.place], shape))[()]
+
+
+class Routine(Body):
+    """One specialization of a function."""
+
+    def __init__(
+        self,
+        inputs: Sequence[Expr],
+        outputs: Sequence[Expr],
+        names: Sequence[str],
+        types: Sequence[str],
+    ) -> None:
+        super().__init__(inputs, names, types)
+        self.outputs = tuple(outputs)
+        self.searches = False
+        """Whether it narrows down its result by comparisons, which have no slope."""
+        self._stated: dict[tuple[int, Expr], Expr] = {}
+        self._rates: dict[Expr, list[Expr | None]] = {}
+
+    def annotate(self, output: int, by: Expr, slope: Expr) -> None:
+        """The function's own word on a derivative. It may call this routine."""
+        self._stated[output, by] = slope
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape(self.outputs)
+
+    def _computed(self, given: dict[Expr, Any]) -> list[Array]:
+        return self._tape(given)
+
+    def _derived(self, output: int, by: Expr) -> Expr | None:
+        if by not in self._rates:
+            self._rates[by] = self._rates_by(by)
+        return self._rates[by][output]
+
+    def _rates_by(self, by: Expr) -> list[Expr | None]:
+        """The slopes of all outputs, as calls of one further routine."""
+        derive, slopes = Derivative(seeded(by), exact=True), dict[int, Expr]()
+        for k, value in enumerate(self.outputs):
+            if self.types[k] != "Real":
+                slopes[k] = ZERO
+            elif (k, by) in self._stated:
+                slopes[k] = self._stated[k, by]
+            elif not (self.searches and by in value.symbols and by not in smooth_symbols(value)):
+                slopes[k] = derive(value)
+        slopes = {k: slope for k, slope in slopes.items() if is_known(slope)}
+        if large := [k for k, slope in slopes.items() if slope.args]:
+            names = [f"{self.names[k]}'{self.inputs.index(by) + 1}" for k in large]
+            rates = Routine(self.inputs, [slopes[k] for k in large], names, ["Real"] * len(large))
+            slopes.update(zip(large, rates.calls(self.inputs), strict=True))
+        return [slopes.get(k) for k in range(len(self.outputs))]
