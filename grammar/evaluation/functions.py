@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unknown
-from modelc.grammar.evaluation import algorithms, derivatives, externals, kept_loops
+from modelc.grammar.evaluation import algorithms, derivatives, externals, kept_loops, lapack
 from modelc.grammar.evaluation.constants import default_value
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import (
@@ -163,6 +163,10 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
         raise mistyped(f"{cls.name} is partial, so it cannot be called")
     external = next((scope for scope in scopes if scope.definition.external), None)
     statement = externals.as_statement(frame, external) if external else None
+    if external and lapack.is_known(cls.name):
+        given = [frame.variable(each.declaration.name) for each in inputs_of(cls)]
+        if found := lapack.results(ev, cls.name, given):
+            return found
     if external and not statement:
         return _opaque(frame, cls, outputs)
     if ev.specializations.stays_a_call(cls, arguments) and (kept := _kept(ev, cls, arguments)):

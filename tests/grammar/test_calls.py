@@ -149,3 +149,21 @@ def test_an_external_object_is_an_opaque_handle():
       model M parameter Table t[2] = Table(a = {3, 4}); end M;"""
     handle = load_text(text).variables["t[2]"].binding
     assert (handle.value, [each.number for each in handle.args]) == ("Table.constructor", [4, 2])
+
+
+LAPACK = """package Modelica package Math package Matrices package LAPACK
+  function dgesv_vec input Real A[:, :], b[:]; output Real x[size(b, 1)]; output Integer info; external; end dgesv_vec;
+  function dgelsy_vec input Real A[:, :], b[:], rcond = 0; output Real x[size(b, 1)]; output Integer info, rank; external; end dgelsy_vec;
+  function dgetrf input Real A[:, :]; output Real LU[2, 2]; output Integer pivots[2], info; external; end dgetrf;
+  function dgetri input Real LU[:, :]; input Integer pivots[:]; output Real inv[2, 2]; output Integer info; external; end dgetri;
+  function inverse input Real A[2, 2]; output Real B[2, 2]; protected Integer pivots[2];
+    algorithm (B, pivots) := dgetrf(A); B := dgetri(B, pivots); end inverse;
+end LAPACK; end Matrices; end Math; end Modelica;"""
+
+
+def test_the_library_solves_linear_systems_of_parameters(simulated):
+    found = simulated(f"""{LAPACK} model M import Modelica.Math.Matrices.LAPACK.*; parameter Real k = 4;
+        Real x[2] = dgesv_vec([1, 2; 3, k], {{5, 6}}), B[2, 2] = inverse([1, 2; 3, k]);
+        Real line[3] = dgelsy_vec([1, 0; 1, 1; 1, 2], {{0, 0, 3}}); end M;""")
+    names = "x[1]", "x[2]", "B[1,2]", "B[2,1]", "line[1]", "line[2]"
+    assert [found[name] for name in names] == pytest.approx([-4, 4.5, 1, 1.5, -0.5, 1.5])
