@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 
@@ -18,11 +19,13 @@ from modelc.ir.evaluate import Array, Tape
 from modelc.ir.expr import Expr
 
 _NUMBERS = count(1)
+_PROCESS = uuid4().hex[:12]
+"""A body may be pickled, and get further placeholders in another process."""
 
 
 def placeholder() -> Expr:
     """A symbol that no model and no other body has."""
-    return symbol(f"$local{next(_NUMBERS)}")
+    return symbol(f"$local{_PROCESS}.{next(_NUMBERS)}")
 
 
 class Body:
@@ -33,6 +36,9 @@ class Body:
         self.inputs, self.names, self.types = tuple(inputs), tuple(names), tuple(types)
         self._slopes: dict[tuple[int, int], Expr | None] = {}
         self._last: tuple[object, list[Array]] = None, []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("_tape", "_tapes")}
 
     def calls(self, arguments: Sequence[Expr]) -> list[Expr]:
         return [invoke(Output(self, k), *arguments) for k in range(len(self.names))]

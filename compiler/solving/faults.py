@@ -133,8 +133,9 @@ class Faults:
             ):
                 reached.update(s for e in block.equations for s in e.residual.symbols)
             given = delay.signal.name.endswith(WITH_PAST)
-            inputs = (variables.get(s.name) for s in self.functions.controls if s in reached)
-            if names := listing(v.name for v in inputs if v and not (given and v.fixed)):
+            inputs = (v for v in variables.values() if v.symbol in reached and not v.rate_of)
+            chosen = (v for v in inputs if v.steered or v.symbol in self.functions.controls)
+            if names := listing(v.name for v in chosen if not ((given or v.steered) and v.fixed)):
                 message = (
                     f"the past of {names} is taken to be its first value, which the optimizer "
                     "chooses; give it start and fixed = true, and delay it or a formula in it"

@@ -233,3 +233,12 @@ def test_an_input_that_is_guessed_beside_its_bound_is_free_to_leave_it(saved, ga
         input Real u(min = -1, max = 1, initialGuess = {1 - gap}); Real x(start = 0, fixed = true);
         equation der(x) = u; constraint x(finalTime) = -2; end P;"""
     assert modelc.compile(saved(text)).transcribe().solve().objective == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("start", "codes"), [("", ["open-past"]), ("(fixed = true)", [])])
+def test_a_delayed_input_with_a_rate_needs_a_fixed_start_too(saved, start, codes):
+    text = f"""optimization P(objectiveIntegrand = der(u)^2 + u^2 + x^2) input Real u{start};
+        Real x(start = 1, fixed = true); equation der(x) = delay(u, 0.5); end P;"""
+    result = modelc.compile(saved(text)).transcribe().solve()
+    assert [d.code for d in result.diagnostics] == codes
+    assert (result["x"][result.time <= 0.5] == pytest.approx(1)) == (not codes)

@@ -172,3 +172,13 @@ def test_a_parameter_that_a_call_depends_on_has_a_sensitivity(saved):
     result = solver.solve({"k": 3}, sensitivity=True)
     assert result.objective == pytest.approx(math.sqrt(3) * mean)
     assert result.sensitivity["k"] == pytest.approx(mean / 2 / math.sqrt(3))
+
+
+@pytest.mark.parametrize("name", ["Newton", "bisection"])
+def test_a_problem_with_calls_goes_to_the_workers_of_a_sweep(saved, name):
+    text = f"""{ROOTS[name]} optimization P(objectiveIntegrand = power, finalTime = 2)
+        parameter Real goal = 1; input Real power(min = 0.1, max = 50, initialGuess = 2);
+        Real x(start = 0, fixed = true); equation der(x) = f(power); constraint x(finalTime) = goal; end P;"""
+    table = saved("goal\n4\n6\n", "goals.csv")
+    found = modelc.sweep(saved(text), table=table, elements=5, workers=1)
+    assert sorted(run.objective for run in found.runs) == pytest.approx([8, 18], rel=1e-5)
