@@ -65,7 +65,9 @@ def refined(search: Search, best: Attempt) -> Attempt:
             anew = Search(runner, start.formulation._replace(mesh=mesh.without_free_ends()))
             restart, found = False, anew.first_optimum(limit=limit)
         if not found.optimal:
-            return found if best.estimate.error > _UNTRUSTWORTHY else best
+            # Two meshes that agree on the cost vouch for it, unless the finer one is infeasible.
+            vouched = runner.refinements and settled and found.assessment.status == "failed"
+            return best if vouched or best.estimate.error <= _UNTRUSTWORTHY else found
         settled = abs(found.objective - best.objective) <= options.tolerance * abs(found.objective)
         runner.best = best = found
         runner.refinements += 1

@@ -241,3 +241,12 @@ def test_peaks_and_rates_go_with_delays_and_events(saved):
         "min = 0, fixed = true",
     )
     assert solve(saved, event, 4, hold={"P": 1}).objective == approx(-5)
+
+
+def test_a_rate_that_is_limited_on_one_side_only_keeps_its_settled_cost(saved):
+    """At the very end the input is free to fall, and no mesh resolves that."""
+    text = """optimization P(objective = finalTime, finalTime(free = true, min = 0.1))
+        input Real u(start = 0, fixed = true); Real x(start = 0, fixed = true);
+        equation der(x) = u; constraint x(finalTime) = 4; der(u) <= 1; end P;"""
+    result = modelc.compile(saved(text)).transcribe().solve()
+    assert result.objective == pytest.approx(8**0.5, rel=1e-5)
