@@ -33,20 +33,24 @@ def curve(name: str, x: _Array, y: _Array, smoothness: str, extend: bool) -> Tab
     """
     knots, first = np.unique(x, return_index=True)
     last = np.append(first[1:], len(x)) - 1
-    if smoothness == CONSTANT:
-        coefficients = np.append(y[0], y[last])[:, None]
-    elif smoothness == LINEAR or len(x) < 3:
+    if smoothness in (LINEAR, CONSTANT) or len(x) < 3:
         slopes = np.concatenate([[0], (y[first[1:]] - y[last[:-1]]) / np.diff(knots), [0]])
         if extend and len(knots) > 1:
             slopes[[0, -1]] = slopes[[1, -2]] * (first == last)[[0, -1]]
         coefficients = np.column_stack([np.append(y[0], y[last]), slopes])
+        if smoothness == CONSTANT:
+            coefficients[1:-1, 1] = 0
+            coefficients = coefficients[:, : 1 + coefficients[:, 1].any()]
     else:
         coefficients = _cubic(x, y, _SLOPES[smoothness](np.diff(x), _secants(x, y)), extend)
     return Table(name, (knots,), coefficients, coefficients.shape[1] < 4 and len(x) > 2)
 
 
 def surface(name: str, x: _Array, y: _Array, z: _Array, smoothness: str, extend: bool) -> Table:
-    """`z` has a row for each of `x`. Both axes increase, and have at least two knots."""
+    """`z` has a row for each of `x`. Both axes increase, and have at least two knots.
+
+    Constant segments never `extend`.
+    """
     if smoothness == AKIMA:
         along_x, along_y, mixed = _akima_surface(x, y, z)
         values, slopes = (_cubic(x, a, b, extend) for a, b in ((z, along_x), (along_y, mixed)))

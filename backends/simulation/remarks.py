@@ -4,7 +4,7 @@ import numpy as np
 
 from modelc.backends.simulation.iteration import Outcome
 from modelc.backends.simulation.machine import Machine
-from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
+from modelc.ir.diagnostics import Diagnostic, Span, error, listing, note, warning
 from modelc.ir.evaluate import Array
 from modelc.ir.model import Assertion, Model
 
@@ -19,6 +19,7 @@ class Remarks:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.reported: set[Assertion] = set()
+        self._said: set[tuple[str, Span | None, bool]] = set()
         self.diagnostics: list[Diagnostic] = []
         self.over = False
         """Whether an assertion or a `terminate` has ended the simulation."""
@@ -30,8 +31,9 @@ class Remarks:
     def take(self, outcome: Outcome, time: float) -> None:
         when = f"at time {time:.6g}"
         for assertion in outcome.broken:
-            if assertion not in self.reported:
-                self.reported.add(assertion)
+            self.reported.add(assertion)
+            if (wording := (assertion.message, assertion.span, assertion.fatal)) not in self._said:
+                self._said.add(wording)
                 message = f"an assertion fails {when}: {assertion.message}"
                 report = error if assertion.fatal else warning
                 self.diagnostics.append(report("assertion", message, assertion.span))

@@ -184,6 +184,11 @@ def _extreme(name: str) -> Callable[..., Value]:
         return build.if_(build.relation("le" if name == "min" else "ge", a, b), a, b)
 
     def extreme(ev: Evaluator, a: Value, b: Value | None = None) -> Value:
+        if b is not None and (shape := shape_of(a) or shape_of(b)):
+            if shape_of(b) not in ((), shape):
+                raise misshapen(f"{name} cannot take {describe(a)} and {describe(b)}")
+            left, right = (items_of(x) if shape_of(x) else [x] * size_of(shape) for x in (a, b))
+            return Array(shape, [extreme(ev, x, y) for x, y in zip(left, right, strict=True)])
         items = scalars(a) if b is None else [scalar(a), scalar(b)]
         ev.spend(len(items))
         if not items:

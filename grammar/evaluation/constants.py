@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import misshapen, mistyped, placed
+from modelc.grammar.evaluation.strings import with_strings_folded
 from modelc.grammar.evaluation.values import Array, Record, describe, scalar
 from modelc.grammar.instantiation.components import Leaf
 from modelc.grammar.instantiation.modifiers import Binding
@@ -112,7 +113,8 @@ class Constants:
         if not expression.symbols:
             return expression
         known = {s: values.get(s) or self.folded[s] for s in expression.symbols}
-        return build.substitute(expression, known)
+        result = build.substitute(expression, known)
+        return with_strings_folded(result) if result.args else result
 
     def _values_behind(self, root: Expr) -> dict[Expr, Expr] | None:
         """The value of each parameter that `root` depends on; None if something else counts."""

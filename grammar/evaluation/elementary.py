@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import mistyped
 from modelc.grammar.evaluation.kinds import NUMBER
+from modelc.grammar.evaluation.strings import formatted
 from modelc.grammar.evaluation.values import Value, mapped, scalar
 from modelc.ir import build
 from modelc.ir.build import ONE, TWO, ZERO, add, call, div, if_, mul, neg, power, relation, sub
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 
 _STRING_OPTIONS = ("minimumLength", "leftJustified", "significantDigits", "format")
-_FORMAT = re.compile(r"[-+ #0]*\d{0,3}(\.\d{0,3})?[eEfgGdixXo]")
 
 
 def _truncated(a: Expr, b: Expr) -> Expr:
@@ -121,20 +120,13 @@ def _string(ev: Evaluator, value: Value, *options: Value, **named: Value) -> Val
     if len(given) < len(options) + len(named) or not given.keys() <= {*_STRING_OPTIONS}:
         raise mistyped("these are not the arguments that String takes")
     settings = {name: scalar(each) for name, each in given.items()}
-    if x.number is None or any(each.args or each.symbols for each in settings.values()):
-        return ev.kinds.declare(build.opaque("String", x, *settings.values()), "String")
     if form := settings.get("format"):
-        if not _FORMAT.fullmatch(ev.kinds.expect(form, "String").value):
-            raise mistyped(f"{form} is not a format for a number")
-        return build.string(
-            f"%{form.value}" % (int(x.number) if form.value[-1] in "dixXo" else x.number)
-        )
-    numbers = {name: min(each.number or 0, 1000) for name, each in settings.items()}
-    text = x.value.name if x.op == "enum" else repr(x)
-    if x.op == "const" and (x.value % 1 or "significantDigits" in numbers):
-        text = f"{x.value:.{max(int(numbers.get('significantDigits', 6)), 0)}g}"
-    padded = text.ljust if numbers.get("leftJustified", True) else text.rjust
-    return build.string(padded(int(numbers.get("minimumLength", 0))))
+        ordered = [ev.kinds.expect(form, "String")]
+    else:
+        count = max((_STRING_OPTIONS.index(name) + 1 for name in settings), default=0)
+        settings = {"minimumLength": ZERO, "leftJustified": build.TRUE} | settings
+        ordered = [settings[name] for name in _STRING_OPTIONS[:count]]
+    return ev.kinds.declare(formatted(x, *ordered), "String")
 
 
 def _homotopy(ev: Evaluator, actual: Value, simplified: Value) -> Value:

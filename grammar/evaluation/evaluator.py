@@ -112,7 +112,8 @@ class Evaluator:
             self.event_sources.setdefault(node, span)
 
     def _is_continuous(self, name: str) -> bool:
-        leaf = self.leaves[build.symbol(name)]
+        if (leaf := self.leaves.get(build.symbol(name))) is None:
+            return True  # a partial sum of streams
         real = leaf.layout.type.primitive == "Real"
         return real and leaf.variability == "variable" and not leaf.discrete
 

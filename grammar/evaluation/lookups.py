@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import unquote
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from modelc.grammar.evaluation.table_files import read_matrix
 from modelc.grammar.evaluation.values import Value, scalar, scalars, shape_of
+from modelc.grammar.instantiation.places import users_place
 from modelc.ir import build, interpolation
 from modelc.ir.build import ONE, ZERO, add, const, div, mul, relation, sub
 from modelc.ir.calculus import Derivative
@@ -39,6 +40,7 @@ _INPUTS = {
 }
 _EXTRAPOLATIONS = ("HoldLastPoint", "LastTwoPoints", "Periodic", "NoExtrapolation")
 _NEVER = 1e60
+_ROUNDING = 2.0**-50
 
 
 class Construction(NamedTuple):
@@ -94,6 +96,12 @@ def _fault(message: str) -> InputError:
     return InputError.at(None, "table", message)
 
 
+def _within(x: Expr, axis: Numbers) -> Expr:
+    slack = 1e-12 * np.abs(axis).max()
+    low, high = const(axis[0] - slack), const(axis[-1] + slack)
+    return build.and_(relation("ge", x, low), relation("le", x, high))
+
+
 class _Source:
     """The data of one table. They become structural parameters when it is first used."""
 
@@ -117,6 +125,8 @@ class _Source:
         at, rates = arguments[:count], arguments[count + 2 * self._in_time :]
         if self._extrapolation == "NoExtrapolation":
             self._require_inside(at)
+        elif self._steps_extend:
+            self._warn_outside(at)
         if not rates:
             return [self._value(column, at)]
         chain = [build.symbol(f"$argument[{k}]") for k in range(count + len(rates))]
@@ -193,7 +203,9 @@ class _Source:
 
     def _table(self, column: int) -> Table:
         if column not in self._tables:
-            self._tables[column] = self._surface() if self._two_axes else self._curve(column)
+            self._tables[column] = (
+                self._surface(self._smoothness) if self._two_axes else self._curve(column)
+            )
         return self._tables[column]
 
     def _curve(self, column: int) -> Table:
@@ -204,66 +216,121 @@ class _Source:
         if not 1 <= k <= self._matrix.shape[1]:
             raise _fault(f"it has {self._matrix.shape[1]} columns, so no column {k}")
         name = f"{self.name}[{column}]" if len(columns) > 1 else self.name
-        return interpolation.curve(
-            name, self._axes[0], self._matrix[:, k - 1], self._smoothness, self._extends
-        )
+        x, y = self._axes[0], self._matrix[:, k - 1]
+        if self._is_periodic(x):  # of a jump at either end, only the inner side is ever reached
+            rows = slice(int(x.searchsorted(x[0], "right")) - 1, int(x.searchsorted(x[-1])) + 1)
+            x, y = x[rows], y[rows]
+        return interpolation.curve(name, self._knots(x), y, self._smoothness, self._extends)
 
-    def _surface(self) -> Table:
-        if self._smoothness not in (LINEAR, AKIMA, CONSTANT):
-            raise _fault(f"a table with two inputs cannot have the smoothness {self._smoothness}")
-        x, y = (np.append(a, a + 1 + np.abs(a)) if len(a) == 1 else a for a in self._axes)
+    def _surface(self, smoothness: str) -> Table:
+        if smoothness not in (LINEAR, AKIMA, CONSTANT):
+            raise _fault(f"a table with two inputs cannot have the smoothness {smoothness}")
+        x, y = (
+            np.append(a, a + 1 + np.abs(a)) if len(a) == 1 else self._knots(a) for a in self._axes
+        )
         z = np.broadcast_to(self._matrix[1:, 1:], (len(x), len(y)))
-        return interpolation.surface(self.name, x, y, z, self._smoothness, self._extends)
+        return interpolation.surface(self.name, x, y, z, smoothness, self._extends)
+
+    @cached_property
+    def _bilinear(self) -> Table:
+        return self._surface(LINEAR)
 
     @property
     def _extends(self) -> bool:
+        if self._smoothness == CONSTANT:
+            return self._steps_extend
         return self._extrapolation != "HoldLastPoint"
+
+    @property
+    def _steps_extend(self) -> bool:
+        return self._smoothness == CONSTANT and self._extrapolation == "LastTwoPoints"
+
+    def _is_periodic(self, axis: Numbers) -> bool:
+        return self._extrapolation == "Periodic" and bool(axis[0] < axis[-1])
+
+    def _knots(self, axis: Numbers) -> Numbers:
+        """The last of periodic steps is moved away, lest rounding show it before a period ends."""
+        if self._smoothness == CONSTANT and self._is_periodic(axis):
+            return np.append(axis[:-1], 2 * axis[-1] - axis[0])
+        return axis
 
     def _start_and_shift(self) -> tuple[Expr, Expr]:
         start = scalar(self._arguments["startTime"])
         return start, scalar(self._arguments.get("shiftTime", ZERO))
 
     def _wrapped(self, x: Expr, axis: Numbers) -> Expr:
-        if self._extrapolation != "Periodic" or axis[0] == axis[-1]:
+        """Whole periods, to within rounding, lead to the first row.
+
+        But in a table that is not over time, those to the right lead to the last.
+        """
+        if not self._is_periodic(axis):
             return x
-        period = const(axis[-1] - axis[0])
-        turns = build.call("floor", div(sub(x, const(axis[0])), period))
-        inside = sub(x, mul(turns, period))
+        period, size = axis[-1] - axis[0], np.abs(axis).max()
         if self._in_time:
-            return inside
-        return build.if_(relation("eq", x, const(axis[-1])), x, inside)  # the last row is its own
+            x = add(mul(x, const(1 + _ROUNDING)), const(128 * _ROUNDING * size))
+        share = div(sub(x, const(axis[0])), const(period))
+        if not self._in_time:
+            slack = 16 * _ROUNDING * size / period
+            share = add(mul(share, const(1 - slack)), const(slack / 2))
+        return sub(x, mul(build.call("floor", share), const(period)))
 
     def _value(self, column: int, at: list[Expr]) -> Expr:
         table = self._table(column)
-        if not self._in_time:
-            at = [self._wrapped(x, axis) for x, axis in zip(at, self._axes, strict=True)]
-            stepped = self._smoothness == CONSTANT and not self._two_axes
-            return build.by_pieces(table, at[0]) if stepped else build.lookup(table, *at)
-        start, shift = self._start_and_shift()
-        x = self._wrapped(sub(at[0], shift), self._axes[0])
-        piecewise = self._smoothness in (LINEAR, CONSTANT)
-        value = build.by_pieces(table, x) if piecewise else build.lookup(table, x)
-        return build.if_(relation("lt", at[0], start), ZERO, value)
-
-    def _require_inside(self, at: list[Expr]) -> None:
-        idle = build.FALSE
         if self._in_time:
             start, shift = self._start_and_shift()
-            idle, at = relation("lt", at[0], start), [sub(at[0], shift)]
+            x = self._wrapped(sub(at[0], shift), self._axes[0])
+            piecewise = self._smoothness in (LINEAR, CONSTANT)
+            value = build.by_pieces(table, x) if piecewise else build.lookup(table, x)
+            return build.if_(relation("lt", at[0], start), ZERO, value)
+        at = [self._wrapped(x, axis) for x, axis in zip(at, self._axes, strict=True)]
+        if self._smoothness != CONSTANT:
+            return build.lookup(table, *at)
+        at_end = [
+            relation("eq", x, const(axis[-1])) if self._is_periodic(axis) else build.FALSE
+            for x, axis in zip(at, self._axes, strict=True)
+        ]
+        ends = [const(knots[-1]) for knots in table.knots]
+        if not self._two_axes:
+            return build.if_(at_end[0], build.lookup(table, *ends), build.by_pieces(table, *at))
+        value = build.lookup(table, *map(build.if_, at_end, ends, at))
+        if self._steps_extend:  # beyond either axis, the library is linear along both
+            return build.if_(self._covers(at), value, build.lookup(self._bilinear, *at))
+        return value
+
+    def _covers(self, at: list[Expr]) -> Expr:
+        """An axis with one knot has no ends."""
+        pairs = zip(at, self._axes, strict=True)
+        return reduce(build.and_, (_within(x, a) for x, a in pairs if len(a) > 1), build.TRUE)
+
+    def _abscissas(self, at: list[Expr]) -> tuple[Expr, list[Expr]]:
+        """Whether the table has yet to start, and where it is read."""
+        if not self._in_time:
+            return build.FALSE, at
+        start, shift = self._start_and_shift()
+        return relation("lt", at[0], start), [sub(at[0], shift)]
+
+    def _require_inside(self, at: list[Expr]) -> None:
+        idle, at = self._abscissas(at)
         for x, axis in zip(at, self._axes, strict=True):
-            slack = 1e-12 * np.abs(axis).max()
-            low, high = const(axis[0] - slack), const(axis[-1] + slack)
-            inside = build.and_(relation("ge", x, low), relation("le", x, high))
             message = (
                 f"the table {self.name} does not extrapolate, but {show(x)} is outside "
                 f"[{axis[0]:g}, {axis[-1]:g}]"
             )
-            self._ev.require(Assertion(build.or_(idle, inside), message, self._span))
+            if len(axis) > 1:
+                self._ev.require(Assertion(build.or_(idle, _within(x, axis)), message, self._span))
+
+    def _warn_outside(self, at: list[Expr]) -> None:
+        idle, at = self._abscissas(at)
+        message = (
+            f"the table {self.name} has constant segments, but is read beyond its rows, where it "
+            "goes on linearly; extrapolation = HoldLastPoint would keep its value"
+        )
+        inside = build.or_(idle, self._covers(at))
+        self._ev.require(Assertion(inside, message, self._span, fatal=False))
 
     @property
     def _span(self) -> Span | None:
-        owner = self._scope.instance.owner
-        return owner.declaration.span if owner else None
+        return users_place(self._scope.instance)
 
     def _next_event(self, time: Expr) -> Expr:
         """For the block's own variable. The lookup has its breakpoints without it."""

@@ -6,6 +6,7 @@ from functools import partial
 from modelc.grammar import limits
 from modelc.grammar.errors import misshapen
 from modelc.grammar.evaluation.kinds import NUMBER, Kinds
+from modelc.grammar.evaluation.strings import joined
 from modelc.grammar.evaluation.values import (
     Array,
     Value,
@@ -44,7 +45,8 @@ class Operators:
             if kinds.of(a) == NUMBER == kinds.of(b):
                 return operation(a, b)
             if sign == "+" and "String" in (kinds.of(a), kinds.of(b)):
-                return self._joined(kinds.expect(a, "String"), kinds.expect(b, "String"))
+                text = joined(kinds.expect(a, "String"), kinds.expect(b, "String"))
+                return kinds.declare(text, "String")
             return operation(kinds.expect(a, NUMBER), kinds.expect(b, NUMBER))
         if sign in _LOGIC:
             return _LOGIC[sign](kinds.expect(a, "Boolean"), kinds.expect(b, "Boolean"))
@@ -61,14 +63,6 @@ class Operators:
         if kind is None or name.op != "string" or name.value not in kind.literals:
             return None
         return text.args[0], build.enum(kind.name, name.value, kind.literals.index(name.value) + 1)
-
-    def _joined(self, a: Expr, b: Expr) -> Expr:
-        if a.op == b.op == "string":
-            limits.check(
-                len(a.value) + len(b.value), limits.STRING_LENGTH, "characters in a string"
-            )
-            return build.string(a.value + b.value)
-        return self._kinds.declare(build.opaque("joinStrings", a, b), "String")
 
     def binary(self, sign: str, a: Value, b: Value) -> Value:
         operation = partial(self.on_scalars, sign)

@@ -11,6 +11,7 @@ from modelc.ir.evaluate import Array
 from modelc.ir.files import decode, read_bytes
 
 _HEADING = re.compile(r"\s*(?:double|float)\s+([^\s(]+)\s*\(\s*(\d{1,9})\s*,\s*(\d{1,9})\s*\)")
+_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _SEPARATORS = re.compile(r"[\s,;]+")
 
 
@@ -75,10 +76,12 @@ def _from_text(lines: list[str], file: str, name: str) -> Array:
     ):
         if heading[1] != name:
             continue
-        rows, columns, numbers = int(heading[2]), int(heading[3]), []
+        rows, columns, numbers = int(heading[2]), int(heading[3]), list[float]()
         for line, text in enumerate(lines[first + 1 : end], first + 2):
-            words = _SEPARATORS.split(text.partition("#")[0])
-            numbers += _numbers([word for word in words if word], file, line)
+            words = [word for word in _SEPARATORS.split(text.partition("#")[0]) if word]
+            if words and len(numbers) == rows * columns and not _NUMBER.fullmatch(words[0]):
+                break  # a remark after the table
+            numbers += _numbers(words, file, line)
         if len(numbers) != rows * columns:
             message = f"{name} has {len(numbers)} values, not {rows} rows of {columns}"
             raise _fault(file, first + 1, message)

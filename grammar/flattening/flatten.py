@@ -14,6 +14,7 @@ from modelc.grammar.flattening.open_ports import OpenPorts
 from modelc.grammar.instantiation.components import Leaf, fewest_components, is_present, lay_out
 from modelc.grammar.instantiation.modifiers import NO_MODIFIER
 from modelc.grammar.instantiation.overrides import Overrides
+from modelc.grammar.instantiation.places import at_users_place, is_built_in, users_place
 from modelc.grammar.instantiation.scopes import Class, Component, Instance, Scope
 from modelc.grammar.syntax import tree as syntax
 from modelc.ir import build
@@ -30,6 +31,7 @@ from modelc.ir.model import (
     Model,
     Optimization,
     Rewrite,
+    Variable,
 )
 from modelc.ir.parameters import ordered_parameters
 
@@ -75,9 +77,10 @@ class _Flattener:
             try:
                 self._declare(leaf)
             except InputError as failure:
-                raise placed(failure, leaf.span) from None
+                instance = leaf.component.scope.instance
+                raise at_users_place(placed(failure, leaf.span), instance) from None
         for section, scope in self._sections():
-            sections.add(section, scope)
+            self._add_section(section, scope)
         problem = None
         if attributes:
             problem = Optimization(
@@ -108,6 +111,18 @@ class _Flattener:
             for scope in instance.scopes[::-1]:
                 for section in scope.definition.sections:
                     yield section, scope
+
+    def _add_section(self, section: syntax.Section, scope: Scope) -> None:
+        equations, assertions = self.sections.equations, self.ev.assertions
+        known = len(equations), len(assertions)
+        try:
+            self.sections.add(section, scope)
+        except InputError as failure:
+            raise at_users_place(failure, scope.instance) from None
+        if is_built_in(scope.definition.span):
+            span = users_place(scope.instance)
+            equations[known[0] :] = [replace(e, span=span) for e in equations[known[0] :]]
+            assertions[known[1] :] = [a._replace(span=span) for a in assertions[known[1] :]]
 
     def _add_inners(self) -> None:
         """Finds each outer component's inner one. Those that were missing are new components."""
@@ -162,7 +177,11 @@ class _Flattener:
         for component in components:
             if buses.awaits_size(component):
                 continue
-            for element in items_of(lay_out(self.ev, component).elements):
+            try:
+                layout = lay_out(self.ev, component)
+            except InputError as failure:
+                raise at_users_place(failure, component.scope.instance) from None
+            for element in items_of(layout.elements):
                 if isinstance(element, Leaf):
                     self.fields[element] = {}
                 elif element is not None:
@@ -202,6 +221,7 @@ class _Flattener:
     def _settle_bound_inputs(self, optimization: bool) -> None:
         """`input Real u = plant.u` stays an input; in `Plant(u = -k*x)` the binding sets it."""
         unknowns = sum(fields["kind"] == "unknown" for fields in self.fields.values())
+        unknowns += len(self.sections.connections.streams.variables)
         missing = unknowns - len(self.sections.equations)
         for leaf, value in self.bound_inputs:
             declared_so = leaf.component.outer.binding is None
@@ -246,7 +266,7 @@ class _Flattener:
             problem = replace(problem.mapped(fold), constraints=tuple(constraints))
         model = Model(
             self.cls.name,
-            {leaf.name: variables.variable(leaf, each, fold) for leaf, each in self.fields.items()},
+            {v.name: v for v in self._variables(fold)},
             tuple([_folded(each, fold) for each in sections.equations]),
             tuple([_folded(each, fold) for each in sections.initial_equations]),
             problem,
@@ -258,6 +278,14 @@ class _Flattener:
         )
         ordered_parameters(model)  # refuses a cycle
         return replace(model, diagnostics=tuple(dict.fromkeys(ev.warnings)))
+
+    def _variables(self, fold: Rewrite) -> Iterator[Variable]:
+        for leaf, fields in self.fields.items():
+            variable = variables.variable(leaf, fields, fold)
+            if is_built_in(variable.span):
+                variable = replace(variable, span=users_place(leaf.component.scope.instance))
+            yield variable
+        yield from self.sections.connections.streams.variables
 
     def _assertions(self, fold: Rewrite) -> tuple[Assertion, ...]:
         found = (each._replace(condition=fold(each.condition)) for each in self.ev.assertions)

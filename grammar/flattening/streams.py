@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, partial, reduce
+from typing import TYPE_CHECKING, NamedTuple
 
 from modelc.grammar.errors import mistyped
+from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.flattening.sets import Sets
 from modelc.grammar.instantiation.components import Leaf, lay_out
 from modelc.ir import build
 from modelc.ir.diagnostics import Span
 from modelc.ir.expr import Expr
-from modelc.ir.model import Equation
+from modelc.ir.model import Equation, Variable
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator
@@ -20,6 +21,28 @@ End = tuple[Leaf, bool]
 """A variable, and whether it is seen from the class that declares its connector."""
 SMALL_FLOW = 1e-7
 """Times the nominal flow. Below it, the mix blends into the plain mean."""
+_LARGEST_PLAIN, _TERMS_OF_A_SUM = 8, 4
+"""At a node with more suppliers, partial sums become variables, so that equations stay short."""
+
+
+class _Sums(NamedTuple):
+    """Over some of the suppliers of a node."""
+
+    flow: Expr = build.ZERO
+    carried: Expr = build.ZERO
+    value: Expr = build.ZERO
+
+    def plus(self, other: _Sums) -> _Sums:
+        return _Sums(*map(build.add, self, other))
+
+
+class _Node(NamedTuple):
+    """Sums from both ends leave one supplier out, without the cancellation of a difference."""
+
+    places: dict[End, int]
+    before: list[_Sums]
+    after: list[_Sums]
+    small_flow: Expr
 
 
 class Streams:
@@ -28,6 +51,10 @@ class Streams:
         self._sets = Sets[End]()
         self._spans: dict[End, Span] = {}
         self._mixes: dict[End, Expr] = {}
+        self._nodes: dict[End, _Node] = {}
+        self._definitions: list[Equation] = []
+        self.variables: list[Variable] = []
+        """The partial sums of large nodes."""
 
     def join(self, a: End, b: End, span: Span) -> None:
         self._sets.join(a, b)
@@ -42,9 +69,10 @@ class Streams:
         self._mixes[leaf, False] = value
 
     def equations(self) -> list[Equation]:
-        """What leaves through a model's own connector."""
+        """What leaves through a model's own connector, and the partial sums."""
         ends = [end for end in self._set_of if end[1]]
-        return [Equation(end[0].symbol, self._mix(end), self._spans[end]) for end in ends]
+        leaving = [Equation(end[0].symbol, self._mix(end), self._spans[end]) for end in ends]
+        return leaving + self._definitions
 
     def in_stream(self, variable: Expr) -> Expr:
         return self._mix((self._leaf(variable), False))
@@ -73,17 +101,66 @@ class Streams:
 
     def _mix(self, end: End) -> Expr:
         if end not in self._mixes:
-            others = [each for each in self._set_of.get(end, ()) if each != end]
-            if len(others) > 1:
-                others = [each for each in others if self._can_supply(each)] or others
-            values = [self._mix((x, False)) if outside else x.symbol for x, outside in others]
-            if len(values) > 1:
-                weights = self._weights(others)
-                values = [
-                    build.div(build.total(map(build.mul, weights, values)), build.total(weights))
-                ]
-            self._mixes[end] = values[0] if values else end[0].symbol
+            group = self._set_of.get(end, [end])
+            if len(group) > 2:
+                self._mixes[end] = self._blend(end, group)
+            else:
+                other = group[-1] if group[0] == end else group[0]
+                self._mixes[end] = end[0].symbol if other == end else self._given_off(other)
         return self._mixes[end]
+
+    def _given_off(self, end: End) -> Expr:
+        return self._mix((end[0], False)) if end[1] else end[0].symbol
+
+    def _blend(self, end: End, group: list[End]) -> Expr:
+        """By the flow that each one supplies, as long as together they supply a little."""
+        if group[0] not in self._nodes:
+            self._nodes[group[0]] = self._node(group)
+        places, before, after, small_flow = self._nodes[group[0]]
+        sums = before[places[end]].plus(after[places[end] + 1]) if end in places else before[-1]
+        count = len(places) - (end in places)
+        if count == 0:
+            return build.ZERO if end[1] else end[0].symbol
+        if count == 1:
+            return sums.value
+        shortfall = build.call("max", build.sub(small_flow, sums.flow), build.ZERO)
+        return build.div(
+            build.add(sums.carried, build.mul(shortfall, sums.value)),
+            build.add(sums.flow, build.mul(shortfall, build.const(count))),
+        )
+
+    def _node(self, group: list[End]) -> _Node:
+        suppliers = [each for each in group if self._can_supply(each)]
+        terms, span = [self._term(each) for each in suppliers], self._spans[group[0]]
+        nominals = dict.fromkeys(self._nominal(self._flow(leaf)) for leaf, _ in group)
+        least = reduce(partial(build.call, "min"), nominals)
+        if len(least.symbols) > _LARGEST_PLAIN:
+            least = self._named(least, span)
+        return _Node(
+            {each: k for k, each in enumerate(suppliers)},
+            self._running(terms, span),
+            self._running(terms[::-1], span)[::-1],
+            build.mul(build.const(SMALL_FLOW), least),
+        )
+
+    def _term(self, end: End) -> _Sums:
+        flow, value = self._flow(end[0]).symbol, self._given_off(end)
+        supply = build.call("max", flow if end[1] else build.neg(flow), build.ZERO)
+        return _Sums(supply, build.mul(supply, value), value)
+
+    def _running(self, terms: list[_Sums], span: Span) -> list[_Sums]:
+        found = [_Sums()]
+        for k, term in enumerate(terms, 1):
+            found.append(found[-1].plus(term))
+            if len(terms) > _LARGEST_PLAIN and not k % _TERMS_OF_A_SUM:
+                found[-1] = _Sums(*(self._named(each, span) for each in found[-1]))
+        return found
+
+    def _named(self, value: Expr, span: Span) -> Expr:
+        variable = Variable(f"$stream[{len(self.variables) + 1}]", "unknown", span, internal=True)
+        self.variables.append(variable)
+        self._definitions.append(Equation(variable.symbol, value, span))
+        return self._ev.kinds.declare(variable.symbol, NUMBER)
 
     def _can_supply(self, end: End) -> bool:
         limit = self._number(self._flow(end[0]), "max" if end[1] else "min")
@@ -94,13 +171,6 @@ class Streams:
         known = self._ev.constants.known(value) if value else None
         return known.number if known else None
 
-    def _weights(self, ends: list[End]) -> list[Expr]:
-        """The flow that each one supplies, as long as together they supply more than a little."""
-        flows = [(self._flow(leaf), outside) for leaf, outside in ends]
-        inward = [flow.symbol if outside else build.neg(flow.symbol) for flow, outside in flows]
-        supplies = [build.call("max", each, build.ZERO) for each in inward]
-        nominals = [self._ev.constants.attribute(flow, "nominal") for flow, _ in flows]
-        nominal = min(abs(each.number) if each and each.number else 1.0 for each in nominals)
-        small = build.const(SMALL_FLOW * nominal)
-        shortfall = build.call("max", build.sub(small, build.total(supplies)), build.ZERO)
-        return [build.add(each, shortfall) for each in supplies]
+    def _nominal(self, flow: Leaf) -> Expr:
+        nominal = self._ev.constants.attribute(flow, "nominal")
+        return build.ONE if nominal in (None, build.ZERO) else build.call("abs", nominal)

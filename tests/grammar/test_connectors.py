@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import modelc
@@ -175,3 +176,36 @@ def test_the_other_side_of_an_absent_connector_need_not_exist(solution):
     text = """connector C Real v; end C;
       model M C a[1](each v = 2), b if false; equation connect(a[2], b); end M;"""
     assert solution(load_text(text, "M"))["a[1].v"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("count", [3, 9, 14, 40])
+def test_each_port_of_a_large_node_sees_the_mix_of_the_others(simulated, count):
+    random = np.random.default_rng(count)
+    flows, values = random.integers(-4, 9, count) / 4, random.uniform(1, 9, count)
+    flows[:2] = 1e12, 1  # the total less one's own share would be lost in rounding
+    arrays = (", ".join(map(str, each)) for each in (flows, values))
+    text = f"""model M Feed f[{count}](m = {{{next(arrays)}}}, h = {{{next(arrays)}}}); Drain d;
+      equation for k in 1:{count} loop connect(f[k].port, d.port); end for; end M;"""
+    found, supplies = simulated(FLUID + text), np.maximum(flows, 0)
+    for k in range(count):
+        expected = np.average(np.delete(values, k), weights=np.delete(supplies, k))
+        assert found[f"f[{k + 1}].sees"] == pytest.approx(expected, rel=1e-9)
+    assert not any(name.startswith("$") for name in found)
+
+
+def test_the_equations_of_a_node_stay_short():
+    text = """model M Feed f[200](m = 1:200, h = 1:200); Drain d;
+      equation for k in 1:200 loop connect(f[k].port, d.port); end for; end M;"""
+    lengths = sorted(len(e.residual.symbols) for e in load_text(FLUID + text, "M").equations)
+    assert lengths[-2] < 30  # all but the sum of the flows
+
+
+@pytest.mark.parametrize(
+    ("attribute", "flows", "seen"),
+    [("nominal = usual", (1e-9, 3e-9), 40), ("nominal = -2*usual", (0, 0), 30), ("min = 0", (0, 0), 0)],
+)  # fmt: skip
+def test_the_attributes_of_the_flows_shape_the_mix(simulated, attribute, flows, seen):
+    text = f"""model M parameter Real usual = 1e-9; Drain d;
+      Feed f[2](m = {{{flows[0]}, {flows[1]}}}, h = {{10, 50}}, each port(m({attribute})));
+      equation connect(f[1].port, d.port); connect(f[2].port, d.port); end M;"""
+    assert simulated(FLUID + text)["d.sees"] == pytest.approx(seen)

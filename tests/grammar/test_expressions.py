@@ -62,6 +62,8 @@ GIVEN = "parameter Real A[:, :] = [1, 2, 3; 4, 5, 6], v[3] = {1, -2, 4}, w[:] = 
         ("Modelica.Units.Conversions.to_rpm(Modelica.Constants.pi)", 30),
         ("Modelica.Constants.sigma*1e8", 5.670374419),
         ("v[integer(time) + 1]", -2),
+        ("max(v, {0, 0, 9})", np.maximum(V, [0, 0, 9])),
+        ("min(1, [v, -v])", np.minimum(1, np.column_stack([V, np.negative(V)]))),
     ],
 )
 def test_values_agree_with_numpy(solution, text, expected):
