@@ -149,7 +149,8 @@ class Library:
     def _libraries_of(self, cls: Class) -> list[Diagnostic]:
         used = cls.parent.root.classes_used if cls.parent else []
         names = [each.definition.name for each in used if each.definition.span.file != NOWHERE.file]
-        return [self._tree.taken[name] for name in names if name in self._tree.taken]
+        versions = self._tree.versions
+        return [versions.remark(name) for name in names if name in versions.taken]
 
     def model_class(self, model: str | None) -> Class:
         """The class that `instantiate` takes, in a new tree of scopes: they cache its values."""
@@ -204,7 +205,7 @@ class Library:
             message = f"{name} could be {listing(ending, _MOST_LISTED)}; give the full name"
             raise InputError.at(None, "which-model", message)
         first = name.partition(".")[0]
-        of_library = first in self._tree.taken or first == "Modelica"
+        of_library = first in self._tree.versions.taken or first == "Modelica"
         if exact or (of_library and not any(each[0] == first for each in self._tree.given)):
             return name.split(".")
         names = list(self._candidates)

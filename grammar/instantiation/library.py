@@ -1,6 +1,7 @@
 """The user's files and package folders as one tree of classes, beside the libraries."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -9,18 +10,13 @@ from pathlib import Path
 
 from modelc.grammar import limits
 from modelc.grammar.instantiation.scopes import NOWHERE
-from modelc.grammar.instantiation.search_path import (
-    Installed,
-    best_version,
-    installed_in,
-    numbers,
-    search_folders,
-)
+from modelc.grammar.instantiation.search_path import Installed, installed_in, search_folders
+from modelc.grammar.instantiation.versions import Versions, wishes_of
 from modelc.grammar.syntax.classes import solve_for_unbound_parameters
 from modelc.grammar.syntax.parser import parse
 from modelc.grammar.syntax.skimming import is_library_like, skim
-from modelc.grammar.syntax.tree import Argument, Definition, SourceFile
-from modelc.ir.diagnostics import Diagnostic, InputError, Span, note, warning
+from modelc.grammar.syntax.tree import Definition, SourceFile
+from modelc.ir.diagnostics import Diagnostic, InputError, Span
 from modelc.ir.files import read_text
 
 _SUFFIXES = (".mo", ".mop", ".bmo")
@@ -31,6 +27,8 @@ _BUILT_IN = {
 }
 """Each is a file of this package, as are the classes in it that are named here."""
 _FILES_INSIDE = _BUILT_IN | {"Blocks": ("Sources", "Tables")}
+_FIRST_NAMES = re.compile(r'"(?:[^"\\]|\\.)*+"?|//.*|/\*(?s:.*?)(?:\*/|\Z)|(\w+)[\w.]*')
+"""The first part of each name outside strings and comments."""
 
 
 class Tree:
@@ -44,11 +42,13 @@ class Tree:
         self.has_export = False
         self.remarks: list[Diagnostic] = []
         """Warnings about the text of the user's files."""
-        self.taken: dict[str, Diagnostic] = {}
-        """For each library that is loaded, the message that says which one it is."""
         self._libraries: dict[str, Definition] = {}
-        self._uses: dict[str, str] = {}
         self._installed: dict[str, list[Installed]] = {}
+        self.versions = Versions(
+            self._installed, cache(lambda each: self._member(each.place, each.name, True))
+        )
+        self._unsearched: list[str] = []
+        self._named: set[str] = set()
         for folder in search_folders(library_folders):
             for each in installed_in(folder):
                 self._offer(each)
@@ -59,38 +59,21 @@ class Tree:
             self.root.unread[library.name] = partial(self._library, library.name)
 
     def _library(self, name: str) -> Definition:
-        if name in self._libraries:
-            return self._libraries[name]
-        read = cache(lambda each: self._member(each.place, name, of_library=True))
-
-        def version_of(library: Installed) -> str | None:
-            return library.version or read(library).annotation.text("version")
-
-        wanted = self._uses.get(name)
-        implied = "3.2.3" if name == "Modelica" and self._version3 else None
-        chosen = best_version(self._installed[name], wanted or implied, version_of)
-        definition = self._libraries[name] = read(chosen)
-        version = version_of(chosen)
-        message = f"{name}{f' {version}' if version else ''} is taken from {chosen.place}"
-        if version and wanted and numbers(version)[:1] != numbers(wanted)[:1]:
-            self.taken[name] = warning("library", f"{message}, but version {wanted} is asked for")
-        else:
-            self.taken[name] = note("library", message)
-        self._note_uses(definition, None)
-        return definition
+        while self._unsearched and len(self._installed[name]) > 1:
+            self._named.update(_FIRST_NAMES.findall(self._unsearched.pop()))
+        if self._version3:
+            self.versions.implied["Modelica"] = "3.2.3"
+        others = (each for each in self._named & self._installed.keys() if not self._is_own(each))
+        self._libraries[name] = self.versions.take(name, others)
+        return self._libraries[name]
 
     def _note_uses(self, definition: Definition, path: Path | None) -> None:
         """A package of the user's may also find what it uses beside itself."""
-        uses = definition.annotation.find("uses")
-        for each in uses.arguments if uses else ():
-            if not isinstance(each, Argument):
-                continue
-            name = each.name[0]
-            if version := each.modification.text("version"):
-                self._uses.setdefault(name, version)
-            if path and path.name == "package.mo" and name not in self._installed:
+        for wish in wishes_of(definition, own=True):
+            self.versions.own.append(wish)
+            if path and path.name == "package.mo" and wish.library not in self._installed:
                 for neighbour in installed_in(path.parent):
-                    if neighbour.name == name:
+                    if neighbour.name == wish.library:
                         self._offer(neighbour)
 
     def add_path(self, path: Path) -> None:
@@ -139,6 +122,7 @@ class Tree:
         if not of_library:
             self._version3 |= "Modelica.SIunits" in text
             self.remarks += source.remarks
+            self._unsearched.append(text)
         base = file.endswith(".bmo") or text.lstrip("\ufeff").startswith("//! base")
         if base or any(each.exported for each in source.classes):
             self.has_export = True

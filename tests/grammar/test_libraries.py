@@ -1,5 +1,6 @@
 """Finding libraries, choosing their versions, and parsing only what is used."""
 
+import itertools
 import json
 import os
 
@@ -119,3 +120,30 @@ def test_the_built_in_package_has_the_library_s_bounds_and_argument_names(soluti
         assert model.variables["x"].min.number == 0
     text = "model M Real x = Modelica.Units.Conversions.from_degC(Celsius = 20); end M;"
     assert solution(text)["x"] == pytest.approx(293.15)
+
+
+@pytest.mark.parametrize(
+    ("others", "own", "version", "severity"),
+    [
+        (["Old"], None, 1, "note"),
+        (["Outer"], None, 1, "note"),
+        (["Old", "Middle"], None, 2, "warning"),
+        (["Middle"], "1.0.0", 1, "warning"),
+        ([], None, 3, "note"),
+    ],
+)
+def test_versions_do_not_depend_on_the_order_of_names(
+    tmp_path, saved, others, own, version, severity
+):
+    for major in (1, 2, 3):
+        folder = install(tmp_path / "all", f"Lib {major}.0.0", f"{major}.0.0")
+    for name, used, wanted in (("Old", "Lib", 1), ("Middle", "Lib", 2), ("Outer", "Old", 1)):
+        uses = f'annotation(uses({used}(version = "{wanted}.0.0")));'
+        saved(f"package {name} model Part end Part; {uses} end {name};", f"all/{name}.mo")
+    uses = f'annotation(uses(Lib(version = "{own}")));' if own else ""
+    for names in itertools.permutations(["Lib", *others]):
+        parts = "".join(f"{name}.Part my{name};" for name in names)
+        path = saved(f'model M "Old.Part" /* Old */ {parts} {uses} end M;', "M.mo")
+        model = load_model([path, modelc.LibraryFolder(folder)])
+        assert model.variables["myLib.k"].binding.number == version
+        assert [d.severity for d in model.diagnostics if d.message.startswith("Lib ")] == [severity]
