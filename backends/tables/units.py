@@ -13,12 +13,14 @@ _SPELLINGS = {
     "deg C": "degC",
     "deg F": "degF",
     "RPM": "rpm",
-    "Ohm": "ohm",
-    "kOhm": "kiloohm",
+    "RPS": "rps",
     "rev": "revolution",
 }
 _EXPONENT = re.compile(r"(?<=[A-Za-z])([-+]?\d+)(?![A-Za-z])")
-_ANGLE = re.compile(r"(?<![A-Za-z])(m?rad|deg|degrees?|rpm|rev|°)(?![A-Za-z]| [CF])", re.IGNORECASE)
+_OHM = re.compile(r"(?<![A-Za-z])([umkMGµμ]?)Ohms?(?![A-Za-z])")
+_NEWTON_METRE = re.compile(r"(?<![A-Za-z])([umckM]?N)(m?m(?:\^?-?\d)?)(?![A-Za-z])")
+"""To Pint, `Nm` is a count of yarn."""
+_TURNS = ("turn", "revolutions_per_minute", "revolutions_per_second")
 
 
 class UnitError(ValueError):
@@ -43,11 +45,12 @@ def converted(values: Array, given: str, wanted: str) -> Array:
     ) as failure:
         raise UnitError("is no known unit") from failure
     hint = "; write degC for Celsius" if given == "C" else ""
-    # A radian is the number 1 to Pint, which would make 60 rpm into 6.28 Hz.
-    if bool(_ANGLE.search(given)) != bool(_ANGLE.search(wanted)):
-        raise UnitError(f"cannot be converted to {wanted}")
     try:
-        found: Array = _registry().Quantity(values, source).to(_unit(wanted)).magnitude
+        target = _unit(wanted)
+        # A radian is the number 1 to Pint, which would make 60 rpm into 6.28 Hz.
+        if _radians(source) != _radians(target):
+            source, target = _as_count(source), _as_count(target)
+        found: Array = _registry().Quantity(values, source).to(target).magnitude
     except (
         pint.PintError,
         ValueError,
@@ -58,6 +61,23 @@ def converted(values: Array, given: str, wanted: str) -> Array:
     ) as failure:
         raise UnitError(f"cannot be converted to {wanted}{hint}") from failure
     return values if (found == values).all() else found
+
+
+def _radians(unit: Any) -> float:
+    """The power of the angle in it."""
+    root = _registry().get_root_units(unit)[1]
+    return float(dict(_registry().Quantity(1, root).unit_items()).get("radian", 0))
+
+
+def _as_count(unit: Any) -> Any:
+    """Whole turns can be counted, as in Hz. No other angle can be left out."""
+    registry = _registry()
+    for name, power in list(registry.Quantity(1, unit).unit_items()):
+        if name in _TURNS:
+            unit = unit / registry.turn**power
+    if _radians(unit):
+        raise ValueError(unit)
+    return unit
 
 
 @cache
@@ -77,4 +97,5 @@ def _unit(text: str) -> Any:
         raise ValueError(text)
     for written, known in _SPELLINGS.items():
         text = re.sub(rf"(?<![A-Za-z]){re.escape(written)}(?![A-Za-z])", known, text)
+    text = _NEWTON_METRE.sub(r"(\1*\2)", _OHM.sub(r"\1ohm", text))
     return _registry().parse_units(_EXPONENT.sub(r"**\1", text.replace(".", "*")))
