@@ -1,6 +1,6 @@
-"""How time and memory grow with the equations, the elements, and the rows of a fit.
+"""How time and memory grow with the equations, the elements, the rows of a fit, and simulations.
 
-    python benchmarks/growth.py [equations|elements|rows]
+    python benchmarks/growth.py [equations|elements|rows|simulations]
 
 For equations, each run has a process of its own. Time is CPU time from the file to a built NLP,
 and memory is the growth of the peak resident size. A shared machine changes speed from one second
@@ -11,6 +11,8 @@ which includes constructing IPOPT.
 
 For rows, the method is that for equations, from the files to the estimates with their errors. One
 CSV file gives a recorded input and two noisy measurements.
+
+For simulations, it is that for equations, from the files to the verified trajectories.
 """
 
 import resource
@@ -64,9 +66,65 @@ equation
   der(x) = u - a*x;
 end Fit;
 """
+STREAM_NODE = """
+model Node
+  constant Integer n = SIZE;
+  connector Port Real p; flow Real m; stream Real h; end Port;
+  model Branch
+    parameter Real h;
+    Port a;
+    Real upstream = inStream(a.h);
+  equation
+    a.m = -(1 + 0.5*sin(time + h));
+    a.h = h;
+  end Branch;
+  model Tank
+    Port a;
+    Real x(start = 0, fixed = true);
+  equation
+    a.p = 1;
+    a.h = x;
+    der(x) = inStream(a.h) - x;
+  end Tank;
+  Branch branch[n](h = 1:n);
+  Tank tank;
+equation
+  for k in 1:n loop connect(branch[k].a, tank.a); end for;
+end Node;
+"""
+HUB = """
+model Hub
+  constant Integer n = SIZE;
+  connector Port Real T; flow Real Q; end Port;
+  model Mass Port a; Real T(start = 300, fixed = true); equation a.T = T; der(T) = a.Q; end Mass;
+  model Wall parameter Real G; Port a, b; equation a.Q + b.Q = 0; a.Q = G*(a.T - b.T); end Wall;
+  Mass hub(T(start = 400)), mass[n];
+  Wall wall[n](G = linspace(1, 2, n)/n);
+equation
+  for k in 1:n loop
+    connect(hub.a, wall[k].a);
+    connect(wall[k].b, mass[k].a);
+  end for;
+end Hub;
+"""
+ROOM = """
+model Room
+  input Real outside;
+  Real air(start = 20, fixed = true), wall(start = 15, fixed = true);
+equation
+  600*der(air) = 10 + wall - air + 0.2*(outside - air);
+  40000*der(wall) = air + outside - 2*wall;
+  annotation(experiment(StopTime = 60*SIZE));
+end Room;
+"""
+SIMULATIONS = {
+    "streams at one node": (STREAM_NODE, (100, 1_000)),
+    "heat ports on one hub": (HUB, (500, 5_000)),
+    "input rows, a minute apart": (ROOM, (52_560, 525_600)),
+}
 ROWS = (1_000, 10_000, 100_000)
 MOST_GROWTH = 13
-"""For ten times the rows."""
+"""For ten times the size."""
 CASES = {"RC ladder": (LADDER, (83, 833, 8333)), "chain of eliminations": (CHAIN, (500, 5000))}
 ROUNDS, SMALLER_RUNS, ELEMENT_ROUNDS = 2, 3, 5
 
@@ -171,12 +229,60 @@ def by_rows():
     for rows, (a, seconds, grown, peak), (slower, larger) in zip(ROWS, means, shown, strict=True):
         cells = f"{seconds:.2f} | {slower} | {grown:.1f} | {larger} | {peak:.0f}"
         print(f"| {rows:,} | {a:.4f} | {cells} |")
-    verdict = "within" if ratios.max() <= MOST_GROWTH else "above"
-    print(f"\nThe largest ratio, {ratios.max():.1f}, is {verdict} the limit of {MOST_GROWTH}.")
+    judge(ratios.max())
+
+
+def judge(ratio):
+    verdict = "within" if ratio <= MOST_GROWTH else "above"
+    print(f"\nThe largest ratio, {ratio:.1f}, is {verdict} the limit of {MOST_GROWTH}.")
+
+
+def write_simulation(folder, text, size):
+    """A model with an input gets a daily cycle with noise."""
+    Path(folder, f"{size}.mo").write_text(text.replace("SIZE", str(size)))
+    if "input" in text:
+        times = 60.0 * np.arange(size + 1)
+        noisy = np.random.default_rng(0).normal(5 * np.sin(2 * np.pi * times / 86400), 0.3)
+        table, header = np.column_stack([times, noisy]), "time,outside"
+        np.savetxt(Path(folder, f"{size}.csv"), table, "%.9g", ",", header=header, comments="")
+
+
+def measure_simulation(folder, size):
+    """The seconds and the MiB."""
+
+    def simulate(size):
+        table = Path(folder, f"{size}.csv")
+        modelc.simulate(Path(folder, f"{size}.mo"), inputs=table if table.exists() else None)
+
+    simulate(10)
+    return cost_of(simulate, size)[1:]
+
+
+def by_simulations():
+    print("| Simulation | Sizes | Seconds | Ratio | MiB | Ratio |\n" + "|---" * 6 + "|")
+    ratios = []
+    for name, (text, sizes) in SIMULATIONS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            for size in (10, *sizes):
+                in_fresh_process(write_simulation, folder, text, size)
+            runs = [
+                [in_fresh_process(measure_simulation, folder, size) for size in sizes]
+                for _ in range(ROUNDS)
+            ]
+        small, large = np.mean(runs, axis=0)
+        ratios += list(large / small)
+        cells = (f"{a:.2f}, {b:.2f} | {b / a:.1f}" for a, b in zip(small, large, strict=True))
+        print(f"| {name} | {sizes[0]:,}, {sizes[1]:,} | {' | '.join(cells)} |", flush=True)
+    judge(max(ratios))
 
 
 if __name__ == "__main__":
-    parts = {"equations": by_equations, "elements": by_elements, "rows": by_rows}
+    parts = {
+        "equations": by_equations,
+        "elements": by_elements,
+        "rows": by_rows,
+        "simulations": by_simulations,
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()
         print()

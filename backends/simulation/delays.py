@@ -12,6 +12,7 @@ _STENCIL = 5
 _TOO_NEAR = 1e-2
 """Of the step before: a point so close to the last would spoil the interpolation."""
 _JUMP = 1e-7
+_MOST_STEPS = 1e7
 _NEVER_ZERO = 1e-150
 
 
@@ -45,6 +46,16 @@ class History:
         if not -slack <= lag <= self._longest + slack:
             when = "" if time is None else f" at time {time:.6g}"
             message = f"the delay time is {lag:.6g}{when}, outside [0, {self._longest:g}]"
+            raise SolveError.at(self._delay.span, "delay", message)
+
+    def require_few_steps(self, horizon: float) -> None:
+        """For a delay that limits the steps."""
+        if horizon > _MOST_STEPS * self.shift:
+            message = (
+                f"no step can be longer than this delay of {self.shift:g}, so the simulation "
+                f"would take {horizon / self.shift:.0e} steps; leave the delay out, or replace it "
+                "by a first-order lag"
+            )
             raise SolveError.at(self._delay.span, "delay", message)
 
     def add(self, time: float, value: float) -> None:

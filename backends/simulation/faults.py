@@ -9,7 +9,7 @@ from modelc.backends.algebraic.newton import BlockSystem
 from modelc.backends.numerics.nan_trace import trace_nan
 from modelc.backends.simulation.machine import Machine
 from modelc.backends.simulation.rows import Row
-from modelc.backends.simulation.stepping import Stepper
+from modelc.backends.simulation.steps.stepping import Stepper
 from modelc.ir.diagnostics import Diagnostic, SolveError, error, listing
 from modelc.ir.evaluate import Array, Tape, Values, stacked
 from modelc.ir.expr import postorder

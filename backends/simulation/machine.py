@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -24,11 +25,26 @@ Function = Callable[[], Array]
 ABSOLUTE_SHARE = 1e-2
 """Of a variable's scale: below it, the tolerance is an absolute one."""
 _LARGEST_DENSE = 150
+_LONG_ROW = 50
 _MOST_ITERATIONS = 10
 _CONVERGED, _ROUNDING = 1e-10, 1e-7
 _NEVER_ZERO = 1e-150
 _BLUNT = 1e-5
 """A margin that needs so wide a hysteresis is noise, which steps should not try to follow."""
+
+
+class Formulas(NamedTuple):
+    """In the symbols `values`."""
+
+    values: ca.SX
+    sides: ca.SX
+    """The rates of the states, and the residuals of the iterated variables."""
+    margins: ca.SX
+    """Of the crossings, with their hysteresis."""
+    settled: ca.SX
+    """For each flag, whether it has the value of its condition."""
+    gaps: ca.SX
+    travels: ca.SX
 
 
 class Machine:
@@ -80,7 +96,7 @@ class Machine:
             "parameters": len(self._parameters),
         }
         ends = np.cumsum(list(sizes.values())).tolist()
-        self._at = at = {
+        self.places = at = {
             name: slice(end - size, end)
             for (name, size), end in zip(sizes.items(), ends, strict=True)
         }
@@ -118,7 +134,7 @@ class Machine:
         return [s for s in form.parameters if s in used]
 
     def _part(self, name: str) -> ca.SX:
-        return self._symbols[self._at[name], 0]
+        return self._symbols[self.places[name], 0]
 
     def _bind(self, translate: Translator) -> None:
         for name, symbols in (*self._named.items(), ("parameters", self._parameters)):
@@ -178,7 +194,7 @@ class Machine:
         self.derivatives = self._compiled(derivatives, pace)
         self.residual = self._compiled(ca.vertcat(derivatives, pace) - rates[:count], algebraic)
         diagonal = ca.diag(ca.sparsify(ca.DM((np.arange(y.numel()) < count) * 1.0)))
-        slopes = ca.jacobian(ca.vertcat(derivatives, ca.SX(1, 1), algebraic), y)
+        slopes = _jacobian(ca.vertcat(derivatives, ca.SX(1, 1), algebraic), y)
         factors = self._part("factors")
         matrix = (
             slopes
@@ -223,6 +239,17 @@ class Machine:
         self.assigned = self._vector(form.held)
         """The held values after the discrete equations have run once."""
 
+    def formulas(self) -> Formulas:
+        form, vector = self.form, self._translate.vector
+        return Formulas(
+            self._symbols,
+            ca.densify(ca.vertcat(vector(form.rates), self._equations)),
+            (self._margins + self._part("widths"))[self.crossings.tolist(), 0],
+            vector(flag.literal for flag in form.flags) == self._part("flags"),
+            vector(form.gaps),
+            vector(form.travels),
+        )
+
     @property
     def time(self) -> float:
         return float(self.values[0])
@@ -231,7 +258,7 @@ class Machine:
         """The flags take the values that their conditions have there."""
         for name, symbols in self._named.items():
             if name != "flags":
-                self.values[self._at[name]] = [point[s] for s in symbols]
+                self.values[self.places[name]] = [point[s] for s in symbols]
         self.delayed[:] = 0
         for _ in self.flags:
             if np.array_equal(literal := np.nan_to_num(self.literals()), self.flags):
@@ -240,7 +267,7 @@ class Machine:
 
     def follow_inputs(self, start: float, stop: float) -> None:
         """In Newton's form, which keeps a constant exact."""
-        own, nodes = self.values[self._at["polynomials"]], self._nodes
+        own, nodes = self.values[self.places["polynomials"]], self._nodes
         if (own[0], own[1]) == (start, stop - start):
             return
         samples = self._inputs.at(start + (stop - start) * nodes)
@@ -249,12 +276,17 @@ class Machine:
             table[k:] = (table[k:] - table[k - 1 : -1]) / (nodes[k:] - nodes[:-k])[:, None]
         own[:] = [start, stop - start, *table.flat]
 
+    def straight_inputs(self, times: Array, first: Array, last: Array) -> Array:
+        """The `polynomials` of each interval, from the values of linear inputs at its ends."""
+        rise = last - first
+        return np.column_stack([times[:-1], np.diff(times), first + self._nodes[0] * rise, rise])
+
     def named(self, states: Sequence[Array], after: bool = True) -> Values:
         """The values in copies of `state`: arrays for several, and floats for one."""
         table = np.array(states).T
         values = self.point | self._inputs.at(table[0], after)
         for name, symbols in self._named.items():
-            values.update(zip(symbols, table[self._at[name]], strict=True))
+            values.update(zip(symbols, table[self.places[name]], strict=True))
         if len(states) == 1:
             return {
                 s: v[0] if isinstance(v, np.ndarray) and v.ndim else v for s, v in values.items()
@@ -344,6 +376,16 @@ class Machine:
         """One step of Euler's method."""
         self.values[0] += step
         self.y += step * self.rates
+
+
+def _jacobian(rows: ca.SX, y: ca.SX) -> ca.SX:
+    """Long rows are taken apart: with a long column too, each entry would need its own sweep."""
+    if y.numel() <= _LARGEST_DENSE:
+        return ca.jacobian(rows, y)
+    counts = np.bincount(ca.jacobian_sparsity(rows, y).row(), minlength=rows.numel())
+    groups = np.flatnonzero(counts <= _LONG_ROW), np.flatnonzero(counts > _LONG_ROW)
+    parts = [ca.jacobian(rows[group.tolist(), 0], y) for group in groups if len(group)]
+    return ca.vcat(parts)[np.argsort(np.concatenate(groups)).tolist(), :]
 
 
 def _pattern(matrix: ca.SX) -> csc_matrix:

@@ -7,7 +7,7 @@ import numpy as np
 
 from modelc.backends.simulation.machine import Machine
 from modelc.backends.simulation.remarks import Remarks
-from modelc.backends.simulation.stepping import Stepper
+from modelc.backends.simulation.steps.stepping import Stepper
 from modelc.ir.diagnostics import SolveError
 
 _NEAR = 1e-4

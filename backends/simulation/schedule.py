@@ -74,9 +74,10 @@ class Schedule:
         return [flag for flag, ticks in self._ticks.items() if ticks.take(time)]
 
     def next_stop(self, machine: Machine) -> float:
+        """The knots aside."""
         now = machine.time
         arrivals = (each.next_jump(now) for each in self._histories if each.constant)
-        stop = min([self.between_knots(now)[1], *arrivals])
+        stop = min([self._end, *arrivals])
         if self._ticks:
             tick = min(ticks.next for ticks in self._ticks.values())
             # A sample that rounding puts just after an output time belongs to that row.

@@ -11,7 +11,6 @@ from modelc.backends.numerics.recovery import removed_variables
 from modelc.backends.simulation.crossings import Crossings, PileUp
 from modelc.backends.simulation.delays import History, look_back
 from modelc.backends.simulation.faults import integration_failure
-from modelc.backends.simulation.ida import SILENCE
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.integrator import Care, Integrand
 from modelc.backends.simulation.iteration import Iteration, Outcome
@@ -22,7 +21,10 @@ from modelc.backends.simulation.remarks import Remarks
 from modelc.backends.simulation.rows import Kind, Row, assemble
 from modelc.backends.simulation.schedule import Schedule
 from modelc.backends.simulation.selection import StateWatch
-from modelc.backends.simulation.stepping import Halt, Stepper
+from modelc.backends.simulation.steps.ida import SILENCE
+from modelc.backends.simulation.steps.progress import Progress
+from modelc.backends.simulation.steps.stepping import Halt, Stepper
+from modelc.backends.simulation.steps.striding import Strider, is_worth_striding
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import SingularError, SolveError, listing
 from modelc.ir.evaluate import Array, Values
@@ -117,11 +119,17 @@ class Simulator:
         self._histories = [History(delay, start[s], start, parameters) for s, delay in delays]
         self._schedule = Schedule(self._events, start, times, self._inputs.knots, self._histories)
         self._built: dict[Selection, _Parts] = {}
-        self._pile_up = PileUp(self._horizon)
+        self._pile_up, self._progress = PileUp(self._horizon), Progress(float(times[0]), self._end)
         land = partial(self._event, effort=Effort.PERSIST)
         self._obstacles = Obstacles(self._horizon, self._remarks, land, self._escape)
         self._watch = StateWatch(self._chooser, start)
         self._select(self._watch.selection, start | {TIME: float(times[0]), INITIAL: 0.0})
+        self._strider = None
+        machine = self._machine
+        if not self._watching and is_worth_striding(machine, self._inputs, times):
+            eventful = bool(self._both_sides or machine.form.held or machine.form.smooth)
+            settings = self._tolerance, self._longest_step, eventful
+            self._strider = Strider(machine, self._crossings, self._inputs, self._log, *settings)
 
     def _select(self, selection: Selection, point: Values) -> None:
         chooser, known = self._chooser, self._built.get(selection)
@@ -138,7 +146,7 @@ class Simulator:
         if known is None:
             crossings = Crossings(machine, self._horizon)
             settings = self._tolerance, self._horizon, self._longest_step, self._most_steps
-            stepper = Stepper(machine, crossings, self._histories, *settings)
+            stepper = Stepper(machine, crossings, self._histories, self._progress, *settings)
             stepper.patient = self._care is not Care.GUESS
             known = _Parts(machine, crossings, Iteration(machine, crossings), stepper)
         self._built[selection] = known
@@ -155,6 +163,11 @@ class Simulator:
             self._log.record_due(self._machine)
             self._accepted = self._machine.state.copy()
             stop = self._schedule.next_stop(self._machine)
+            if self._strider and self._strider.stride(stop, self._stepper.absolute_tolerances()):
+                self._accept()
+                self._handle(self._machine.time, stop)
+                continue
+            stop = min(stop, self._schedule.between_knots(self._machine.time)[1])
             halt = self._advance(stop)
             if halt is Halt.FAILED:
                 self._overcome(stop)
@@ -167,7 +180,7 @@ class Simulator:
 
     def _overcome(self, stop: float) -> None:
         machine, stepper = self._machine, self._stepper
-        if not self._obstacles.pass_step(machine, stepper, stop):
+        if self._progress.hopeless or not self._obstacles.pass_step(machine, stepper, stop):
             earlier = self._log.before(machine.time - _SHORTLY_BEFORE * self._horizon)
             raise integration_failure(machine, stepper, earlier, self._horizon)
 
@@ -178,6 +191,7 @@ class Simulator:
         except SolveError as failure:
             self._machine.state[:] = before
             final = failure.diagnostics[0].code in ("chattering", "reinit")
+            final |= self._progress.hopeless
             if final or not self._obstacles.pass_event(self._machine, time, stop):
                 raise
 
@@ -289,6 +303,8 @@ class Simulator:
         if self._both_sides and self._has_changed(discrete, delays, outcome):
             self._log.record_both_sides(machine, before)
         self._pile_up.note(time, machine.form.flags, due != flags)
+        if len(changed := np.flatnonzero(due != flags)):
+            self._progress.note_event(time, machine.form.flags[changed[0]])
 
     def _has_changed(self, discrete: Array, delays: Array, outcome: Outcome) -> bool:
         machine, times = self._machine, self._machine.state[:1]

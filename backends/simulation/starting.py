@@ -7,10 +7,11 @@ import numpy as np
 from modelc.backends.algebraic.block_solver import start_values
 from modelc.backends.algebraic.initialization import InitialPoint, initialize
 from modelc.backends.numerics.recovery import resolve
-from modelc.ir.build import TIME, Substitution
+from modelc.ir.build import TIME, Substitution, const
 from modelc.ir.diagnostics import error, listing
-from modelc.ir.evaluate import Tape, Values
+from modelc.ir.evaluate import Tape, Values, evaluate
 from modelc.ir.expr import postorder
+from modelc.ir.model import Equation, Variable
 from modelc.passes.events.operators import INITIAL
 from modelc.passes.events.splitting import Events
 from modelc.passes.index_reduction.differentiation import Differentiated
@@ -25,13 +26,15 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
     model = system.model
     reduced = Substitution(resolve(model))
     formulas = {each.target: reduced(each.value) for each in events.initial}
-    formulas |= {s: reduced(delay.source) for s, delay in events.delays.items()}
     # A start value may be a parameter that the initial equations determine.
     formulas |= {s: e for s, e in events.starts.items() if s not in formulas and e.symbols}
     held = dict(zip(events.starts, map(float, Tape(events.starts.values())(known)), strict=True))
-    held[INITIAL] = 1.0
+    held = {s: value for s, value in held.items() if s not in events.delays} | {INITIAL: 1.0}
     tape, targets = Tape(formulas.values()), list(formulas)
     open_values = {v.symbol for v in model.of_kind("parameter") if v.solved_for}
+    guesses, started = start_values(model, system.symbols, known)
+    starts = known | held | {s: guesses[s] for s in started}
+    system = _with_delays_at_their_sources(system, events, reduced, starts)
     used = set(postorder(e.residual for e in (*system.equations, *model.initial_equations)))
 
     def assigned(values: Values, ready: list[bool]) -> list[float]:
@@ -49,7 +52,6 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
 
     # What depends on continuous variables keeps its start value until they have been solved for.
     given = {TIME, *known, *held} - open_values
-    guesses = start_values(model, system.symbols, known)[0]
     early = [given.issuperset(each.symbols) for each in formulas.values()]
     held.update(zip(targets, assigned(guesses | known | held, early), strict=True))
     point, seen, singly = _initialize(system, events, known, held), set(), False
@@ -70,6 +72,27 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
     )
     return point._replace(
         faults=point.faults or [error("event-iteration", message, next(spans, None))]
+    )
+
+
+def _with_delays_at_their_sources(
+    system: Differentiated, events: Events, reduced: Substitution, starts: Values
+) -> Differentiated:
+    """Each delay becomes an unknown of the initial system, with an equation."""
+    if not events.delays:
+        return system
+    own, equations = {}, []
+    for s, delay in events.delays.items():
+        source = reduced(delay.source)
+        guess = evaluate(source, starts) if all(x in starts for x in source.symbols) else np.nan
+        start = const(float(guess)) if np.isfinite(guess) else None
+        own[s.name] = Variable(s.name, "unknown", delay.span, start=start)
+        equations.append([Equation(s, source, delay.span)])
+    return replace(
+        system,
+        model=replace(system.model, variables={**system.model.variables, **own}),
+        chains=[*system.chains, *equations],
+        orders=system.orders | dict.fromkeys(own, 0),
     )
 
 

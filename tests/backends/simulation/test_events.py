@@ -247,3 +247,19 @@ def test_a_counting_loop_with_an_unknown_start_is_unrolled(simulate):
         samples=3,
     )
     assert list(result["k"]) == [1, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("declarations", "equations", "rest"),
+    [
+        ("Real y(start = 48);", "der(y) = y*(1 - delay(y, 1)/50); initial equation der(y) = 0;", 50),
+        ("Real y(start = 48), z = y/50;", "der(y) = y*(1 - delay(z, 1)); initial equation der(y) = 0;", 50),
+        ("Real y, i;", "der(y) = delay(i, 1) - y; der(i) = 0.1*(4 - y); initial equation der(y) = 0; der(i) = 0;", 4),
+        ("Real y;", "y = 3*delay(delay(y, 1), 1) - 4;", 2),
+        ("Real y, z(start = 3, fixed = true);", "der(y) = 0; z = delay(2*y, 1);", 1.5),
+        ("Real y(start = 3);", "y = delay(y, 1) + max(time - 5, 0);", 3),
+        ("Real y; Integer k(start = 2, fixed = true);", "y = k*delay(y, 1) - 5; when time > 9 then k = 1; end when;", 5),
+    ],
+)  # fmt: skip
+def test_at_the_start_a_delay_equals_its_source(simulate, declarations, equations, rest):
+    assert simulate(declarations, equations, stop=3, samples=4)["y"] == pytest.approx([rest] * 4)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from modelc.backends.simulation import ida
 from modelc.backends.simulation.crossings import Crossings
 from modelc.backends.simulation.delays import History, look_back
 from modelc.backends.simulation.machine import ABSOLUTE_SHARE, Machine
+from modelc.backends.simulation.steps import ida
+from modelc.backends.simulation.steps.progress import Progress
 from modelc.ir.evaluate import Array
 
 _PACE_TOLERANCE = 1e-5
@@ -25,6 +26,8 @@ _OVERLOOKED = 100
 """In tolerances: the error that a slope would cause if a whole step had missed it."""
 _LEAST_PROGRESS = 1e-3
 """Of the longest step, within the most steps."""
+_MOST_REJECTED = 0.2
+"""Of the steps. With more, short steps are a struggle at one point, not a fast motion."""
 
 
 class Halt(Enum):
@@ -39,6 +42,7 @@ class Stepper:
         machine: Machine,
         crossings: Crossings,
         histories: list[History],
+        progress: Progress,
         tolerance: float,
         horizon: float,
         longest_step: float,
@@ -46,9 +50,12 @@ class Stepper:
     ) -> None:
         self._machine, self._crossings, self._histories = machine, crossings, histories
         self._tolerance, self._horizon, self._most_steps = tolerance, horizon, most_steps
+        self._progress, self._steps, self._rejected = progress, 0, 0
         pairs = zip(histories, machine.form.stepwise, strict=True)
-        lags = (each.shift for each, stepwise in pairs if each.shift and not stepwise)
-        self._longest = min([longest_step, *lags])
+        pacing = [each for each, stepwise in pairs if each.shift and not stepwise]
+        for history in pacing:
+            history.require_few_steps(horizon)
+        self._longest = min([longest_step, *(each.shift for each in pacing)])
         roots = machine.root_count + bool(histories)
         self._problem = ida.Problem(
             self._residual, self._jacobian, machine.pattern, self._roots, roots
@@ -77,6 +84,9 @@ class Stepper:
     def _residual(self, time: float, y: Array, rates: Array, out: Array) -> None:
         if time > self._ahead:
             self._behind = self._ahead
+            self._steps += 1
+        elif time < self._ahead:
+            self._rejected += 1
         self._ahead = time
         self._put(time, y)
         self._machine.rates[:] = rates
@@ -153,26 +163,35 @@ class Stepper:
                 return Halt.ARRIVED
             if self._solver is None:
                 self._start(last)
+            self._steps = self._rejected = 0
             reached = self._solver.step(end, "normal", last)
             if reached.status >= 0 or np.isfinite(reached.y).all():
                 self._put(reached.t, reached.y)
                 machine.rates[:] = reached.yp
             else:  # not even the first step was taken
                 self._put(*self._origin)
+            self._progress.note_steps(self._steps + self._rejected, machine.time)
+            if self._progress.hopeless:
+                self.reason = f"the steps stay too short: {self._progress.outlook('steps')}"
+                return Halt.FAILED
             if reached.status == ida.ROOT:
                 if self._is_event(np.flatnonzero(reached.i_events[-1])):
                     return Halt.EVENT
             elif reached.status >= 0:
                 return Halt.ARRIVED
-            elif not (
-                reached.status == ida.TOO_MUCH_WORK
-                and self.patient
-                and reached.t - now > _LEAST_PROGRESS * self._longest
-            ):
+            elif reached.status != ida.TOO_MUCH_WORK or self._is_stuck(reached.t - now):
                 self.reason = ida.REASONS.get(
                     reached.status, "the equations of a step had no solution"
                 )
                 return Halt.FAILED
+
+    def _is_stuck(self, advance: float) -> bool:
+        """After the most steps. Whether a slow run is worth finishing is left to its progress."""
+        if not self.patient:
+            return True
+        sound = self._rejected < _MOST_REJECTED * self._steps
+        resolved = advance > 1e3 * self._steps * math.ulp(self._machine.time)
+        return not (sound and resolved) and advance <= _LEAST_PROGRESS * self._longest
 
     def _is_event(self, roots: NDArray[np.intp]) -> bool:
         """A branch that changes without an event still counts as one if the step overlooked it."""

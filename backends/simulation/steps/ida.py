@@ -6,13 +6,12 @@ import threading
 import warnings
 from collections.abc import Callable
 from functools import cache
-from importlib import import_module
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_matrix
 
+from modelc.ir.diagnostics import SolveError
 from modelc.ir.evaluate import Array
 
 ROOT, TOO_MUCH_WORK = 2, -1
@@ -22,26 +21,20 @@ REASONS = {
     -3: "no step was accurate enough",
 }
 _LARGEST_DENSE = 120
-_SLOW_IMPORT = "scipy.optimize._numdiff"
 
 
 @cache
 def _solver_class() -> Any:
-    """The package imports all of `scipy.optimize` for one function that we never make it call.
-
-    That would take longer than most simulations, so the function is imported on first use.
-    """
-    warnings.filterwarnings("ignore", "Custom sparse Jacobian approximation", module="sksundae")
-    if _SLOW_IMPORT in sys.modules:
-        return import_module("sksundae.ida").IDA
-    deferring = sys.modules[_SLOW_IMPORT] = ModuleType(_SLOW_IMPORT)
-    vars(deferring)["group_columns"] = lambda *args, **options: import_module(
-        _SLOW_IMPORT
-    ).group_columns(*args, **options)
     try:
-        return import_module("sksundae.ida").IDA
-    finally:
-        del sys.modules[_SLOW_IMPORT]
+        from sksundae.ida import IDA  # late: it loads all of scipy.optimize
+    except ModuleNotFoundError:
+        message = (
+            "integration needs scikit-sundae, which has no wheel for Linux on ARM: install it "
+            "from conda-forge, or build it against SUNDIALS"
+        )
+        raise SolveError.at(None, "integration", message) from None
+    warnings.filterwarnings("ignore", "Custom sparse Jacobian approximation", module="sksundae")
+    return IDA
 
 
 class _Silence:
