@@ -5,7 +5,7 @@ SOURCES := ir grammar passes backends compiler testmodels
 FILE_LIST := $(shell find $(SOURCES) -type f -not -path '*/__pycache__/*' | LC_ALL=C sort | cksum | cut -d' ' -f1)
 INSTALLED := build/installed-$(FILE_LIST)
 
-.PHONY: install demo test lint clean
+.PHONY: install demo test test-lowest lint clean
 
 install: $(INSTALLED)
 
@@ -24,6 +24,15 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest -q
+
+# Each lower bound in pyproject.toml becomes a pin. Those versions have wheels for Python 3.11.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	sed -n '/^dependencies/,/^dev /p' pyproject.toml | grep -oE '"[^" ]+>=[^";]+' \
+		| sed -E 's/^"//; s/\[.*\]//; s/>=/==/' > build/lowest/pins.txt
+	build/lowest/bin/python -m pip install --quiet --disable-pip-version-check -c build/lowest/pins.txt '.[dev,cluster]'
+	rm -rf build/lib
+	build/lowest/bin/pytest -q
 
 lint: install
 	$(BIN)/ruff check .

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
+from modelc.backends.kkt.binding import Routines
 from modelc.backends.kkt.multifrontal import Multifrontal, dense_top
-from modelc.backends.kkt.native import Routines
 from modelc.backends.kkt.ordering import elimination_order
 from modelc.backends.kkt.qdldl import Indices, Pattern, Qdldl, Tree
 from modelc.ir.evaluate import Array

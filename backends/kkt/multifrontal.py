@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from modelc.backends.kkt.native import Routines
+from modelc.backends.kkt.binding import Routines
 from modelc.backends.kkt.qdldl import ROOT, Indices, Mask, Pattern, Qdldl, Tree
 from modelc.ir.evaluate import Array
 

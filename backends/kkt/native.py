@@ -1,57 +1,52 @@
-"""The compiled routines that CasADi's wheel brings, reached without a compiler."""
+"""Whether our linear solver can be used with the CasADi that is installed."""
 
-import ctypes
-from collections.abc import Callable
+import sys
 from functools import cache
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 
-_SET_FUNCTIONS = (
-    "_ZN5Ipopt20Ma27TSolverInterface12SetFunctionsEPFvPiS1_PKiS3_S1_S1_S1_S1_S1_S1_S1_PdS1_S4_"
-    "EPFvS1_S1_S3_S3_S4_S1_S1_S1_S1_S1_S1_S1_S1_S4_S1_EPFvS1_S4_S1_S1_S1_S4_S1_S4_S1_S1_S1_S1_"
-    "EPFvS1_S4_E"
-)
-"""Ipopt::Ma27TSolverInterface::SetFunctions. The name also vouches for the types it takes."""
-_LONG, _ADDRESS = ctypes.c_int64, ctypes.c_void_p
+from modelc.backends.kkt.binding import Routines, load_routines
+from modelc.backends.kkt.hook import hooked
+from modelc.backends.kkt.system import KktSystem
+
+__all__ = ["Routines", "availability", "routines"]
+
+_TESTED = {("linux", "3.7.0"), ("linux", "3.8.2")}
 
 
-class Routines(NamedTuple):
-    set_ma27: Callable[..., None]
-    amd: Callable[..., int]
-    etree: Callable[..., int]
-    factor: Callable[..., int]
-    forward: Callable[..., None]
-    backward: Callable[..., None]
-    """QDLDL's. Like AMD it has 64-bit indices wherever the name `amd_l_order` exists."""
+class Availability(NamedTuple):
+    routines: Routines | None
+    obstacle: str | None
 
 
 @cache
-def routines() -> Routines | None:
-    """None with a build of CasADi that lacks one of them."""
+def availability() -> Availability:
+    """A build that the tests have not run on must first solve a small problem."""
+    build = f"CasADi {ca.__version__}"
     try:
-        # A wheel holds several copies of IPOPT's library. The plugin leads to the one in use.
-        ipopt, osqp = _library("libcasadi_nlpsol_ipopt"), _library("libosqp")
-        return Routines(
-            _typed(ipopt, _SET_FUNCTIONS, None, *4 * [_ADDRESS]),
-            _typed(osqp, "amd_l_order", _LONG, _LONG, *5 * [_ADDRESS]),
-            _typed(osqp, "QDLDL_etree", _LONG, _LONG, *5 * [_ADDRESS]),
-            _typed(osqp, "QDLDL_factor", _LONG, _LONG, *13 * [_ADDRESS]),
-            _typed(osqp, "QDLDL_Lsolve", None, _LONG, *4 * [_ADDRESS]),
-            _typed(osqp, "QDLDL_Ltsolve", None, _LONG, *4 * [_ADDRESS]),
-        )
-    except (OSError, AttributeError):
-        return None
+        native = load_routines()
+    except LookupError as lack:
+        return Availability(None, f"{build} lacks {lack}")
+    if (sys.platform, ca.__version__) not in _TESTED and not passes_trial(native):
+        return Availability(None, f"a trial solve with it failed under {build}")
+    return Availability(native, None)
 
 
-def _library(stem: str) -> ctypes.CDLL:
-    folder = Path(ca.GlobalOptions.getCasadiPath())
-    paths = (folder / f"{stem}.{suffix}" for suffix in ("so", "dylib", "dll"))
-    return ctypes.CDLL(str(next((path for path in paths if path.exists()), folder / stem)))
+def routines() -> Routines | None:
+    return availability().routines
 
 
-def _typed(library: ctypes.CDLL, name: str, result: Any, *arguments: Any) -> Callable[..., Any]:
-    function = library[name]
-    function.restype, function.argtypes = result, arguments
-    return function
+def passes_trial(native: Routines) -> bool:
+    """The point of the plane x + 2y + 2z = 9 that is nearest to the origin is (1, 2, 2)."""
+    x = ca.SX.sym("x", 3)
+    problem = {"x": x, "f": ca.sumsqr(x), "g": x[0] + 2 * x[1] + 2 * x[2]}
+    ipopt = {"linear_solver": "ma27", "print_level": 0, "sb": "yes", "option_file_name": ""}
+    system = KktSystem(native, 1)
+    try:
+        with hooked(system) as call:
+            solver = ca.nlpsol("trial", "ipopt", problem, {"ipopt": ipopt, "print_time": False})
+            found = solver(lbg=9, ubg=9)["x"]
+    except RuntimeError:
+        return False
+    return not (call.failure or system.failures) and float(ca.norm_inf(found - [1, 2, 2])) < 1e-6

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csc_array
 
-from modelc.backends.kkt.native import Routines
+from modelc.backends.kkt.binding import Routines
 from modelc.backends.kkt.qdldl import Indices, Pattern, Tree, addresses
 
 _WORTH_SWEEPING = 1e7

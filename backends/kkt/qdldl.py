@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from modelc.backends.kkt.native import Routines
+from modelc.backends.kkt.binding import Routines
 from modelc.ir.evaluate import Array
 
 Indices = NDArray[np.int64]

@@ -8,8 +8,8 @@ is tested, and the shift is taken out again by iterative refinement.
 import numpy as np
 from numpy.typing import NDArray
 
+from modelc.backends.kkt.binding import Routines
 from modelc.backends.kkt.ldl import Ldl
-from modelc.backends.kkt.native import Routines
 from modelc.ir.evaluate import Array
 
 # Each pair is for the variables' rows and for the constraints'.

@@ -1,6 +1,9 @@
 """The entry point: picks the command, runs it, and turns every failure into an exit status."""
 
 import argparse
+import errno
+import os
+import re
 import sys
 import traceback
 from collections.abc import Sequence
@@ -43,9 +46,22 @@ examples:
 
 `modelc COMMAND --help` lists a command's options; `modelc --version` prints the version."""
 _INTERRUPTED, _BUG = 130, 70
+_NO_MEMORY = re.compile(
+    "bad.alloc|failed to map segment|cannot allocate memory|can't start new thread|"
+    "malloc fails|(insufficient|not enough|out of) memory",
+    re.IGNORECASE,
+)
+"""How compiled libraries and the loader say it."""
+
+
+class _Help(Exception):
+    """Carries the text, so that it is printed as any other outcome is."""
 
 
 class _Parser(argparse.ArgumentParser):
+    def print_help(self, file: object = None) -> NoReturn:
+        raise _Help(self.format_help().rstrip("\n"))
+
     def error(self, message: str) -> NoReturn:
         raise InputError.at(None, "usage", f"{message} (see `{self.prog} --help`)")
 
@@ -56,21 +72,39 @@ def main(argv: Sequence[str] | None = None) -> int:
         outcome = _run(words)
     except ModelcError as failure:
         outcome = Outcome(failure.status, "", {}, failure.diagnostics, failure.exit_code)
+    except _Help as text:
+        raise SystemExit(print_outcome(Outcome("ok", str(text)), as_json=False)) from None
     except KeyboardInterrupt:
         outcome = Outcome("error", "", {}, [error("interrupted", "interrupted")], _INTERRUPTED)
     except Exception as bug:
         if "--debug" in words:
             traceback.print_exc()
-        what = " ".join(f"{type(bug).__name__}: {bug}".split())[:300]
-        message = f"this is a bug in modelc ({what}); --debug shows where"
-        outcome = Outcome("error", "", {}, [error("internal", message)], _BUG)
-    print_outcome(outcome, as_json="--json" in words)
-    return outcome.exit_code
+        outcome = _unforeseen(bug)
+    return print_outcome(outcome, as_json="--json" in words)
+
+
+def _unforeseen(failure: Exception) -> Outcome:
+    """A bug, unless the machine has run out of something."""
+    failure.__traceback__ = None  # its frames hold on to the memory
+    number = failure.errno if isinstance(failure, OSError) else None
+    if (
+        isinstance(failure, MemoryError)
+        or number == errno.ENOMEM
+        or _NO_MEMORY.search(str(failure))
+    ):
+        message = "there is not enough memory; allow more, or take a smaller model, mesh or output"
+        return Outcome("error", "", {}, [error("limit", message)], InputError.exit_code)
+    if number in (errno.ENOSPC, errno.EDQUOT):
+        message = f"cannot write: {os.strerror(number)}"
+        return Outcome("error", "", {}, [error("file", message)], InputError.exit_code)
+    what = " ".join(f"{type(failure).__name__}: {failure}".split())[:300]
+    message = f"this is a bug in modelc ({what}); --debug shows where"
+    return Outcome("error", "", {}, [error("internal", message)], _BUG)
 
 
 def _run(words: list[str]) -> Outcome:
     if "--version" in words:
-        return Outcome("ok", f"modelc {VERSION}", {"version": VERSION})
+        return _version()
     if words in ([], ["-h"], ["--help"]):
         commands = "\n".join(f"  {name:<10}{purpose}" for name, purpose in COMMANDS.items())
         return Outcome("ok", _OVERVIEW.format(commands=commands), exit_code=0 if words else 2)
@@ -93,6 +127,17 @@ def _run(words: list[str]) -> Outcome:
         arguments.files += map(LibraryFolder, arguments.library)
     outcome: Outcome = command.run(arguments)
     return replace(outcome, diagnostics=[*_overridden(parser, rest), *outcome.diagnostics])
+
+
+def _version() -> Outcome:
+    from modelc.backends.kkt.native import availability  # late: it loads CasADi
+
+    routines, obstacle = availability()
+    fields = {"linear_solver": "ldl" if routines else "mumps", "linear_solver_reason": obstacle}
+    solver = "ldl, with mumps in reserve" if routines else f"mumps; ldl is absent, as {obstacle}"
+    return Outcome(
+        "ok", f"modelc {VERSION}\nlinear solver: {solver}", {"version": VERSION} | fields
+    )
 
 
 def _overridden(parser: argparse.ArgumentParser, words: list[str]) -> list[Diagnostic]:

@@ -7,24 +7,29 @@ import os
 import re
 import sys
 from functools import cache
-from typing import Any
+from typing import Any, TextIO
 
 from modelc.cli.common import Outcome
-from modelc.ir.diagnostics import Diagnostic, ModelcError
+from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, error
 from modelc.ir.files import read_text
 
 SCHEMA = 1
 _EXCERPT_WIDTH = 100
 _RUNNER_COMMAND = re.compile(r"^\s*:(?=:)|#(?=#\w*\[)|:(?=:[\w-]+(?: [^:]*)?::)")
 """`::error::` is GitHub's; `##[error]`, `##vso[...]` and `##teamcity[...]` count anywhere."""
+_COLOUR_OR_CONTROL = re.compile(
+    r"(\x1b\[1;3[12]m\w+\x1b\[0m)|[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
+)
+"""A status in colour, or else a character that a terminal would obey."""
 
 
-def print_outcome(outcome: Outcome, as_json: bool) -> None:
+def print_outcome(outcome: Outcome, as_json: bool) -> int:
+    """Returns the exit status, which is that of an error if the result could not be written."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # names may not fit the locale
     for diagnostic in outcome.diagnostics:
-        print(*map(harmless, [str(diagnostic), *excerpt(diagnostic)]), sep="\n", file=sys.stderr)
+        _write("\n".join(map(harmless, [str(diagnostic), *excerpt(diagnostic)])), sys.stderr)
     _lines.cache_clear()
     text = outcome.text
     if as_json:
@@ -32,11 +37,25 @@ def print_outcome(outcome: Outcome, as_json: bool) -> None:
         head = {"schema": SCHEMA, "status": outcome.status, "diagnostics": diagnostics}
         text = json.dumps(_finite(head | outcome.fields), allow_nan=False)
         text = text.replace("##", "#\\u0023")
+    if text and (obstacle := _write(_COLOUR_OR_CONTROL.sub(_visible, text), sys.stdout)):
+        _write(str(error("file", f"cannot write to standard output: {obstacle}")), sys.stderr)
+        return InputError.exit_code
+    return outcome.exit_code
+
+
+def _visible(match: re.Match[str]) -> str:
+    return match[0] if match[1] and sys.stdout.isatty() else ascii(match[0])[1:-1]
+
+
+def _write(text: str, stream: TextIO) -> str | None:
+    """What went wrong, if anything. A reader such as `head` may leave when it has seen enough."""
     try:
-        if text:
-            print(text, flush=True)
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        print(text, file=stream, flush=True)
+    except OSError as failure:
+        # What is left in the buffer would fail again at the exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return None if isinstance(failure, BrokenPipeError) else failure.strerror or str(failure)
+    return None
 
 
 def harmless(line: str) -> str:

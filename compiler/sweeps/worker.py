@@ -10,6 +10,8 @@ import threading
 import time
 import traceback
 import zlib
+from contextlib import suppress
+from importlib import import_module
 from queue import Empty, SimpleQueue
 from typing import Any, BinaryIO
 
@@ -17,6 +19,7 @@ from modelc.sweeps.processes import Fault
 
 _LONGEST_IDLE = 600.0
 _BETWEEN_SIGNS = 0.5
+_LATE_MODULES = "scipy.linalg", "scipy.sparse.linalg", "scipy.optimize", "sksundae.ida", "highspy"
 
 
 class _Channel:
@@ -47,13 +50,28 @@ def _listen(stream: BinaryIO, requests: SimpleQueue[Any]) -> None:
         os._exit(0)
 
 
+def _load_libraries() -> None:
+    """The compiled ones that a solve would load only as it needs them."""
+    import casadi
+
+    from modelc.backends.kkt.native import availability
+
+    for name in _LATE_MODULES:
+        with suppress(ImportError):  # a solve that needs it will say so
+            import_module(name)
+    casadi.has_nlpsol("ipopt")
+    availability()
+
+
 def main() -> None:
     channel = _Channel()
     requests: SimpleQueue[Any] = SimpleQueue()
-    threading.Thread(target=_listen, args=(sys.stdin.buffer, requests), daemon=True).start()
     try:
+        # On Windows, loading a library can hang while another thread waits on standard input.
         from modelc.sweeps.job import Bench
 
+        _load_libraries()
+        threading.Thread(target=_listen, args=(sys.stdin.buffer, requests), daemon=True).start()
         bench = Bench(pickle.loads(zlib.decompress(requests.get())), channel.alive)
         while True:
             channel.alive()

@@ -99,3 +99,36 @@ def test_results_depend_on_neither_hash_seed_nor_locale(pitfall):
 
     assert final("swing.mo", "1") == final("swing.mo", "2")
     assert final("enc.mo", "3")["a.b[1]"] == pytest.approx(0.367879, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "failure", [MemoryError(), RuntimeError("Error in Function: std::bad_alloc")]
+)
+def test_running_out_of_memory_is_no_bug(capfd, monkeypatch, failure):
+    def exhaust(arguments):
+        raise failure
+
+    monkeypatch.setattr(solve, "run", exhaust)
+    code, result, log = run(capfd, "model.mop")
+    assert (code, result["diagnostics"][0]["code"]) == (2, "limit")
+    assert "not enough memory" in log
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="it needs a device that is always full")
+@pytest.mark.parametrize("words", [["example"], ["check", "--help"]])
+def test_a_full_disk_under_standard_output(words):
+    program = "import sys; from modelc.cli.startup import run; sys.exit(run())"
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(
+            [sys.executable, "-c", program, *words], stdout=full, stderr=subprocess.PIPE, text=True
+        )
+    assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
+    assert "cannot write to standard output" in done.stderr
+
+
+@pytest.mark.parametrize("command", ["simulate", "analyze", "check", "emit", "roots"])
+def test_control_characters_in_names_stay_off_the_terminal(capfd, saved, command):
+    name = "'x\x1b[2J\x07\x9b'"
+    text = f"model {name} Real {name}(min = 0, max = 2); equation der({name}) = 1 - {name}; end {name};"
+    assert main([command, saved(text)]) == 0
+    assert not set("\x1b\x07\x9b") & set("".join(capfd.readouterr()))
