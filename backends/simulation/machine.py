@@ -228,6 +228,11 @@ class Machine:
         timed = self._margins[np.flatnonzero(self.timed).tolist(), 0]
         self.schedule = self._compiled(timed, ca.jacobian(timed, self._symbols[0]))
         """The timed margins, and then their slopes."""
+        free = self._margins[self.crossings.tolist(), 0]
+        self.haste = self._compiled(
+            ca.fabs(ca.jacobian(free, self._symbols[0])) / (ca.fabs(free) + ABSOLUTE_SHARE)
+        )
+        """For each crossing, the relative rate at which time alone changes its margin."""
         self.literals = self._vector(flag.literal for flag in form.flags)
         sides = (form.flags[k].literal.args for k in self.owners)
         self.sizes = self._compiled(*(ca.norm_1(translate.vector(each)) for each in sides))

@@ -136,6 +136,8 @@ class Stepper:
         for history, lag in zip(self._histories, machine.delayed[1::2].tolist(), strict=True):
             history.hold(machine.time - lag)
         speed = float(np.fmax.reduce(np.abs(machine.rates) / self.weights(), initial=1e-100))
+        # A first step over many periods of a condition would find only one of its changes.
+        speed = max(speed, 10 * float(np.nan_to_num(machine.haste(), posinf=0).max(initial=0)))
         shortest = math.ulp(machine.time)
         first = max(min(1e-2 * self._longest, (stop - machine.time) / 2, 1 / speed), 4 * shortest)
         self._origin = machine.time, machine.y.copy()

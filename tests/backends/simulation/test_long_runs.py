@@ -77,6 +77,11 @@ def test_a_ringing_that_dies_away_early_in_a_year(saved):
     ("declarations", "equations", "cause"),
     [
         ("Real x;", "der(x) = floor(1e9*time);", r"floor\(.*time\) raises too many events"),
+        (
+            "Real x;",
+            "der(x) = if sin(1e8*time) > 0 then 1 else -1;",
+            r"sin.* raises too many events",
+        ),
         ("Real x(start = 1);", "der(x) = -delay(x, 1e-12);", "this delay of 1e-12"),
         (
             "Real x(start = 1), v;",
