@@ -127,8 +127,7 @@ class Simulator:
         self._strider = None
         machine = self._machine
         if not self._watching and is_worth_striding(machine, self._inputs, times):
-            eventful = bool(self._both_sides or machine.form.held or machine.form.smooth)
-            settings = self._tolerance, self._longest_step, eventful
+            settings = self._tolerance, self._longest_step, self._both_sides
             self._strider = Strider(machine, self._crossings, self._inputs, self._log, *settings)
 
     def _select(self, selection: Selection, point: Values) -> None:

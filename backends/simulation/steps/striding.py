@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from modelc.backends.simulation.crossings import Crossings
 from modelc.backends.simulation.inputs import Inputs
+from modelc.backends.simulation.integrator import Integrand
 from modelc.backends.simulation.logbook import Logbook
 from modelc.backends.simulation.machine import Machine
 from modelc.backends.simulation.steps import rosenbrock
@@ -42,6 +43,15 @@ def is_worth_striding(machine: Machine, inputs: Inputs, times: Array) -> bool:
     return bool(heights[triangle.row()].sum() <= _MOST_OPERATIONS)
 
 
+def _eventful(form: Integrand, both_sides: bool) -> NDArray[np.bool_]:
+    """For each input, whether a jump of it can matter to events even if no condition changes."""
+    remembers = not set(form.held).issuperset(form.events.previous)
+    every = both_sides or remembers or bool(form.smooth or form.events.doubtful)
+    discrete = bool(form.held or form.assertions or form.actions)
+    variables = (form.model.variables[s.name] for s in form.inputs)
+    return np.array([every or (discrete and not v.continuous) for v in variables], bool)
+
+
 class Strider:
     def __init__(
         self,
@@ -51,7 +61,7 @@ class Strider:
         log: Logbook,
         tolerance: float,
         longest_step: float,
-        stop_at_jumps: bool,
+        both_sides: bool,
     ) -> None:
         self._machine, self._crossings, self._inputs, self._log = machine, crossings, inputs, log
         self._tolerance, self._longest = tolerance, longest_step
@@ -60,11 +70,9 @@ class Strider:
         self._knots = knots = np.append(knots[knots < end], end)
         self._ends = np.union1d(knots, self._targets)
         """No step crosses one of them."""
-        self._barriers = knots[-1:]
-        if stop_at_jumps:
-            before, after = (self._inputs_at(knots, side) for side in (False, True))
-            jumps = (np.abs(after - before) > 1e-12 * np.abs(before).max(axis=0)).any(axis=1)
-            self._barriers = np.append(knots[jumps], end)
+        before, after = (self._inputs_at(knots, side) for side in (False, True))
+        jumps = np.abs(after - before) > 1e-12 * np.abs(before).max(axis=0)
+        self._barriers = np.append(knots[(jumps & _eventful(machine.form, both_sides)).any(1)], end)
         self._unknowns = np.delete(np.arange(len(machine.y)), machine.differential - 1)
         self._fineness, self._pause, self._next_pause = 1, 0, 1
 

@@ -97,3 +97,12 @@ def test_a_hopeless_run_is_refused_with_its_cause(
     with pytest.raises(modelc.SolveError, match=cause) as failure:
         modelc.simulate(saved(model(declarations, equations)))
     assert failure.value.diagnostics[0].span.line == 2
+
+
+def test_a_discrete_input_is_seen_in_every_row(saved):
+    table = {"time": TIMES, "on": 1.0 * (TIMES % 100 == 51)}
+    counting = model("input Boolean on; Integer n;", "when on then n = pre(n) + 1; end when;")
+    assert modelc.simulate(saved(counting), stop=1000, inputs=table).final["n"] == 10
+    asserting = model("input Boolean on; Real x;", 'der(x) = 1; assert(not on, "tripped");')
+    with pytest.raises(modelc.SolveError, match="at time 51: tripped"):
+        modelc.simulate(saved(asserting), stop=1000, inputs=table)
