@@ -35,6 +35,7 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
     guesses, started = start_values(model, system.symbols, known)
     starts = known | held | {s: guesses[s] for s in started}
     system = _with_delays_at_their_sources(system, events, reduced, starts)
+    guesses |= start_values(system.model, list(events.delays), known)[0]
     used = set(postorder(e.residual for e in (*system.equations, *model.initial_equations)))
 
     def assigned(values: Values, ready: list[bool]) -> list[float]:

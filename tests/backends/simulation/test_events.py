@@ -257,6 +257,7 @@ def test_a_counting_loop_with_an_unknown_start_is_unrolled(simulate):
         ("Real y, i;", "der(y) = delay(i, 1) - y; der(i) = 0.1*(4 - y); initial equation der(y) = 0; der(i) = 0;", 4),
         ("Real y;", "y = 3*delay(delay(y, 1), 1) - 4;", 2),
         ("Real y, z(start = 3, fixed = true);", "der(y) = 0; z = delay(2*y, 1);", 1.5),
+        ("Real y, z = 2.5; Integer k = integer(delay(z, 1));", "y = k; when time > 9 then terminate(\"late\"); end when;", 2),
         ("Real y(start = 3);", "y = delay(y, 1) + max(time - 5, 0);", 3),
         ("Real y; Integer k(start = 2, fixed = true);", "y = k*delay(y, 1) - 5; when time > 9 then k = 1; end when;", 5),
     ],
