@@ -2,45 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from modelc.grammar.evaluation import lookups
 from modelc.grammar.evaluation.elementary import NUMERIC
+from modelc.grammar.evaluation.table_files import located
+from modelc.grammar.evaluation.texts import KNOWN, Known
 from modelc.grammar.evaluation.values import Array
 from modelc.grammar.instantiation.components import has_prefix
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
-from modelc.ir.expr import Expr
+from modelc.ir.diagnostics import InputError, warning
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.functions import Frame
     from modelc.grammar.instantiation.scopes import Scope
-
-
-def _compare(a: str, b: str, case_sensitive: bool) -> Expr:
-    x, y = (a, b) if case_sensitive else (a.lower(), b.lower())
-    k = (x >= y) + (x > y)
-    return build.enum("Modelica.Utilities.Types.Compare", ("Less", "Equal", "Greater")[k], k + 1)
-
-
-def _skip_white_space(text: str, start: float) -> Expr:
-    rest = text.encode()[int(start) - 1 :]
-    return build.const(start + len(rest) - len(rest.lstrip()))
-
-
-def _substring(text: str, first: float, last: float) -> Expr:
-    return build.string(text.encode()[int(first) - 1 : int(last)].decode(errors="replace"))
-
-
-_ON_LITERALS: dict[str, tuple[tuple[str, ...], Callable[..., Expr]]] = {
-    "ModelicaInternal_fullPathName": (("string",), build.string),
-    "ModelicaStrings_length": (("string",), lambda text: build.const(len(text.encode()))),
-    "ModelicaStrings_compare": (("string", "string", "bool"), _compare),
-    "ModelicaStrings_skipWhiteSpace": (("string", "const"), _skip_white_space),
-    "ModelicaStrings_substring": (("string", "const", "const"), _substring),
-}
-"""Libraries use these in sizes and conditions."""
 
 
 def as_statement(frame: Frame, scope: Scope) -> s.Node | None:
@@ -75,9 +51,30 @@ def as_statement(frame: Frame, scope: Scope) -> s.Node | None:
             literals: list[s.Node] = [s.Literal(span, each) for each in found]
             value = s.Vector(span, literals) if isinstance(last, Array) else literals[0]
             return s.Equality(span, target, value)
-    if result and name in _ON_LITERALS:
-        kinds, function = _ON_LITERALS[name]
-        values = [frame.ev.scalar(each, frame.env(scope)) for each in call.arguments]
-        if tuple(each.op for each in values) == kinds:
-            return s.Equality(span, result, s.Literal(span, function(*(v.value for v in values))))
+    if known := KNOWN.get(name) or KNOWN.get(f"{scope.definition.name} {name}"):
+        return _on_literals(frame, scope, known, [*filter(None, [result])], call)
     return None
+
+
+def _on_literals(
+    frame: Frame, scope: Scope, known: Known, result: list[s.Node], call: s.Call
+) -> s.Node | None:
+    ev, kinds, span = frame.ev, known.inputs.split(), call.span
+    values = [ev.scalar(each, frame.env(scope)) for each in call.arguments[: len(kinds)]]
+    if [each.op for each in values] != [kind.replace("file", "string") for kind in kinds]:
+        return None
+    pairs = zip(kinds, values, strict=True)
+    try:
+        found = known.function(
+            *(located(x.value, scope) if k == "file" else x.value for k, x in pairs)
+        )
+    except InputError as failure:  # the structure can be checked all the same
+        ev.warnings.append(warning("file", failure.diagnostics[0].message, span))
+        return None
+    literals: list[s.Node] = [s.Literal(span, each) for each in found]
+    if len(targets := [*result, *call.arguments[len(kinds) :]]) == 1 < len(literals):
+        literals = [s.Vector(span, literals)]
+    if len(targets) != len(literals):
+        return None
+    body: list[s.Node] = [s.Equality(span, *pair) for pair in zip(targets, literals, strict=True)]
+    return s.If(span, [], body)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import TYPE_CHECKING, NamedTuple
-from urllib.parse import unquote
 
 import numpy as np
 
-from modelc.grammar.evaluation.table_files import read_matrix
+from modelc.grammar.evaluation.table_files import located, read_matrix
 from modelc.grammar.evaluation.values import Value, scalar, scalars, shape_of
 from modelc.grammar.instantiation.places import users_place
 from modelc.ir import build, interpolation
@@ -161,7 +159,9 @@ class _Source:
         if file != "NoName":
             delimiter = self._known("delimiter", build.string(",")).value
             header = int(self._known("nHeaderLines").value)
-            found = read_matrix(self._path(file), self._known("tableName").value, delimiter, header)
+            found = read_matrix(
+                located(file, self._scope), self._known("tableName").value, delimiter, header
+            )
         else:
             numbers = [self._settled(each).number for each in scalars(table)]
             found = np.array(numbers, float).reshape(shape_of(table) if numbers else (0, 0))
@@ -170,23 +170,6 @@ class _Source:
         if not np.isfinite(found).all():
             raise _fault(f"its row {np.isfinite(found).all(axis=1).argmin() + 1} is not finite")
         return found
-
-    def _path(self, file: str) -> str:
-        """A relative one is tried in the working folder, and then beside the model."""
-        scheme, found, rest = file.partition("://")
-        if found and scheme.lower() == "modelica":
-            name, _, inside = unquote(rest).partition("/")
-            top, *nested = name.split(".")
-            home = self._scope.root.descend([top], None).cls.definition.span.file
-            return os.path.join(os.path.dirname(home), *nested, inside)
-        if found and scheme.lower() == "file":
-            return unquote(rest)
-        homes = [""]
-        instance = self._scope.instance
-        while instance:
-            homes.append(os.path.dirname(instance.scope.definition.span.file))
-            instance = instance.owner.scope.instance if instance.owner else None  # type: ignore[assignment]
-        return next(filter(os.path.exists, (os.path.join(each, file) for each in homes)), file)
 
     @cached_property
     def _axes(self) -> list[Numbers]:

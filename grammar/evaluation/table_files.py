@@ -1,11 +1,14 @@
 """Reads the matrix of a table from a file: the library's text format, CSV, or a MAT file."""
 
 import io
+import os
 import re
 import warnings
+from urllib.parse import unquote
 
 import numpy as np
 
+from modelc.grammar.instantiation.scopes import Scope
 from modelc.ir.diagnostics import InputError, Span, listing
 from modelc.ir.evaluate import Array
 from modelc.ir.files import decode, read_bytes
@@ -13,6 +16,24 @@ from modelc.ir.files import decode, read_bytes
 _HEADING = re.compile(r"\s*(?:double|float)\s+([^\s(]+)\s*\(\s*(\d{1,9})\s*,\s*(\d{1,9})\s*\)")
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _SEPARATORS = re.compile(r"[\s,;]+")
+
+
+def located(file: str, scope: Scope) -> str:
+    """A relative one is tried in the working folder, and then beside the model."""
+    scheme, found, rest = file.partition("://")
+    if found and scheme.lower() == "modelica":
+        name, _, inside = unquote(rest).partition("/")
+        top, *nested = name.split(".")
+        home = scope.root.descend([top], None).cls.definition.span.file
+        return os.path.join(os.path.dirname(home), *nested, inside)
+    if found and scheme.lower() == "file":
+        return unquote(rest)
+    homes = [""]
+    instance = scope.instance
+    while instance:
+        homes.append(os.path.dirname(instance.scope.definition.span.file))
+        instance = instance.owner.scope.instance if instance.owner else None  # type: ignore[assignment]
+    return next(filter(os.path.exists, (os.path.join(each, file) for each in homes)), file)
 
 
 def read_matrix(file: str, name: str, delimiter: str, header_lines: int) -> Array:

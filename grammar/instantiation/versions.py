@@ -55,6 +55,9 @@ class Versions:
         version = self._version(self.taken[name])
         message = f"{name}{f' {version}' if version else ''} is taken from {self.taken[name].place}"
         wishes = _about(name, self._wishes(self._foreseen | self.taken))
+        # What it brings along, as the standard library does its services, only echoes its version.
+        parts = {each.library for each in wishes_of(self._read(self.taken[name]), own=False)}
+        wishes = [each for each in wishes if each.own or each.asker not in parts]
         unmet = [each for each in wishes if version and numbers(each.version) != numbers(version)]
         if not unmet:
             return note("library", message)

@@ -167,3 +167,37 @@ def test_the_library_solves_linear_systems_of_parameters(simulated):
         Real line[3] = dgelsy_vec([1, 0; 1, 1; 1, 2], {{0, 0, 3}}); end M;""")
     names = "x[1]", "x[2]", "B[1,2]", "B[2,1]", "line[1]", "line[2]"
     assert [found[name] for name in names] == pytest.approx([-4, 4.5, 1, 1.5, -0.5, 1.5])
+
+
+TEXTS = """function readLine input String file; input Integer k; output String line; output Boolean ended;
+    external "C" line = ModelicaInternal_readLine(file, k, ended); end readLine;
+  function scanReal input String text; input Integer start; input Boolean unsigned; output Integer next; output Real x;
+    external "C" ModelicaStrings_scanReal(text, start, unsigned, next, x); end scanReal;
+  function getTimeSpanTMY3 input String file, name; output Real span[2];
+    external "C" getTimeSpan(file, name, span); end getTimeSpanTMY3;
+  function total input String file; output Real y = 0; protected Boolean ended = false; String line; Integer k = 0, next; Real x;
+    algorithm while not ended loop k := k + 1; (line, ended) := readLine(file, k);
+    (next, x) := scanReal(line, 1, false); y := y + x; end while; end total;"""
+
+
+def test_the_lines_of_a_weather_file_are_read_and_scanned(simulated, saved):
+    file = saved("#1\r\ndouble tab1(3,2)\r\n -1.5e2 7\r\n0 8\r\n+30. 9\r\n", "weather.mos")
+    found = simulated(
+        f'{TEXTS} model M Real y = total("{file}"), s[2] = getTimeSpanTMY3("{file}", "tab1"); end M;'
+    )
+    assert [found["y"], found["s[1]"], found["s[2]"]] == [-120, -150, 120]
+
+
+@pytest.mark.parametrize(
+    ("text", "unsigned", "expected"),
+    [("x 2.5e-1,", "false", [9, 0.25]), ("x -2", "true", [2, 0]), ("x 2e", "false", [2, 0])],
+)
+def test_a_scan_that_fails_stays_at_its_start(simulated, text, unsigned, expected):
+    found = simulated(f"""{TEXTS} model M Integer next; Real x;
+        equation (next, x) = scanReal("{text}", 2, {unsigned}); end M;""")
+    assert [found["next"], found["x"]] == expected
+
+
+def test_a_file_that_a_function_cannot_read_is_named():
+    model = load_text(f'{TEXTS} model M Real s[2] = getTimeSpanTMY3("absent.mos", "tab1"); end M;')
+    assert ["absent.mos" in each.message for each in model.diagnostics] == [True]
