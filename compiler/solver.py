@@ -1,5 +1,6 @@
 """`Solver`: solves a compiled problem again and again."""
 
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -58,6 +59,7 @@ class Solver:
         self._default = sources.request({})[0]
         require_recorded(self._flat, self._default.data.recorded)
         self._announce = Announcer()
+        self._solving = threading.RLock()  # the NLP's functions have one set of buffers
         self.doubts: list[Diagnostic] = inputs_without_data(self._flat, self._default.data)
         """The warnings that are worth reading before a solve."""
         holds = held_inputs(self._flat, hold, self._default.data.recorded)
@@ -139,7 +141,7 @@ class Solver:
         remarks += self.doubts
         self._announce(remarks)
         wishes = Wishes(initial, recover, starts, sensitivity, progress, status)
-        with paused_collector(), budget.catching_interrupt():
+        with self._solving, paused_collector(), budget.catching_interrupt():
             runner = Runner(self._builder.adapted(request), request, wishes, budget)
             best = loop.solve(runner, _warm_step(runner.builder, request, guess, shift))
             result = result_of(runner, best, samples, remarks)

@@ -11,8 +11,8 @@ from modelc.grammar import limits
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unsupported
 from modelc.grammar.evaluation import arrays, calls, overloading, references
 from modelc.grammar.evaluation.constants import Constants
+from modelc.grammar.evaluation.foreign.lookups import Lookups
 from modelc.grammar.evaluation.kinds import NUMBER, Kinds
-from modelc.grammar.evaluation.lookups import Lookups
 from modelc.grammar.evaluation.operators import Operators
 from modelc.grammar.evaluation.specializing import Specializations
 from modelc.grammar.evaluation.values import (

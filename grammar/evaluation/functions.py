@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unknown
-from modelc.grammar.evaluation import algorithms, derivatives, externals, kept_loops, lapack
+from modelc.grammar.evaluation import algorithms, derivatives, kept_loops
 from modelc.grammar.evaluation.constants import default_value
+from modelc.grammar.evaluation.foreign import externals, lapack
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import (
     Array,

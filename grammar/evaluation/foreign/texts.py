@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from modelc.grammar.evaluation.table_files import read_matrix
+from modelc.grammar.evaluation.foreign.table_files import read_matrix
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from modelc.grammar.evaluation import lookups
 from modelc.grammar.evaluation.elementary import NUMERIC
-from modelc.grammar.evaluation.table_files import located
-from modelc.grammar.evaluation.texts import KNOWN, Known
+from modelc.grammar.evaluation.foreign import lookups
+from modelc.grammar.evaluation.foreign.table_files import located
+from modelc.grammar.evaluation.foreign.texts import KNOWN, Known
 from modelc.grammar.evaluation.values import Array
 from modelc.grammar.instantiation.components import has_prefix
 from modelc.grammar.syntax import tree as s

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from modelc.grammar.evaluation.table_files import located, read_matrix
+from modelc.grammar.evaluation.foreign.table_files import located, read_matrix
 from modelc.grammar.evaluation.values import Value, scalar, scalars, shape_of
 from modelc.grammar.instantiation.places import users_place
 from modelc.ir import build, interpolation
