@@ -29,6 +29,8 @@ DEFAULTS: dict[str, Any] = {
     "sb": "yes",
     "nlp_scaling_method": "none",  # the NLP is scaled already
     "max_iter": 1000,
+    # CasADi 3.7 does not report the iterations of a restoration, so no monitor could end one.
+    **({"max_resto_iter": 60} if ca.__version__.startswith("3.7.") else {}),
     "diverging_iterates_tol": 1e13,
     "honor_original_bounds": "no",
     "option_file_name": "",

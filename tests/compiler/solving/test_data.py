@@ -99,7 +99,7 @@ def test_every_form_of_a_table_gives_the_estimates_of_least_squares(saved, form)
         COVARIANCE[0, 1] / spread.prod(), rel=1e-3
     )
     assert result.measurements["T"].rms == pytest.approx(
-        np.std(MEASURED - cooled(TIME, *BEST), mean=0), rel=1e-4
+        np.mean((MEASURED - cooled(TIME, *BEST)) ** 2) ** 0.5, rel=1e-4
     )
 
 
