@@ -219,13 +219,14 @@ def _input_signals(
     flat = structure.flat
     own = [v.symbol for v in flat.of_kind("input") if v.symbol not in events.starts]
     held = start_values(flat, own, values)[0]
+    columns, remarks = recorded_inputs(sheets, structure, values, stepwise if sheets else (), gaps)
+    for v in (v for v in flat.of_kind("input") if v.rate_of and v.symbol not in columns):
+        message = f"{v.name} is needed, but no data give {v.rate_of}; give them with --input"
+        raise InputError.at(v.span, "input-derivative", message)
     if not sheets:
         return Inputs.of(held), []
-    columns, remarks = recorded_inputs(sheets, structure, values, stepwise, gaps)
     columns = {s: column for s, column in columns.items() if s in held}
-    if missing := listing(
-        s.name for s in held if s not in columns and not flat.variables[s.name].rate_of
-    ):
+    if missing := listing(s.name for s in held if s not in columns):
         remarks.append(warning("input", f"the table lacks {missing}, so start values are held"))
     remarks += coverage_warnings(columns, times)
     discrete = [s for s in columns if not flat.variables[s.name].continuous]

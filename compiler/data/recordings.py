@@ -90,6 +90,8 @@ def _rate(recording: Recording, variable: Variable, name: str, values: Values) -
     if is_stepped and variable.fixed:
         levels[0] = evaluate(default_start(variable), values)
     slopes = np.concatenate([[0], np.diff(levels) / np.diff(times), [0]])
+    # A run that ends on the last row still has the last slope there.
+    times = np.append(times[:-1], times[-1] + 1e-10 * np.ptp(times))
     return Recording(Trajectories(times.repeat(2), {name: slopes.repeat(2)[1:-1]}), name)
 
 

@@ -250,3 +250,12 @@ def test_a_rate_that_is_limited_on_one_side_only_keeps_its_settled_cost(saved):
         equation der(x) = u; constraint x(finalTime) = 4; der(u) <= 1; end P;"""
     result = modelc.compile(saved(text)).transcribe().solve()
     assert result.objective == pytest.approx(8**0.5, rel=1e-5)
+
+
+def test_a_simulation_does_not_take_the_rate_of_an_input_without_data_for_zero(saved):
+    path = saved("model M input Real u; Real v = u, i = 2*der(v); end M;")
+    with pytest.raises(modelc.InputError, match=r"der\(u\) is needed, but no data give u"):
+        modelc.simulate(path)
+    assert modelc.simulate(path, inputs={"time": [0, 1], "u": [0, 3]}).final["i"] == pytest.approx(
+        6
+    )
