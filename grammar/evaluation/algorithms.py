@@ -230,7 +230,7 @@ class Runner:
                 self._leave(self._breaks[-1], build.not_(test))
             undecided += ev.guard is not outer
             if undecided == 2 and self._frame and any(map(_is_external, postorder([test]))):
-                raise endless(node)  # the result could not be computed in any case
+                raise endless(node)  # each further turn would add another call
             if undecided == _FEW_TURNS and self._iterates(node):
                 raise endless(node)
             if undecided > 1 and limit is None:

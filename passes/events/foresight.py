@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from modelc.ir.build import ONE, TIME, ZERO, Substitution, add, div, if_, neg, symbol
+from modelc.ir.build import ONE, TIME, ZERO, Substitution, add, if_, symbol
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.linearity import split_affine
 from modelc.ir.model import Equation, Model, Variable
 from modelc.passes.events.assignments import Assignment
 from modelc.passes.events.splitting import Events
+from modelc.passes.events.substituting import solved_in_turn
 
 
 class Foresight:
@@ -36,21 +36,9 @@ class Foresight:
 
     def _find_formulas(self) -> None:
         given = {TIME, *self.parameters, *self._events.starts} - self._events.delays.keys()
-        lacking = {e: set(e.residual.symbols) - given for e in self._model.equations}
-        users: dict[Expr, list[Equation]] = {}
-        for equation in self._model.equations:
-            for s in equation.residual.symbols:
-                users.setdefault(s, []).append(equation)
-        queue = [e for e, missing in lacking.items() if len(missing) == 1]
-        for equation in queue:
-            for s in list(lacking[equation]):
-                parts = split_affine(equation.residual, s)
-                if s.order or self._model.orders.get(s.name, 1) or not parts:
-                    continue
-                self.formulas[s] = div(neg(parts[1]), parts[0]), equation
-                for user in users[s]:
-                    lacking[user].discard(s)
-                    queue += [user] if len(lacking[user]) == 1 else []
+        orders = self._model.orders
+        found = solved_in_turn(self._model.equations, given, lambda s: not orders.get(s.name, 1))
+        self.formulas.update((s, (value, equation)) for s, value, equation in found)
 
     def _find_known(self) -> set[Expr]:
         known = {TIME, *self._uses} - self._events.delays.keys()

@@ -31,7 +31,7 @@ from modelc.ir.parameters import default_start
 from modelc.passes.events.foresight import Foresight
 from modelc.passes.events.operators import INITIAL, TERMINAL
 from modelc.passes.events.splitting import Events
-from modelc.passes.formulation.instant import in_states_and_inputs
+from modelc.passes.events.substituting import in_states_and_inputs
 
 MOST_JUMPS = 300
 WITH_PAST = ".later"
