@@ -39,7 +39,7 @@ from modelc.passes.simplification.parameters import (
 )
 from modelc.passes.simplification.simplify import simplify
 from modelc.passes.simplification.solvable import (
-    refuse_opaque,
+    refuse_valueless,
     require_computable,
     require_finite_parameters,
 )
@@ -234,7 +234,7 @@ def _structure(flat: Model, values: Values, folded: list[Expr], computable: bool
         _require_nonsingular_source(flat, model)
         raise
     if computable:
-        refuse_opaque((e.residual, e.span) for chain in system.chains for e in chain[1:])
+        refuse_valueless((e.residual, e.span) for chain in system.chains for e in chain[1:])
     return Structure(flat, system, {s: values[s] for s in folded})
 
 

@@ -7,41 +7,11 @@ but `(x^2)^0.5` stays. An operation with no finite value, such as `1/0`, stays u
 import math
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from modelc.ir.expr import EnumLiteral, Expr, intern, postorder
+from modelc.ir.operators import FUNCTIONS, RELATIONS, VALUELESS
 from modelc.ir.tables import Lookup, Table
-
-FUNCTIONS: dict[str, Callable[..., float]] = {
-    "sin": math.sin,
-    "cos": math.cos,
-    "tan": math.tan,
-    "asin": math.asin,
-    "acos": math.acos,
-    "atan": math.atan,
-    "atan2": math.atan2,
-    "sinh": math.sinh,
-    "cosh": math.cosh,
-    "tanh": math.tanh,
-    "exp": math.exp,
-    "log": math.log,
-    "log10": math.log10,
-    "sqrt": math.sqrt,
-    "abs": abs,
-    "sign": lambda x: (x > 0) - (x < 0),
-    "min": min,
-    "max": max,
-    "floor": math.floor,
-    "ceil": math.ceil,
-}
-RELATIONS: dict[str, Callable[[float, float], bool]] = {
-    "lt": operator.lt,
-    "le": operator.le,
-    "gt": operator.gt,
-    "ge": operator.ge,
-    "eq": operator.eq,
-    "ne": operator.ne,
-}
 
 
 def const(value: float) -> Expr:
@@ -71,7 +41,7 @@ TRUE, FALSE = boolean(True), boolean(False)
 TIME = symbol("time")
 
 
-def _folded(op: str, function: Callable[..., float], *args: Expr) -> Expr:
+def _folded(op: str, function: Any, *args: Expr) -> Expr:
     try:
         value = function(*(arg.number for arg in args))
     except (ArithmeticError, ValueError):
@@ -160,7 +130,7 @@ def total(terms: Iterable[Expr]) -> Expr:
 def call(function: str, *args: Expr) -> Expr:
     """An elementary function: a key of `FUNCTIONS`."""
     if all(arg.number is not None for arg in args):
-        return _folded(function, FUNCTIONS[function], *args)
+        return _folded(function, FUNCTIONS[function].number, *args)
     if function in ("min", "max") and args[0] is args[1]:
         return args[0]
     return intern(function, args)
@@ -168,11 +138,12 @@ def call(function: str, *args: Expr) -> Expr:
 
 def relation(op: str, a: Expr, b: Expr) -> Expr:
     """A comparison: `op` is a key of `RELATIONS`."""
+    holds: Any = RELATIONS[op].number
     if a.number is not None and b.number is not None:
-        return boolean(RELATIONS[op](a.number, b.number))
+        return boolean(holds(a.number, b.number))
     if a.op == b.op == "string":
-        return boolean(RELATIONS[op](a.value, b.value))
-    return boolean(RELATIONS[op](0, 0)) if a is b else intern(op, (a, b))
+        return boolean(holds(a.value, b.value))
+    return boolean(holds(0, 0)) if a is b else intern(op, (a, b))
 
 
 def not_(a: Expr) -> Expr:
@@ -208,26 +179,32 @@ def at(expression: Expr, time: Expr) -> Expr:
     return expression if expression.number is not None else intern("at", (expression, time))
 
 
-def opaque(name: str, *args: Expr) -> Expr:
-    """A value that has structure but cannot be computed: `pre(x)`, an external function.
-
-    The value of a when-equation is `opaque("when", condition, value, condition, value, ...)`.
-    In an algorithm the last condition is `OTHERWISE`. `opaque("anyEdge", ...)` is true at the
-    events at which one of its arguments becomes true.
-    """
-    return intern("opaque", args, name)
+def deferred(op: str, *args: Expr) -> Expr:
+    """An operation that a pass replaces, such as `pre(x)`: a key of `DEFERRED`."""
+    return intern(op, args)
 
 
-OTHERWISE = opaque("otherwise")
-EVENT_OPERATORS = (
-    *("when", "anyEdge", "pre", "edge", "change"),
-    *("initial", "terminal", "sample", "delay"),
-)
+OTHERWISE = deferred("otherwise")
 
 
-def unusable(reason: str, *args: Expr) -> Expr:
-    """An opaque value that says why it cannot be computed."""
-    return opaque("unusable", string(reason), *args)
+class External(NamedTuple):
+    """A function of which only the arguments are known, and perhaps the slopes by them."""
+
+    name: str
+    refusal: tuple[str, str] | None = None
+    """The code and the message for a command that needs its value."""
+    inputs: tuple[Expr, ...] = ()
+    slopes: tuple[Expr | None, ...] = ()
+    """In terms of `inputs`, which stand for the arguments."""
+
+
+def external(function: str | External, *args: Expr) -> Expr:
+    return intern("external", args, External(function) if isinstance(function, str) else function)
+
+
+def refused(name: str, code: str, message: str, *args: Expr) -> Expr:
+    """A value that says why it cannot be computed."""
+    return external(External(name, (code, message)), *args)
 
 
 def lookup(table: Table | Lookup, *args: Expr) -> Expr:
@@ -272,8 +249,8 @@ def rebuild(node: Expr, args: tuple[Expr, ...]) -> Expr:
         return node
     if constructor := _CONSTRUCTORS.get(node.op):
         return constructor(*args)
-    if node.op == "opaque":
-        return opaque(node.value, *args)
+    if node.op in VALUELESS:
+        return intern(node.op, args, node.value)
     if node.op == "table":
         return lookup(node.value, *args)
     if node.op == "call":

@@ -1,53 +1,39 @@
 """Symbolic differentiation. Conditions and step functions count as locally constant."""
 
-import math
 from collections.abc import Callable, Container
 
+from modelc.ir import build
 from modelc.ir.build import (
-    MINUS_ONE,
     ONE,
-    RELATIONS,
     TIME,
     TWO,
     ZERO,
+    External,
     add,
     call,
     const,
     div,
-    if_,
+    external,
     invoke,
-    lookup,
     mul,
-    neg,
-    opaque,
-    power,
-    relation,
-    string,
+    refused,
     sub,
     substitute,
     symbol,
     total,
 )
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.operators import OPERATORS, VALUELESS
 
-STEPS = frozenset({*RELATIONS, "and", "or", "not", "sign", "floor", "ceil"})
+STEPS = frozenset(op for op, each in OPERATORS.items() if each.array and not each.derivative)
 """Operations whose value is piecewise constant."""
 
-NONSMOOTH = frozenset({*RELATIONS, "abs", "sign", "min", "max", "floor", "ceil"})
+NONSMOOTH = frozenset(op for op, each in OPERATORS.items() if not each.smooth)
 """Operations that bring in a jump or a kink."""
 
-_HELD_BETWEEN_EVENTS = ("when", "pre")
-
-
-WITH_SLOPES = "withSlopes"
-UNTRUSTED = "untrustedSlope"
-"""An opaque value whose first argument names the function."""
+_RULES = {op: each.derivative for op, each in OPERATORS.items()}
+_UNKNOWN = VALUELESS | {"string"}
 _DIFFERENCE = const(1e-4)
-
-
-def with_slopes(value: Expr, pairs: list[Expr]) -> Expr:
-    """An opaque value whose derivative is known. `pairs` lists each argument, then its slope."""
-    return opaque(WITH_SLOPES, value, *pairs)
 
 
 def smooth_symbols(expression: Expr) -> list[Expr]:
@@ -65,38 +51,22 @@ def smooth_symbols(expression: Expr) -> list[Expr]:
     return found
 
 
-def _square(x: Expr) -> Expr:
-    return power(x, TWO)
-
-
-# The derivative of f at x, given x and f(x).
-_SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
-    "neg": lambda x, f: MINUS_ONE,
-    "sin": lambda x, f: call("cos", x),
-    "cos": lambda x, f: neg(call("sin", x)),
-    "tan": lambda x, f: add(ONE, _square(f)),
-    "asin": lambda x, f: div(ONE, call("sqrt", sub(ONE, _square(x)))),
-    "acos": lambda x, f: div(MINUS_ONE, call("sqrt", sub(ONE, _square(x)))),
-    "atan": lambda x, f: div(ONE, add(ONE, _square(x))),
-    "sinh": lambda x, f: call("cosh", x),
-    "cosh": lambda x, f: call("sinh", x),
-    "tanh": lambda x, f: sub(ONE, _square(f)),
-    "exp": lambda x, f: f,
-    "log": lambda x, f: div(ONE, x),
-    "log10": lambda x, f: div(const(1 / math.log(10)), x),
-    "sqrt": lambda x, f: div(const(0.5), f),
-    "abs": lambda x, f: if_(relation("ge", x, ZERO), ONE, MINUS_ONE),
-}
-
-
 def is_known(expression: Expr) -> bool:
     """Whether it can be computed."""
-    return all(node.op not in ("opaque", "string") for node in postorder([expression]))
+    return all(node.op not in _UNKNOWN for node in postorder([expression]))
 
 
 def seeded(variable: Expr) -> Callable[[Expr], Expr]:
     """The slope of each symbol by this one."""
     return lambda s: ONE if s is variable else ZERO
+
+
+def lack_of_slope(node: Expr) -> tuple[str, str]:
+    """The code and the message that refuse to differentiate a call."""
+    return "no-derivative", (
+        f"the derivative of {node.value.name} is needed, but it searches by comparisons, so none "
+        "can be trusted; give it a `derivative` annotation, or state the equation that it solves"
+    )
 
 
 def slope_of_call(node: Expr, by: int, exact: bool) -> Expr:
@@ -105,7 +75,7 @@ def slope_of_call(node: Expr, by: int, exact: bool) -> Expr:
     if (slope := body.slope(place, by)) is not None:
         return substitute(slope, dict(zip(body.inputs, args, strict=True)))
     if exact:
-        return opaque(UNTRUSTED, string(node.value.name), const(by + 1), *args)
+        return refused(f"{node.value.name}'{by + 1}", *lack_of_slope(node), *args)
     step = mul(_DIFFERENCE, add(call("abs", args[by]), _DIFFERENCE))
     above, below = (
         invoke(node.value, *args[:by], move(args[by], step), *args[by + 1 :]) for move in (add, sub)
@@ -113,44 +83,24 @@ def slope_of_call(node: Expr, by: int, exact: bool) -> Expr:
     return div(sub(above, below), mul(TWO, step))
 
 
+def _slope_of_external(node: Expr, by: int) -> Expr:
+    own = node.value or External(node.op)
+    if own.slopes and (slope := own.slopes[by]):
+        return substitute(slope, dict(zip(own.inputs, node.args, strict=True)))
+    return external(External(f"{own.name}'{by + 1}", own.refusal), *node.args)
+
+
 def chain_rule(node: Expr, d: list[Expr], exact: bool = False) -> Expr:
     """The derivative of `node`, given the derivatives `d` of its arguments."""
-    op, args = node.op, node.args
-    if op in STEPS or all(each is ZERO for each in d):
+    if d.count(ZERO) == len(d):
         return ZERO
-    if op in _SLOPES:
-        return mul(_SLOPES[op](args[0], node), d[0])
-    if op == "if":
-        return if_(args[0], d[1], d[2])
-    if op == "table":
-        slopes = map(node.value.differentiated, range(len(args)))
-        return total(mul(lookup(s, *args), each) for s, each in zip(slopes, d, strict=True) if s)
-    if op == "call":
-        moving = ((k, each) for k, each in enumerate(d) if each is not ZERO)
+    if node.op in _RULES:
+        rule = _RULES[node.op]
+        return rule(build, node, d) if rule else ZERO
+    moving = [(k, each) for k, each in enumerate(d) if each is not ZERO]
+    if node.op == "call":
         return total(mul(slope_of_call(node, k, exact), each) for k, each in moving)
-    if op in ("opaque", "at"):
-        if node.value in _HELD_BETWEEN_EVENTS:
-            return ZERO
-        if node.value == WITH_SLOPES:
-            return total(map(mul, args[2::2], d[1::2]))
-        name = node.value or op
-        return total(mul(opaque(f"{name}'{k + 1}", *args), each) for k, each in enumerate(d))
-    (a, b), (da, db) = args, d
-    match op:
-        case "add":
-            return add(da, db)
-        case "sub":
-            return sub(da, db)
-        case "mul":
-            return add(mul(da, b), mul(a, db))
-        case "div":
-            return div(sub(da, mul(node, db)), b)
-        case "pow":
-            by_base = mul(mul(b, power(a, sub(b, ONE))), da)
-            return add(by_base, mul(mul(node, call("log", a)), db))
-        case "atan2":
-            return div(sub(mul(b, da), mul(a, db)), add(_square(a), _square(b)))
-    return if_(relation({"min": "le", "max": "ge"}[op], a, b), da, db)
+    return total(mul(_slope_of_external(node, k), each) for k, each in moving)
 
 
 class Derivative:

@@ -1,6 +1,6 @@
 """Numerical evaluation with NumPy, at one point or at many at once.
 
-Booleans are 0 and 1. A domain error or an opaque value gives NaN, never an exception.
+Booleans are 0 and 1. A domain error or a function without a body gives NaN, never an exception.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,54 +12,14 @@ from numpy.typing import NDArray
 
 from modelc.ir.batches import Batches, Step, plan
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.operators import OPERATORS, VALUELESS
 
 Array: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = dict[Expr, Any]
 """Symbols to floats, or to arrays with one entry for each point."""
 
 
-def _as_float(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: function(*args) * 1.0
-
-
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "pow": np.power,
-    "neg": np.negative,
-    "lt": _as_float(np.less),
-    "le": _as_float(np.less_equal),
-    "gt": _as_float(np.greater),
-    "ge": _as_float(np.greater_equal),
-    "eq": _as_float(np.equal),
-    "ne": _as_float(np.not_equal),
-    "and": _as_float(np.logical_and),
-    "or": _as_float(np.logical_or),
-    "not": _as_float(np.logical_not),
-    "if": np.where,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "atan2": np.arctan2,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "sign": np.sign,
-    "min": np.minimum,
-    "max": np.maximum,
-    "floor": np.floor,
-    "ceil": np.ceil,
-}
+OPERATIONS = {op: each.array for op, each in OPERATORS.items() if each.array}
 
 
 def operation_of(node: Expr) -> Callable[..., Any]:
@@ -67,6 +27,7 @@ def operation_of(node: Expr) -> Callable[..., Any]:
     return found
 
 
+_NOT_NUMBERS = VALUELESS | {"string"}
 _FEWEST_BATCHED = 200
 _MOST_BATCHED_POINTS = 400
 
@@ -83,8 +44,8 @@ class Tape:
         self._assigned = dict(zip(targets, self.outputs, strict=True)) if targets else {}
         nodes = postorder(self.outputs, self._assigned)
         self.inputs = [n for n in nodes if n.op in ("symbol", "at")]
-        self.steps = [n for n in nodes if n.args and n.op not in ("at", "opaque")]
-        self._fixed = [n for n in nodes if n.number is not None or n.op in ("opaque", "string")]
+        self.steps = [n for n in nodes if n.args and n.op != "at" and n.op not in VALUELESS]
+        self._fixed = [n for n in nodes if n.number is not None or n.op in _NOT_NUMBERS]
         self._nodes = [*self.inputs, *self._fixed, *self.steps]
         self._plans: dict[tuple[bool, ...], Batches | None] = {}
 

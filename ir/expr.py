@@ -32,9 +32,12 @@ class Expr:
     | a key of `FUNCTIONS`      |                          | arguments               |
     | at                        |                          | expression, time        |
     | table                     | a `Lookup`               | its arguments           |
-    | opaque                    | its name                 | what it depends on      |
+    | call                      | an `Output` of a routine | its arguments           |
+    | external                  | an `External`            | what it depends on      |
+    | a key of `DEFERRED`       |                          | arguments               |
 
-    For a simulation, a relation, `floor` or `ceil` that raises events has its span as its value.
+    `ir/operators.py` has their rules. For a simulation, a relation,
+    `floor` or `ceil` that raises events has its span as its value.
 
     `number` is the numeric value of a const, bool or enum, and None for everything else.
     """

@@ -8,7 +8,7 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeVar, dataclass_transform
 
-from modelc.ir.build import TRUE, ZERO, const, if_, opaque, sub, symbol
+from modelc.ir.build import TRUE, ZERO, const, deferred, if_, sub, symbol
 from modelc.ir.diagnostics import Diagnostic, Span
 from modelc.ir.expr import Expr, timed_in
 from modelc.ir.printing import show
@@ -109,7 +109,7 @@ class Equation:
     """`lhs = rhs`. Equations compare by identity: two may be written alike.
 
     An if-equation is one Equation for each row, which chooses among the rows of its branches
-    by if-expressions and lists them in `branches`. A when-equation is `v = opaque("when", ...)`.
+    by if-expressions and lists them in `branches`. A when-equation is `v = deferred("when", ...)`.
     """
 
     lhs: Expr
@@ -245,7 +245,7 @@ class Optimization:
 
 
 START_TIME, FINAL_TIME = symbol("startTime"), symbol("finalTime")
-PEAK_TIMES = {word: opaque(f"timeOf{word.title()}") for word in ("max", "min")}
+PEAK_TIMES = {word: deferred(f"timeOf{word.title()}") for word in ("max", "min")}
 """The peak of a signal is its timed value at one of these."""
 DELAYED_RATE = "the derivative of a delayed signal is not supported: delay the derivative instead"
 

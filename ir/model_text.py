@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
-from modelc.ir.build import OTHERWISE, RELATIONS, ZERO, Substitution, opaque, symbol
+from modelc.ir.build import OTHERWISE, ZERO, Substitution, deferred, symbol
 from modelc.ir.expr import Expr, postorder, timed_in
 from modelc.ir.model import Constraint, Enumeration, Equation, Model, StateSelect, Variable
+from modelc.ir.operators import DEFERRED, OPERATORS
 from modelc.ir.printing import number_text, string_text, to_text
 
 _HEADER = "//! base 0.1.0"
@@ -22,8 +23,8 @@ _RESERVED = (
 _KEYWORDS = frozenset(_RESERVED.split())
 _PREDEFINED = ("StateSelect", "AssertionLevel")
 _HORIZON = ("startTime", "finalTime")
-_BOOLEAN = frozenset({"bool", "and", "or", "not", *RELATIONS})
-_BOOLEAN_EVENTS = ("initial", "terminal", "sample", "edge", "change", "anyEdge")
+_BOOLEAN = {"bool", *(op for op, each in OPERATORS.items() if each.result == "Boolean")}
+_LOOSE = {"if", *_BOOLEAN} - {"bool", *DEFERRED}
 _CHAINED = {"add": 0, "sub": 0, "if": 2}
 """The operand by which each operation grows without parentheses."""
 _LARGEST, _DEEPEST = 4000, 200
@@ -73,7 +74,7 @@ class _Writer:
         lines += _group("equation", body)
         constraints = model.optimization.constraints if model.optimization else ()
         for each in model.optimization.delays if model.optimization else ():
-            constraints += (Constraint(each.signal, "=", opaque("delay", each.source, each.lag)),)
+            constraints += (Constraint(each.signal, "=", deferred("delay", each.source, each.lag)),)
         lines += _group(
             "constraint",
             [f"  {self._side(c.lhs)} {c.relation} {self._side(c.rhs)};" for c in constraints],
@@ -106,17 +107,17 @@ class _Writer:
 
     def _like(self, name: str, value: Expr) -> Variable:
         """A variable that can hold this value."""
-        while value.op == "if" or (value.op == "opaque" and value.value in ("when", "pre")):
-            value = value.args[value.value != "pre"]
+        while value.op in ("if", "when", "pre"):
+            value = value.args[value.op != "pre"]
         plain = Variable(name, "unknown")
         if value.op == "symbol" and (known := self._variables.get(value.name)) and not value.order:
             return replace(plain, type=known.type, enumeration=known.enumeration)
         if value.op == "enum":
             unlisted = Enumeration(value.value.type_name, ())
             return replace(plain, type="enumeration", enumeration=unlisted)
-        if value.op in _BOOLEAN or (value.op == "opaque" and value.value in _BOOLEAN_EVENTS):
+        if value.op in _BOOLEAN:
             return replace(plain, type="Boolean")
-        if value.op == "string" or value.value in ("String", "joinStrings"):
+        if value.op in ("string", "String", "joinStrings"):
             return replace(plain, type="String")
         return plain
 
@@ -168,17 +169,17 @@ class _Writer:
 
     def _equation(self, equation: Equation, events: bool) -> str:
         lhs, rhs = equation.lhs, equation.rhs
-        if not (events and lhs.op == "symbol" and rhs.op == "opaque" and rhs.value == "when"):
+        if not (events and lhs.op == "symbol" and rhs.op == "when"):
             return f"  {self._side(lhs)} = {self._expression(rhs)};"
         clauses = [
             f"{self._trigger(test)} then {self._side(lhs)} = {self._expression(value)};"
             for test, value in zip(rhs.args[::2], rhs.args[1::2], strict=True)
-            if test is not OTHERWISE or value is not opaque("pre", lhs)
+            if test is not OTHERWISE or value is not deferred("pre", lhs)
         ]
         return f"  when {' elsewhen '.join(clauses)} end when;"
 
     def _trigger(self, test: Expr) -> str:
-        if test.op == "opaque" and test.value == "anyEdge":
+        if test.op == "anyEdge":
             return "{" + ", ".join(map(self._expression, test.args)) + "}"
         return self._expression(test)
 
@@ -191,9 +192,7 @@ class _Writer:
 
     def _side(self, expression: Expr) -> str:
         text = self._expression(expression)
-        return (
-            f"({text})" if expression.op == "if" or expression.op in _BOOLEAN - {"bool"} else text
-        )
+        return f"({text})" if expression.op in _LOOSE else text
 
     def _expression(self, root: Expr) -> str:
         nodes = postorder([root])

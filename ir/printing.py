@@ -4,23 +4,20 @@ import re
 from collections.abc import Callable, Mapping
 
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.operators import (
+    DEFERRED,
+    IF,
+    NOT,
+    OPERATORS,
+    OR,
+    POWER,
+    PRIMARY,
+    PRODUCT,
+    RELATION,
+    SUM,
+)
 
-_IF, _OR, _AND, _NOT, _RELATION, _SUM, _PRODUCT, _POWER, _PRIMARY = range(9)
-_INFIX = {
-    "or": (" or ", _OR),
-    "and": (" and ", _AND),
-    "lt": (" < ", _RELATION),
-    "le": (" <= ", _RELATION),
-    "gt": (" > ", _RELATION),
-    "ge": (" >= ", _RELATION),
-    "eq": (" == ", _RELATION),
-    "ne": (" <> ", _RELATION),
-    "add": (" + ", _SUM),
-    "sub": (" - ", _SUM),
-    "mul": ("*", _PRODUCT),
-    "div": ("/", _PRODUCT),
-    "pow": ("^", _POWER),
-}
+_INFIX = {op: each.infix for op, each in OPERATORS.items() if each.infix}
 _LONGEST_SHOWN, _LONGEST_IN_BRIEF = 400, 70
 
 
@@ -53,7 +50,7 @@ def to_text(
     done: dict[Expr, tuple[str, int]] = {}
 
     def operand(node: Expr, level: int) -> str:
-        text, own_level = done.get(node) or (named[node], _PRIMARY)
+        text, own_level = done.get(node) or (named[node], PRIMARY)
         return text if own_level >= level else f"({text})"
 
     for node in postorder([expression], named):
@@ -61,7 +58,7 @@ def to_text(
         if longest and len(text) > longest:
             text = f"{text[: longest // 2]} ... {text[-longest // 4 :]}"
         done[node] = text, level
-    return operand(expression, _IF)
+    return operand(expression, IF)
 
 
 def _node_text(
@@ -70,18 +67,18 @@ def _node_text(
     op, args = node.op, node.args
     if op in _INFIX:
         sign, level = _INFIX[op]
-        left = level + 1 if level in (_RELATION, _POWER) else level
+        left = level + 1 if level in (RELATION, POWER) else level
         return operand(args[0], left) + sign + operand(args[1], level + 1), level
     match op:
         case "const":
-            return number_text(node.value), _SUM if node.value < 0 else _PRIMARY
+            return number_text(node.value), SUM if node.value < 0 else PRIMARY
         case "neg":
-            return "-" + operand(args[0], _PRODUCT), _SUM
+            return "-" + operand(args[0], PRODUCT), SUM
         case "not":
-            return "not " + operand(args[0], _RELATION), _NOT
+            return "not " + operand(args[0], RELATION), NOT
         case "if":
-            condition, then = operand(args[0], _OR), operand(args[1], _OR)
-            return f"if {condition} then {then} else {operand(args[2], _IF)}", _IF
+            condition, then = operand(args[0], OR), operand(args[1], OR)
+            return f"if {condition} then {then} else {operand(args[2], IF)}", IF
         case "bool":
             text = "true" if node.value else "false"
         case "string":
@@ -91,20 +88,15 @@ def _node_text(
         case "symbol":
             text = "der(" * node.order + spell(node.name) + ")" * node.order
         case "at":
-            text = f"{operand(args[0], _PRIMARY)}({operand(args[1], _IF)})"
+            text = f"{operand(args[0], PRIMARY)}({operand(args[1], IF)})"
         case "table":
-            shown = (operand(arg, _IF) for arg in args[: len(node.value.orders)])
+            shown = (operand(arg, IF) for arg in args[: len(node.value.orders)])
             text = f"{spell(node.value.name)}({', '.join(shown)})"
         case _:
-            name = (
-                spell(node.value)
-                if op == "opaque"
-                else spell(node.value.name)
-                if op == "call"
-                else op
-            )
-            text = f"{name}({', '.join(operand(arg, _IF) for arg in args)})"
-    return text, _PRIMARY
+            name = spell(node.value.name) if op in ("call", "external") else op
+            name = spell(op) if op in DEFERRED else name
+            text = f"{name}({', '.join(operand(arg, IF) for arg in args)})"
+    return text, PRIMARY
 
 
 def printable(text: str) -> str:

@@ -195,11 +195,11 @@ def _written(node: Expr, args: list[_Text]) -> _Text:
             return _Text(rf"\begin{{cases}} {rows} \end{{cases}}", _SUM)
         case "at":
             return _Text(args[0].within(_PRIMARY) + _bracketed(args[1].text))
-        case "call":
+        case "call" | "external":
             op = node.value.name
         case "table":
             op, args = node.value.name, args[: len(node.value.orders)]
-    name = escaped(node.value if op == "opaque" else op)
+    name = escaped(op)
     return _Text(rf"\textrm{{{name}}}" + _bracketed(", ".join(arg.text for arg in args)))
 
 

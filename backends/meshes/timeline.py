@@ -8,12 +8,13 @@ from modelc.backends.meshes.data_features import data_ends, same_time
 from modelc.backends.meshes.mesh import End
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.switches import switch_times
-from modelc.ir.build import RELATIONS, TIME, add, const, mul, relation, sub, substitute
+from modelc.ir.build import TIME, add, const, mul, relation, sub, substitute
 from modelc.ir.calculus import gradient
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Tape, Values, evaluate
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.ir.operators import RELATIONS
 from modelc.ir.parameters import parameter_values
 from modelc.passes.formulation.time_dependence import TimeDependence
 from modelc.passes.formulation.timed import timed_values

@@ -5,11 +5,12 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from modelc.ir.build import RELATIONS, TIME, ZERO, sub
+from modelc.ir.build import TIME, ZERO, sub
 from modelc.ir.calculus import STEPS, partial
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.operators import RELATIONS
 from modelc.ir.printing import show
 
 MOST_SWITCHES = 200_000

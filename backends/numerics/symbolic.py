@@ -6,52 +6,15 @@ import casadi as ca
 
 from modelc.backends.numerics.bodies import Call, frozen, function_of, gated, gates
 from modelc.backends.numerics.lookups import looked_up
-from modelc.ir.build import RELATIONS, ZERO, const, if_, invoke, rebuild
+from modelc.ir.build import ZERO, const, if_, invoke, rebuild
 from modelc.ir.calculus import slope_of_call
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.operators import OPERATORS, RELATIONS
 from modelc.ir.routines import Output
 
 # `SX.binary` and `SX.unary` skip the overload resolution that makes the operators slow.
-_CODES = {
-    "add": ca.OP_ADD,
-    "sub": ca.OP_SUB,
-    "mul": ca.OP_MUL,
-    "div": ca.OP_DIV,
-    "pow": ca.OP_POW,
-    "neg": ca.OP_NEG,
-    "lt": ca.OP_LT,
-    "le": ca.OP_LE,
-    "gt": ca.OP_LT,
-    "ge": ca.OP_LE,
-    "eq": ca.OP_EQ,
-    "ne": ca.OP_NE,
-    "and": ca.OP_AND,
-    "or": ca.OP_OR,
-    "not": ca.OP_NOT,
-    "sin": ca.OP_SIN,
-    "cos": ca.OP_COS,
-    "tan": ca.OP_TAN,
-    "asin": ca.OP_ASIN,
-    "acos": ca.OP_ACOS,
-    "atan": ca.OP_ATAN,
-    "atan2": ca.OP_ATAN2,
-    "sinh": ca.OP_SINH,
-    "cosh": ca.OP_COSH,
-    "tanh": ca.OP_TANH,
-    "exp": ca.OP_EXP,
-    "log": ca.OP_LOG,
-    "sqrt": ca.OP_SQRT,
-    "abs": ca.OP_FABS,
-    "sign": ca.OP_SIGN,
-    "min": ca.OP_FMIN,
-    "max": ca.OP_FMAX,
-    "floor": ca.OP_FLOOR,
-    "ceil": ca.OP_CEIL,
-}
-# The argument that can leave an operation's domain, or overflow it.
-_RISKY_ARGUMENT = {"div": 1} | dict.fromkeys(
-    ("pow", "sqrt", "log", "log10", "asin", "acos", "exp", "sinh", "cosh", "atan2"), 0
-)
+_CODES = {op: getattr(ca, each.casadi) for op, each in OPERATORS.items() if each.casadi}
+_RISKY_ARGUMENT = {op: each.risky for op, each in OPERATORS.items()}
 _HARMLESS = const(0.5)
 
 

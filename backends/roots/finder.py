@@ -15,6 +15,7 @@ from modelc.ir.diagnostics import Diagnostic, error, listing, note, warning
 from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Model
+from modelc.ir.operators import VALUELESS
 from modelc.passes.formulation.steady_state import SteadyState, steady_state
 from modelc.passes.intervals.propagation import is_bounded
 
@@ -66,7 +67,7 @@ def _drop_invalid(
         test = assertion.condition
         values.update((s, 0.0) for s in test.symbols if s.order)
         nodes = postorder([test])
-        if assertion.initial or any(n.op in ("opaque", "string", "at") for n in nodes):
+        if assertion.initial or any(n.op in (*VALUELESS, "string", "at") for n in nodes):
             continue
         if any(s not in values for s in test.symbols):
             continue

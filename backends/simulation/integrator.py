@@ -9,12 +9,13 @@ import numpy as np
 from modelc.backends.algebraic.block_solver import BlockSolver, Effort
 from modelc.backends.numerics.recovery import Assigner, removed_variables, representative, resolve
 from modelc.backends.simulation.conditions import Conditions
-from modelc.ir.build import RELATIONS, TIME, Substitution, symbol
+from modelc.ir.build import TIME, Substitution, symbol
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import nonlinear_symbols, split_affine
 from modelc.ir.model import Model
+from modelc.ir.operators import RELATIONS
 from modelc.ir.parameters import attribute
 from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations

@@ -19,6 +19,7 @@ from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Constraint, Equation, Model, Variable
+from modelc.ir.operators import VALUELESS
 from modelc.passes.intervals.bounds import limits
 from modelc.passes.structure.initial import initial_conditions
 
@@ -147,8 +148,8 @@ def _is_plainly_inside(variable: Variable, signal: Expr) -> bool:
 
 
 def _computable(condition: Expr) -> Tape | None:
-    opaque = any(node.op == "opaque" for node in postorder([condition]))
-    return None if opaque else Tape([condition])
+    lacking = any(node.op in VALUELESS for node in postorder([condition]))
+    return None if lacking else Tape([condition])
 
 
 def _worst(sizes: Array, values: Values) -> list[tuple[int, float, float | None]]:

@@ -389,8 +389,7 @@ def _follows(counter: Expr, earlier: dict[Expr, float]) -> bool:
 
 
 def _is_external(node: Expr) -> bool:
-    events = (*OPERATORS, "when", "anyEdge", "otherwise")
-    return node.op == "call" or (node.op == "opaque" and node.value not in events)
+    return node.op in ("call", "external")
 
 
 def endless(node: s.While) -> InputError:

@@ -41,6 +41,7 @@ from modelc.grammar.syntax.lexer import GUESS, Quoted
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.operators import DEFERRED
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Env, Evaluator
@@ -147,6 +148,8 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     if not wanted:
         ev.note_skipped_call(name, node.span)
     arguments = tuple(x for each in (*positional, *named.values()) for x in scalars(each))
+    if name in DEFERRED:  # as emitted text writes them
+        return [build.deferred(name, *arguments)]
     return [Unshaped(f"{name}#{k + 1}" if k else name, arguments) for k in range(wanted)]
 
 
@@ -268,7 +271,7 @@ def _class_call(
                 ev, kind.cls.scope.nested_class("constructor", None), positional, named
             )
         arguments = [x for each in (*positional, *named.values()) for x in scalars(each)]
-        return [build.opaque(cls.name, *arguments)]
+        return [build.external(cls.name, *arguments)]
     if kind.cls.definition.kind == "record":
         return [
             overloading.constructed(ev, cls, positional, named)

@@ -23,6 +23,7 @@ from modelc.grammar.instantiation.scopes import Class, Scope
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build, calculus
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.operators import VALUELESS
 from modelc.ir.routines import placeholder
 
 if TYPE_CHECKING:
@@ -36,17 +37,18 @@ Slopes = dict[Expr, dict[Expr, Expr]]
 """Of each result, by each argument."""
 
 
-def annotated(frame: Frame, cls: Class, results: list[Value]) -> list[Value]:
-    """The opaque results, with the slopes that `derivative` gives. Notes their `inverse`."""
+def sloped(frame: Frame, cls: Class, results: list[Value]) -> list[Value]:
+    """External results in placeholders, with the slopes that `derivative` gives."""
     slopes = annotated_slopes(frame, cls, results)
 
-    def sloped(y: Expr) -> Expr:
-        pairs = [each for pair in slopes.get(y, {}).items() for each in pair]
-        return frame.ev.kinds.declare(calculus.with_slopes(y, pairs), "Real") if pairs else y
+    def with_own(y: Expr) -> Expr:
+        if y not in slopes:
+            return y
+        own = tuple(map(slopes[y].get, y.args))
+        function = y.value._replace(inputs=y.args, slopes=own)
+        return frame.ev.kinds.declare(build.external(function, *y.args), "Real")
 
-    if slopes:
-        results = [each if isinstance(each, Unshaped) else mapped(sloped, each) for each in results]
-    return with_inverse(frame, cls, results)
+    return [each if isinstance(each, Unshaped) else mapped(with_own, each) for each in results]
 
 
 def annotated_slopes(frame: Frame, cls: Class, results: list[Value]) -> Slopes:
@@ -155,7 +157,7 @@ def _inverted(frame: Frame, cls: Class, result: Expr) -> tuple[Expr, Expr] | Non
             x = frame.variable(each.name[0]) if each.name[0] in frame.components else None
             if isinstance(x, Expr) and _varying(frame.ev, [x]):
                 value = frame.ev.scalar(each.modification.value, env)
-                if all(node.op not in ("opaque", "call") for node in postorder([value])):
+                if all(node.op not in (*VALUELESS, "call") for node in postorder([value])):
                     return x, value
     return None
 

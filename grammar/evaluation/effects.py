@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 CONNECTING = ("connect", "Connections.branch", "Connections.root", "Connections.potentialRoot")
 _LONGEST_MESSAGE = 500
-_INITIAL = build.opaque("initial")
+_INITIAL = build.deferred("initial")
 
 
 def perform(ev: Evaluator, node: s.Bare, env: Env) -> None:
@@ -89,8 +89,8 @@ def _message(text: Expr) -> str:
     result, pending = "", [text]
     while pending and len(result) < _LONGEST_MESSAGE:
         part = pending.pop()
-        if part.op == "opaque" and part.value in ("joinStrings", "String"):
-            pending += part.args[:1] if part.value == "String" else part.args[::-1]
+        if part.op in ("joinStrings", "String"):
+            pending += part.args[:1] if part.op == "String" else part.args[::-1]
         else:
             result += part.value if part.op == "string" else show(part)
     return result
@@ -98,7 +98,7 @@ def _message(text: Expr) -> str:
 
 def event_condition(ev: Evaluator, node: s.Node, env: Env) -> Expr:
     """The condition of a when-clause; for a vector, that any of its elements becomes true."""
-    if any(each.op == "opaque" and each.value == "anyEdge" for each in postorder([ev.guard])):
+    if any(each.op == "anyEdge" for each in postorder([ev.guard])):
         raise InputError.at(node.span, "syntax", "a when-clause cannot stand inside another")
     tests = [ev.kinds.expect(each, "Boolean", node.span) for each in scalars(ev.value(node, env))]
     written = node.items if isinstance(node, s.Vector) else [node]
@@ -111,14 +111,14 @@ def event_condition(ev: Evaluator, node: s.Node, env: Env) -> Expr:
             tests[k] = build.if_(tests[k], build.TRUE, build.FALSE)  # it is not `initial()` itself
     if len(tests) == 1:
         return tests[0]
-    return ev.kinds.declare(build.opaque("anyEdge", *tests), "Boolean")
+    return ev.kinds.declare(build.deferred("anyEdge", *tests), "Boolean")
 
 
 def firing(ev: Evaluator, condition: Expr) -> Expr:
     """True at the events at which a when-clause with this condition is active."""
-    if condition is build.FALSE or (condition.op == "opaque" and condition.value == "anyEdge"):
+    if condition is build.FALSE or condition.op == "anyEdge":
         return condition
-    return ev.kinds.declare(build.opaque("anyEdge", condition), "Boolean")
+    return ev.kinds.declare(build.deferred("anyEdge", condition), "Boolean")
 
 
 def at_events(ev: Evaluator, variable: Expr, choices: list[tuple[Expr, Expr]]) -> Expr:
@@ -127,5 +127,5 @@ def at_events(ev: Evaluator, variable: Expr, choices: list[tuple[Expr, Expr]]) -
     if leaf is None or leaf.variability != "variable":
         raise mistyped(f"a when-clause can only set a variable, not {show(variable)}")
     leaf.discrete = True
-    value = build.opaque("when", *(part for choice in choices for part in choice))
+    value = build.deferred("when", *(part for choice in choices for part in choice))
     return ev.kinds.declare(value, ev.kinds.of(variable))

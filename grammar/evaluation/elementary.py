@@ -13,6 +13,7 @@ from modelc.grammar.evaluation.values import Value, mapped, scalar
 from modelc.ir import build
 from modelc.ir.build import ONE, TWO, ZERO, add, call, div, if_, mul, neg, power, relation, sub
 from modelc.ir.expr import Expr, timed_in
+from modelc.ir.operators import FUNCTIONS
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator
@@ -36,7 +37,7 @@ def _asinh(x: Expr) -> Expr:
 
 NUMERIC: dict[str, tuple[int, Callable[..., Expr]]] = {
     name: (2 if name == "atan2" else 1, partial(call, name))
-    for name in build.FUNCTIONS
+    for name in FUNCTIONS
     if name not in ("min", "max")
 } | {
     "integer": (1, partial(call, "floor")),
@@ -72,7 +73,7 @@ def _pre(ev: Evaluator, value: Value) -> Value:
             test, then, x = x.args
             options.append((test, before(then)))
         if x.symbols and not (x.op == "symbol" and ev.constants.is_parametric(x)):
-            x = ev.kinds.declare(build.opaque("pre", x), ev.kinds.of(x))
+            x = ev.kinds.declare(build.deferred("pre", x), ev.kinds.of(x))
         for test, then in reversed(options):
             x = if_(test, then, x)
         return x
@@ -82,7 +83,7 @@ def _pre(ev: Evaluator, value: Value) -> Value:
 
 def _event(name: str) -> Callable[..., Expr]:
     def event(ev: Evaluator, *arguments: Value) -> Expr:
-        return ev.kinds.declare(build.opaque(name, *map(scalar, arguments)), "Boolean")
+        return ev.kinds.declare(build.deferred(name, *map(scalar, arguments)), "Boolean")
 
     return event
 
@@ -93,7 +94,7 @@ def _sample(ev: Evaluator, start: Value, interval: Value) -> Value:
 
 def _delay(ev: Evaluator, value: Value, time: Value, longest: Value | None = None) -> Value:
     times = [ev.kinds.expect(scalar(each), NUMBER) for each in (time, longest) if each]
-    return mapped(lambda x: ev.kinds.declare(build.opaque("delay", x, *times), NUMBER), value)
+    return mapped(lambda x: ev.kinds.declare(build.deferred("delay", x, *times), NUMBER), value)
 
 
 def ordinal(ev: Evaluator, x: Expr) -> Expr:
@@ -104,7 +105,7 @@ def ordinal(ev: Evaluator, x: Expr) -> Expr:
         return if_(x.args[0], ordinal(ev, x.args[1]), ordinal(ev, x.args[2]))
     leaf = ev.leaves.get(x)
     if leaf is None or leaf.layout.type.enumeration is None:
-        return ev.kinds.declare(build.opaque("ordinal", x), NUMBER)
+        return ev.kinds.declare(build.deferred("ordinal", x), NUMBER)
     name, literals = leaf.layout.type.enumeration
     result = build.const(len(literals))
     for k in range(len(literals) - 1, 0, -1):

@@ -90,7 +90,7 @@ class Evaluator:
         self.running: list[Class] = []
         """Constructors and annotated functions, which must not start again from within."""
         self.inverses: dict[Expr, Callable[[Expr], tuple[Expr, Expr] | None]] = {}
-        """For an opaque call, what turns `call = y` into an equation that can be computed."""
+        """For a call, what turns `call = y` into an equation that can be computed."""
         self.connection_operator: Callable[[str, s.Call, Env], Value] | None = None
         """Evaluates `inStream`, `cardinality` and the like, once all connections are known."""
         self.groups: dict[Instance, Group] = {}

@@ -169,7 +169,7 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
         if found := lapack.results(ev, cls.name, given):
             return found
     if external and not statement:
-        return _opaque(frame, cls, outputs)
+        return _without_body(ev, cls, arguments)
     if ev.specializations.stays_a_call(cls, arguments) and (kept := _kept(ev, cls, arguments)):
         return kept
     in_branches = ev.specializations.in_branches
@@ -193,7 +193,7 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
         cause = failure.diagnostics[0]
         message = f"{cls.name} cannot be inlined: {cause.message}"
         ev.warnings.append(note("not-inlined", message, cause.span))
-        return _opaque(Frame(ev, cls.scope.instance, arguments), cls, outputs)
+        return _without_body(ev, cls, arguments)
     misleading = frame.searches and (derivatives.is_annotated(cls) or _lacks_slopes(ev, results))
     # Only a routine can skip the branches that are not taken.
     wasteful = ev.specializations.in_branches > in_branches
@@ -234,7 +234,20 @@ def _is_output(component: Component) -> bool:
     return has_prefix(component, "output")
 
 
-def _opaque(frame: Frame, cls: Class, outputs: list[Component]) -> list[Value]:
+def _without_body(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Value]:
+    """Results that have structure and perhaps slopes, but no value."""
+    frame = Frame(ev, cls.scope.instance, arguments)
+    results = _external_results(frame, cls)
+    if derivatives.is_annotated(cls) and not any(isinstance(x, Unshaped) for x in results):
+        given, back = ev.specializations.abstracted(cls, arguments)
+        general, known = Frame(ev, cls.scope.instance, given), len(ev.assertions)
+        results = derivatives.sloped(general, cls, _external_results(general, cls))
+        del ev.assertions[known:]
+        results = [mapped(lambda y: ev.kinds.declare(back(y), ev.kinds.of(y)), x) for x in results]
+    return derivatives.with_inverse(frame, cls, results)
+
+
+def _external_results(frame: Frame, cls: Class) -> list[Value]:
     inputs = [name for name, each in frame.components.items() if _is_input(cls, each)]
     names = frame.ev.specializations
     given = [frame.variable(name) for name in inputs]
@@ -243,7 +256,7 @@ def _opaque(frame: Frame, cls: Class, outputs: list[Component]) -> list[Value]:
         cls, (cls.original, *(each.cls for each in given if isinstance(each, Function)))
     )
     results: list[Value] = []
-    for k, component in enumerate(outputs):
+    for k, component in enumerate(outputs_of(frame)):
         name = component.declaration.name
         result = Unshaped(f"{own}.{name}" if k else own, arguments)
         try:
@@ -257,7 +270,7 @@ def _opaque(frame: Frame, cls: Class, outputs: list[Component]) -> list[Value]:
         results.append(conform(result, blank))
         for x, model in paired(results[-1], blank):
             frame.ev.kinds.declare(x, frame.ev.kinds.of(model))
-    return derivatives.annotated(frame, cls, results)
+    return results
 
 
 class Frame:

@@ -1,14 +1,15 @@
 """Tells numbers, Booleans, strings and enumerations apart. Integer counts as a number."""
 
 from modelc.grammar.errors import mistyped
-from modelc.ir.build import RELATIONS
 from modelc.ir.diagnostics import Span
 from modelc.ir.expr import Expr
 from modelc.ir.model import Enumeration
+from modelc.ir.operators import OPERATORS, VALUELESS
 from modelc.ir.printing import show
 
 NUMBER = "Real"
-_BY_OPERATION = dict.fromkeys(("bool", "and", "or", "not", *RELATIONS), "Boolean") | {
+_BY_OPERATION = {op: each.result for op, each in OPERATORS.items()} | {
+    "bool": "Boolean",
     "string": "String",
     "enum": "enumeration",
 }
@@ -33,13 +34,13 @@ class Kinds:
         return node
 
     def of(self, node: Expr) -> str | None:
-        """None for an opaque value that could be anything."""
+        """None for an external value that could be anything."""
         while node.op in ("if", "at"):
             node = node.args[node.op == "if"]
         if node.op == "symbol":
             return self._declared.get(node, NUMBER)
-        if node.op == "opaque":
-            return self._declared.get(node)
+        if node.op in VALUELESS:
+            return self._declared.get(node, _BY_OPERATION.get(node.op))
         if node.op == "call":
             return self._declared.get(node, "Boolean" if node.value.type == "Boolean" else NUMBER)
         return _BY_OPERATION.get(node.op, NUMBER)
@@ -60,7 +61,7 @@ class Kinds:
         return b
 
     def enumeration(self, node: Expr) -> Enumeration | None:
-        while node.op in ("if", "at") or (node.op == "opaque" and node.value == "pre"):
+        while node.op in ("if", "at", "pre"):
             node = node.args[node.op == "if"]
         if node.op == "enum":
             return self.enumerations.get(node.value.type_name)

@@ -57,7 +57,7 @@ class Operators:
 
     def _as_literals(self, text: Expr, name: Expr) -> tuple[Expr, Expr] | None:
         """`String(e)` and "a" as `e` and `E.a`, since strings are not computed at run time."""
-        if text.op != "opaque" or text.value != "String" or len(text.args) > 1:
+        if text.op != "String" or len(text.args) > 1:
             return None
         kind = self._kinds.enumeration(text.args[0])
         if kind is None or name.op != "string" or name.value not in kind.literals:

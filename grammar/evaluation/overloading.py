@@ -23,6 +23,7 @@ from modelc.grammar.instantiation.scopes import Class, Component
 from modelc.ir import build
 from modelc.ir.diagnostics import listing
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.operators import VALUELESS
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator
@@ -178,7 +179,7 @@ def _may_be_whole(ev: Evaluator, value: Expr) -> bool:
     """Numbers have no type of their own, so an Integer is told by its parts."""
     for node in postorder([value]):
         leaf = ev.leaves.get(node)
-        if node.op in ("floor", "ceil", "if", "opaque"):
+        if node.op in ("floor", "ceil", "if") or node.op in VALUELESS:
             return True
         if node is build.TIME or (leaf and leaf.layout.type.primitive == "Real"):
             return False

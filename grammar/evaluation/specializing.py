@@ -76,6 +76,31 @@ class Specializations:
         """None if the function has no body that can be run with sizes that are known."""
         if any(isinstance(each, Unshaped) for each in arguments.values()):
             return None
+        pattern, actual = self._pattern(cls, arguments)
+        key = cls, tuple((name, identity(value)) for name, value in pattern.items())
+        if key not in self._compiled:
+            self._compiled[key] = None
+            self._compile(cls, key, pattern, actual)
+        if not (found := self._compiled[key]):
+            return None
+        outputs = self._calls(found, [*actual, *found.routine.inputs[len(actual) :]])
+        results = [mapped(lambda _: next(outputs), each) for each in found.shapes]
+        for assertion, holds in zip(found.assertions, outputs, strict=True):
+            self._ev.require(assertion._replace(condition=holds))
+        return results
+
+    def abstracted(
+        self, cls: Class, arguments: dict[str, Value]
+    ) -> tuple[dict[str, Value], build.Substitution]:
+        """The arguments in placeholders, and what puts them back."""
+        pattern, actual = self._pattern(cls, arguments)
+        given, own = self._with_placeholders(pattern, actual)
+        return given, build.Substitution(zip(own, actual, strict=True))
+
+    def _pattern(
+        self, cls: Class, arguments: dict[str, Value]
+    ) -> tuple[dict[str, Value], list[Expr]]:
+        """The arguments with a mark for each Real and for all that varies, and what was there."""
         actual: list[Expr] = []
 
         def marked(real: bool, x: Expr) -> Expr:
@@ -89,17 +114,17 @@ class Specializations:
             name: mapped(partial(marked, name in reals or isinstance(value, Function)), value)
             for name, value in arguments.items()
         }
-        key = cls, tuple((name, identity(value)) for name, value in pattern.items())
-        if key not in self._compiled:
-            self._compiled[key] = None
-            self._compile(cls, key, pattern, actual)
-        if not (found := self._compiled[key]):
-            return None
-        outputs = self._calls(found, [*actual, *found.routine.inputs[len(actual) :]])
-        results = [mapped(lambda _: next(outputs), each) for each in found.shapes]
-        for assertion, holds in zip(found.assertions, outputs, strict=True):
-            self._ev.require(assertion._replace(condition=holds))
-        return results
+        return pattern, actual
+
+    def _with_placeholders(
+        self, pattern: dict[str, Value], actual: list[Expr]
+    ) -> tuple[dict[str, Value], list[Expr]]:
+        kinds = self._ev.kinds
+        own = [kinds.declare(placeholder(), kinds.of(x), kinds.enumeration(x)) for x in actual]
+        self.steady.update(s for s, x in zip(own, actual, strict=True) if not self.varies(x))
+        marks = (_mark(k, s not in self.steady) for k, s in enumerate(own, 1))
+        table = dict(zip(marks, own, strict=True))
+        return {k: mapped(lambda x: table.get(x, x), v) for k, v in pattern.items()}, own
 
     def _calls(self, found: _Compiled, arguments: list[Expr]) -> Iterator[Expr]:
         kinds = self._ev.kinds
@@ -114,12 +139,8 @@ class Specializations:
     def _compile(
         self, cls: Class, key: Hashable, pattern: dict[str, Value], actual: list[Expr]
     ) -> None:
-        ev, kinds = self._ev, self._ev.kinds
-        own = [kinds.declare(placeholder(), kinds.of(x), kinds.enumeration(x)) for x in actual]
-        self.steady.update(s for s, x in zip(own, actual, strict=True) if not self.varies(x))
-        marks = (_mark(k, s not in self.steady) for k, s in enumerate(own, 1))
-        table = dict(zip(marks, own, strict=True))
-        given = {k: mapped(lambda x: table.get(x, x), v) for k, v in pattern.items()}
+        ev = self._ev
+        given, own = self._with_placeholders(pattern, actual)
         frame = functions.Frame(ev, cls.scope.instance, given)
         frame.keeps_loops, known = True, len(ev.assertions)
         components = functions.outputs_of(frame)
@@ -139,7 +160,7 @@ class Specializations:
             parts = conform(
                 Unshaped(f"{name}.{component.declaration.name}" if k else name, ()), shape
             )
-            names += [part.value for part in scalars(parts)]
+            names += [part.value.name for part in scalars(parts)]
             types += [frame.type_of(component, x) for x in scalars(shape)]
         outputs = [x for each in shapes for x in scalars(each)]
         if not all(is_known(x) for x in outputs):

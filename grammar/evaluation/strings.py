@@ -13,7 +13,7 @@ _FORMAT = re.compile(r"[-+ #0]*\d{0,3}(\.\d{0,3})?[eEfgGdixXo]")
 def formatted(x: Expr, *options: Expr) -> Expr:
     """The options are a format, or else the length, whether it is to the left, and the digits."""
     if x.number is None or any(each.args or each.symbols for each in options):
-        return build.opaque("String", x, *options)
+        return build.deferred("String", x, *options)
     if options and (form := options[0]).op == "string":
         if not _FORMAT.fullmatch(form.value):
             raise mistyped(f"{form} is not a format for a number")
@@ -30,7 +30,7 @@ def formatted(x: Expr, *options: Expr) -> Expr:
 
 def joined(a: Expr, b: Expr) -> Expr:
     if not a.op == b.op == "string":
-        return build.opaque("joinStrings", a, b)
+        return build.deferred("joinStrings", a, b)
     limits.check(len(a.value) + len(b.value), limits.STRING_LENGTH, "characters in a string")
     return build.string(a.value + b.value)
 
@@ -39,9 +39,9 @@ def with_strings_folded(expression: Expr) -> Expr:
     done: dict[Expr, Expr] = {}
     for node in postorder([expression]):
         args = tuple([done[arg] for arg in node.args])
-        if node.op == "opaque" and node.value == "String" and args:
+        if node.op == "String" and args:
             done[node] = formatted(*args[:4])
-        elif node.op == "opaque" and node.value == "joinStrings" and len(args) == 2:
+        elif node.op == "joinStrings" and len(args) == 2:
             done[node] = joined(*args)
         else:
             done[node] = build.rebuild(node, args)

@@ -103,7 +103,7 @@ def scalar(value: Value) -> Expr:
     if isinstance(value, Expr):
         return value
     if isinstance(value, Unshaped):
-        return build.opaque(value.name, *value.arguments)
+        return build.external(value.name, *value.arguments)
     raise misshapen(f"expected a scalar, but this is {describe(value)}")
 
 

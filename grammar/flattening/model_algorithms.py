@@ -68,7 +68,7 @@ class Algorithm:
             message = f"the {leaf.variability} {leaf.name} cannot be assigned"
             raise mistyped(message, self._section.span)
         if not self._initial and (leaf.discrete or primitive != "Real"):
-            return ev.kinds.declare(build.opaque("pre", symbol), primitive)
+            return ev.kinds.declare(build.deferred("pre", symbol), primitive)
         return self._start(symbol)
 
     def _run(self, first: Values) -> Values:

@@ -12,7 +12,7 @@ from modelc.grammar.flattening.connection_graph import Node, name_of
 from modelc.grammar.flattening.connections import Connections, equality_of, is_flow
 from modelc.grammar.instantiation.components import Leaf, lay_out
 from modelc.grammar.instantiation.scopes import Instance
-from modelc.ir.build import ZERO, opaque, string
+from modelc.ir.build import ZERO, external, string
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation
 
@@ -71,4 +71,4 @@ class OpenPorts:
 
 
 def _law(name: str, symbols: list[Expr]) -> Expr:
-    return opaque("neighbour", string(name), *symbols)
+    return external("neighbour", string(name), *symbols)

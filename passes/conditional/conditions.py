@@ -3,9 +3,10 @@
 from fractions import Fraction
 from functools import cached_property
 
-from modelc.ir.build import RELATIONS, TIME, TRUE, and_, const, opaque, relation, sub
+from modelc.ir.build import TIME, TRUE, and_, const, deferred, relation, sub
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model
+from modelc.ir.operators import RELATIONS, VALUELESS
 from modelc.passes.conditional.aliases import Aliases
 from modelc.passes.conditional.definitions import Definitions
 from modelc.passes.conditional.thresholds import Threshold, Thresholds
@@ -77,10 +78,10 @@ class Conditions:
     def starting(self) -> int:
         """Holds while the initial system is solved."""
         now = relation("eq", TIME, const(self._model.experiment.start or 0.0))
-        return self.literal(and_(opaque("initial"), TRUE if self._model.optimization else now))
+        return self.literal(and_(deferred("initial"), TRUE if self._model.optimization else now))
 
     def running(self) -> int:
-        return -self.literal(opaque("initial"))
+        return -self.literal(deferred("initial"))
 
     def trust_assertions(self, deadline: float) -> bool:
         """Rule out the states that a fatal assertion forbids, unless the model then cannot run.
@@ -112,11 +113,11 @@ class Conditions:
                 resolved = self._definitions.resolve(node)
                 value = self._definitions.of(node) if resolved is node else resolved
                 parts = (value,) if value else ()
-            if node.op == "opaque" and node.value in ("pre", "when"):
+            if node.op in ("pre", "when"):
                 imposed[node] = False
             elif v and not parts:
                 imposed[node] = v.kind != "unknown" and not v.solved_for
-            elif node.op == "opaque":  # definitions may be circular inside these
+            elif node.op in VALUELESS:  # definitions may be circular inside these
                 known = (self._model.variables.get(s.name) for s in node.symbols)
                 imposed[node] = not any(each and each.kind == "unknown" for each in known)
             elif waiting := [part for part in parts if part not in imposed]:
@@ -163,7 +164,7 @@ class Conditions:
         return self._strings.setdefault(text, const(len(self._strings)))
 
     def _is_boolean(self, node: Expr) -> bool:
-        while node.op == "if" or (node.op == "opaque" and node.value == "pre"):
+        while node.op == "if" or node.op == "pre":
             node = node.args[-1]
         if node.op == "symbol":
             v = self._model.variables.get(node.name)

@@ -10,6 +10,7 @@ from modelc.ir.build import Substitution, neg, not_
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Model, Variable
+from modelc.ir.operators import VALUELESS
 from modelc.passes.conditional.aliases import Aliases
 
 
@@ -21,11 +22,11 @@ def tied_value(v: Variable) -> Expr | None:
     return None
 
 
-class _Opaque:
+class _Valueless:
     """As a container: the nodes of whose value nothing is known."""
 
     def __contains__(self, node: object) -> bool:
-        return isinstance(node, Expr) and node.op == "opaque"
+        return isinstance(node, Expr) and node.op in VALUELESS
 
 
 class Definitions:
@@ -60,7 +61,7 @@ class Definitions:
         if s.op == "not":
             s, value = s.args[0], not_(value)
         v = self._variables.get(s.name) if s.op == "symbol" else None
-        if v is None or v.kind != "unknown" or value.op == "opaque":
+        if v is None or v.kind != "unknown" or value.op in VALUELESS:
             return False
         if v.type == "Real" and value.op != "if":
             terms = [term for term in linear_terms(value) if term.number is None]
@@ -73,7 +74,7 @@ class Definitions:
         return True
 
     def _uses(self, s: Expr) -> Iterator[Expr]:
-        nodes = postorder([self.resolve(self._values[s])], _Opaque())
+        nodes = postorder([self.resolve(self._values[s])], _Valueless())
         return iter([node for node in nodes if node in self._values])
 
     def _break_cycles(self, root: Expr) -> None:

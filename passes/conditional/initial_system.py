@@ -8,7 +8,7 @@ such as whether a limiter is saturated, is solved for as well: it takes no edge 
 
 from typing import NamedTuple
 
-from modelc.ir.build import TIME, ZERO, neg, opaque, symbol
+from modelc.ir.build import TIME, ZERO, deferred, neg, symbol
 from modelc.ir.diagnostics import Diagnostic, listing, note, warning
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import nonlinear_symbols
@@ -66,7 +66,7 @@ def _initial_conditions(system: System) -> list[_Row]:
         if v.fixed:
             root, sign = system.conditions.aliases.find(v.symbol)
             start = v.start or ZERO
-            target = v.symbol if v.continuous else opaque("pre", v.symbol)
+            target = v.symbol if v.continuous else deferred("pre", v.symbol)
             row = _Row(fixed_start(v), {target: ALWAYS} | system.occurrences(start))
             fixed.setdefault(
                 (root if v.continuous else target, start if sign > 0 else neg(start)), row
@@ -90,7 +90,7 @@ def _with_derivatives(system: System, row: _Row, times: int) -> list[_Row]:
     equation, guards = row
     variables = system.model.variables
     if equation.lhs.op == "symbol" and _is_when(equation.rhs):  # it holds its value at the start
-        row = _Row(equation, guards | {opaque("pre", equation.lhs): ALWAYS})
+        row = _Row(equation, guards | {deferred("pre", equation.lhs): ALWAYS})
     rows = [row]
     if not times:
         return rows
@@ -112,8 +112,8 @@ def _with_derivatives(system: System, row: _Row, times: int) -> list[_Row]:
 
 def _is_when(value: Expr) -> bool:
     while value.op == "if":
-        value = value.args[1 if value.args[1].value == "when" else 2]
-    return value.op == "opaque" and value.value == "when"
+        value = value.args[1 if value.args[1].op == "when" else 2]
+    return value.op == "when"
 
 
 class _InitialSystem:

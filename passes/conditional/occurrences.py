@@ -5,10 +5,11 @@ from itertools import product
 from math import prod
 from typing import NamedTuple
 
-from modelc.ir.build import RELATIONS, ZERO, const, if_, mul, rebuild, total
+from modelc.ir.build import ZERO, const, if_, mul, rebuild, total
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import linear_terms
 from modelc.ir.model import Model
+from modelc.ir.operators import RELATIONS
 from modelc.passes.conditional.conditions import Conditions
 from modelc.passes.conditional.definitions import tied_value
 from modelc.passes.graph.conditional.logic import ALWAYS, NEVER
@@ -78,7 +79,7 @@ class Occurrences:
             if node not in terms:
                 return self._split(terms) or terms
             self._flattening = False  # this model shares sums too deeply to write them out
-        elif op in _STEPS or (op == "opaque" and node.value in (*_KNOWN_AT_AN_INSTANT, "pre")):
+        elif op in _STEPS or op in _KNOWN_AT_AN_INSTANT or op == "pre":
             return {}
         if self._is_upwind(node):
             return dict.fromkeys(node.args[1:], 1.0)
@@ -117,7 +118,7 @@ class Occurrences:
         op, logic, done = node.op, self._logic, self._done
         if node.number is not None:
             return _Shape({}, {node.number: ALWAYS})
-        if op == "opaque" and node.value == "pre":
+        if op == "pre":
             return _Shape({node: ALWAYS}, {})
         if op == "symbol" and self._is_unknown(node):
             return _Shape({node: ALWAYS}, {})

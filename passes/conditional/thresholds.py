@@ -87,7 +87,7 @@ class Thresholds:
         return atom
 
     def _variable(self, term: Expr) -> Variable | None:
-        if term.op == "opaque" and term.value == "pre":
+        if term.op == "pre":
             term = term.args[0]
         return self._variables.get(term.name) if term.op == "symbol" and not term.order else None
 

@@ -8,6 +8,7 @@ from modelc.ir.build import FALSE, MINUS_ONE, ONE, OTHERWISE, ZERO, and_, if_, n
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.expr import Expr, intern, postorder
 from modelc.ir.model import DELAYED_RATE, Equation, Model, Variable
+from modelc.ir.operators import VALUELESS
 
 INITIAL, TERMINAL = build.symbol("$initial"), build.symbol("$terminal")
 
@@ -45,15 +46,15 @@ class Lowering:
 
     def equation(self, equation: Equation) -> Equation:
         lhs, rhs = equation.lhs, equation.rhs
-        if rhs.op == "opaque" and rhs.value == "when" and rhs.args[-2] is not OTHERWISE:
-            rhs = build.opaque("when", *rhs.args, OTHERWISE, build.opaque("pre", lhs))
+        if rhs.op == "when" and rhs.args[-2] is not OTHERWISE:
+            rhs = build.deferred("when", *rhs.args, OTHERWISE, build.deferred("pre", lhs))
         return equation.rewritten(self(lhs, equation.span), self(rhs, equation.span))
 
     def __call__(self, expression: Expr, span: Span | None) -> Expr:
         done, self._span = self._done, span
         for node in postorder([expression], done):
             args = tuple([done[arg] for arg in node.args])
-            if node.op == "opaque":
+            if node.op in VALUELESS:
                 done[node] = self._operator(node, args)
                 continue
             done[node] = new = build.rebuild(node, args)
@@ -62,9 +63,9 @@ class Lowering:
         return done[expression]
 
     def _operator(self, node: Expr, args: tuple[Expr, ...]) -> Expr:
-        match node.value, len(args):
+        match node.op, len(args):
             case "initial" | "terminal", 0:
-                return self._variable(f"${node.value}", "Boolean")
+                return self._variable(f"${node.op}", "Boolean")
             case "pre", 1:
                 return self._before(args[0])
             case "edge", 1:
@@ -79,7 +80,7 @@ class Lowering:
                 return flag
             case "delay", 2 | 3:
                 return self._delayed(Delay(args[0], args[1], (*args, None)[2], self._span))
-            case str(name), _ if name.startswith("delay'"):
+            case "delayRate", _:
                 raise InputError.at(self._span, "unsupported", DELAYED_RATE)
             case "anyEdge", _:
                 return self._fires(args)
@@ -87,7 +88,7 @@ class Lowering:
                 result = args[-1]
                 for k in range(len(args) - 4, -1, -2):
                     fires = (
-                        args[k] if node.args[k].value == "anyEdge" else self._fires(args[k : k + 1])
+                        args[k] if node.args[k].op == "anyEdge" else self._fires(args[k : k + 1])
                     )
                     result = if_(fires, args[k + 1], result)
                 return result

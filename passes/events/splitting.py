@@ -6,23 +6,13 @@ In the continuous model, whatever changes only at events is an input.
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
-from modelc.ir.build import (
-    EVENT_OPERATORS,
-    FALSE,
-    ONE,
-    TIME,
-    TRUE,
-    ZERO,
-    Substitution,
-    boolean,
-    const,
-    symbol,
-)
+from modelc.ir.build import FALSE, ONE, TIME, TRUE, ZERO, Substitution, boolean, const, symbol
 from modelc.ir.calculus import smooth_symbols
 from modelc.ir.diagnostics import InputError, SingularError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Assertion, Equation, EventAction, Model, StateSelect, Variable
+from modelc.ir.operators import EVENT_OPERATORS, VALUELESS
 from modelc.passes.events.assignments import Assignment, Matcher, is_stepwise, solvable_for
 from modelc.passes.events.operators import (
     INITIAL,
@@ -31,7 +21,7 @@ from modelc.passes.events.operators import (
     Sample,
     with_signs_as_relations,
 )
-from modelc.passes.simplification.solvable import refuse_opaque
+from modelc.passes.simplification.solvable import refuse_valueless
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +69,7 @@ def has_events(model: Model) -> bool:
     return (
         bool(model.event_actions)
         or any(v.discrete for v in model.of_kind("unknown"))
-        or any(node.op == "opaque" and node.value in EVENT_OPERATORS for node in postorder(roots))
+        or any(node.op in EVENT_OPERATORS for node in postorder(roots))
     )
 
 
@@ -117,7 +107,7 @@ def split_events(
 
 
 def _lowered_action(action: EventAction, lower: Lowering) -> EventAction:
-    in_when = any(node.value == "anyEdge" for node in postorder([action.condition]))
+    in_when = any(node.op == "anyEdge" for node in postorder([action.condition]))
     if not action.arguments:
         message = f"this text only marks a {action.construct}: use the model that it came from"
         raise InputError.at(action.span, "unsupported", message)
@@ -140,7 +130,7 @@ def _split(
         matcher.add(trigger, [trigger.lhs])
     with_when: set[Expr] = set()
     for node in postorder(e.rhs for e in written.equations if e.lhs in unknowns):
-        if node.value == "when" or not with_when.isdisjoint(node.args):
+        if node.op == "when" or not with_when.isdisjoint(node.args):
             with_when.add(node)
     for source, equation in zip(written.equations, model.equations, strict=True):
         set_in_when = source.lhs in unknowns and source.rhs in with_when
@@ -190,8 +180,8 @@ def _split(
         actions,
         doubtful=tuple(doubtful),
     )
-    refuse_opaque(events.expressions())
-    refuse_opaque((each.value, each.equation.span) for each in events.initial)
+    refuse_valueless(events.expressions())
+    refuse_valueless((each.value, each.equation.span) for each in events.initial)
     _refuse_strings([*events.expressions(), *model.expressions()], variables)
     assertions = tuple(a._replace(condition=fold(a.condition)) for a in model.assertions)
     return replace(
@@ -313,7 +303,12 @@ def _with_assertions(model: Model, events: Events) -> tuple[Model, Events]:
     strings = {v.symbol for v in model.variables.values() if v.type == "String"}
     lacking: set[Expr] = set()
     for node in postorder(each.condition for each in model.assertions):
-        if node.op in ("opaque", "string") or node in strings or not lacking.isdisjoint(node.args):
+        if (
+            node.op in VALUELESS
+            or node.op == "string"
+            or node in strings
+            or not lacking.isdisjoint(node.args)
+        ):
             lacking.add(node)
     live = [each for each in model.assertions if each.condition is not TRUE]
     watched = tuple(a for a in live if not a.initial and a.condition not in lacking)

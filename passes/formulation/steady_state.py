@@ -10,6 +10,7 @@ from modelc.ir.evaluate import Values, evaluate
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import split_affine
 from modelc.ir.model import Equation, Model, Variable
+from modelc.ir.operators import VALUELESS
 from modelc.ir.parameters import attribute, ordered_parameters, parameter_values, value_expression
 from modelc.passes.graph.matching.blt import block_triangular
 from modelc.passes.graph.matching.dulmage_mendelsohn import decompose, transpose
@@ -110,7 +111,7 @@ def _parameters(model: Model) -> tuple[Values, list[Variable]]:
             if len(left) != 1 or left[0] not in unfixed:
                 continue
             parts = split_affine(equation.residual, left[0])
-            if parts and all(node.op != "opaque" for node in postorder(parts)):
+            if parts and all(node.op not in VALUELESS for node in postorder(parts)):
                 value = evaluate(div(neg(parts[1]), parts[0]), values)
                 if math.isfinite(value):
                     solved[unfixed.pop(left[0]).name] = value

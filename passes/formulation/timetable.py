@@ -321,18 +321,18 @@ class Timetable:
         """An equation for each of the user's, and a replacement for each of the others."""
         events, equations = self._events, []
         formulas = {each.target: each for each in events.assignments}
-        replacements = {s: build.opaque("sample") for s in events.samples}
-        replacements |= {INITIAL: build.opaque("initial"), TERMINAL: build.opaque("terminal")}
+        replacements = {s: build.deferred("sample") for s in events.samples}
+        replacements |= {INITIAL: build.deferred("initial"), TERMINAL: build.deferred("terminal")}
         for s in (s for s in events.starts if s not in events.delays):
             v = self._variables.pop(s.name)
             if v.internal:
                 if self._current.get(s) in self._bases.keys() & events.starts.keys():
                     replacements[s] = self._current[s]  # between events, pre(s) is s
                 elif s in self._current and self._current[s] not in self._foresight.known:
-                    replacements[s] = build.opaque("pre", self._current[s])
+                    replacements[s] = build.deferred("pre", self._current[s])
                 elif s not in replacements:
                     replacements[s] = (
-                        self._table(s) if s in self._course.values else build.opaque("when")
+                        self._table(s) if s in self._course.values else build.deferred("when")
                     )
                 continue
             _, value, equation = formulas[s]

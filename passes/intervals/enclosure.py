@@ -36,7 +36,7 @@ def enclose(expression: Expr, box: Box) -> Interval | None:
             elif op == "mul" and args[0] is args[1]:
                 done[node] = arithmetic.integer_power(known[0], 2)
             else:
-                done[node] = _OPERATIONS[op](*known)
+                done[node] = _OPERATIONS[op](*known) if op in _OPERATIONS else WHOLE
     return done[expression]
 
 
@@ -81,8 +81,5 @@ _OPERATIONS: dict[str, Callable[..., Interval | None]] = {
     "not": _not,
     "and": lambda a, b: _truth(a.excludes_zero and b.excludes_zero, _FALSE in (a, b)),
     "or": lambda a, b: _truth(a.excludes_zero or b.excludes_zero, a == b == _FALSE),
-    "at": lambda value, time: value,
-    "opaque": lambda *args: WHOLE,
-    "call": lambda *args: WHOLE,
-    "table": lambda *args: WHOLE,
+    "at": lambda *args: args[0],
 }

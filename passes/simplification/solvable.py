@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterable
 
-from modelc.ir.build import EVENT_OPERATORS, TIME
-from modelc.ir.calculus import UNTRUSTED, WITH_SLOPES
+from modelc.ir.build import TIME, External
+from modelc.ir.calculus import lack_of_slope
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.ir.operators import EVENT_OPERATORS, VALUELESS
 from modelc.ir.parameters import ordered_parameters, value_expression
 from modelc.ir.printing import show
 
@@ -18,8 +19,8 @@ _STILL_WORKS = "`modelc check` and `modelc analyze` accept the model"
 def require_computable(model: Model) -> None:
     """Call it on a simplified model, so that calls in dead branches do not count."""
     defined = ((d.value, d.equation.span if d.equation else None) for d in model.definitions)
-    refuse_opaque([*model.expressions(), *defined])
-    refuse_opaque(_undecidable(model, lambda node: node.op == "opaque"))
+    refuse_valueless([*model.expressions(), *defined])
+    refuse_valueless(_undecidable(model, lambda node: node.op in VALUELESS))
     for action in model.event_actions:
         message = f"solving does not support {action.construct}; {_STILL_WORKS}"
         raise InputError.at(action.span, "unsupported", message)
@@ -45,15 +46,7 @@ def require_slopes(model: Model) -> None:
         for node in (each for each in nodes if each.op == "call"):
             decided = (k for k, arg in enumerate(node.args) if not known.issuperset(arg.symbols))
             if any(node.value.body.slope(node.value.place, k) is None for k in decided):
-                raise _without_slope(node.value.name, span)
-
-
-def _without_slope(name: str, span: Span | None) -> InputError:
-    message = (
-        f"the derivative of {name} is needed, but it searches by comparisons, so none can be "
-        "trusted; give it a `derivative` annotation, or state the equation that it solves"
-    )
-    return InputError.at(span, "no-derivative", message)
+                raise InputError.at(span, *lack_of_slope(node))
 
 
 def _undecidable(model: Model, lacks: Callable[[Expr], bool]) -> list[tuple[Expr, Span | None]]:
@@ -82,27 +75,24 @@ def require_finite_parameters(model: Model, values: Values, more: Iterable[Expr]
             needed.update(broken.intersection(value_expression(v).symbols))
     for v in parameters:
         if v.symbol in needed:
-            refuse_opaque([(value_expression(v), v.span)])
+            refuse_valueless([(value_expression(v), v.span)])
             message = f"the parameter {v.name} = {show(value_expression(v))} has no finite value"
             raise InputError.at(v.span, "not-a-number", message)
 
 
-def refuse_opaque(expressions: Iterable[tuple[Expr, Span | None]]) -> None:
+def refuse_valueless(expressions: Iterable[tuple[Expr, Span | None]]) -> None:
     seen: set[Expr] = set()
     for expression, span in expressions:
         nodes = postorder([expression], seen)
         seen.update(nodes)
         for node in reversed(nodes):
-            if node.op == "opaque" and node.value == "unusable":
-                raise InputError.at(span, "table", node.args[0].value)
-            if node.op == "opaque" and node.value == UNTRUSTED:
-                raise _without_slope(node.args[0].value, span)
-            if node.op == "opaque" and node.value != WITH_SLOPES:
-                if node.value in EVENT_OPERATORS:
-                    message = (
-                        f"solving does not support `{node.value}` here; `modelc simulate` does"
-                    )
-                    raise InputError.at(span, "unsupported", message)
-                what = f"the function {node.value}, which is external or has no body to inline"
-                message = f"solving does not support {what}; {_STILL_WORKS}"
-                raise InputError.at(span, "unsupported", message)
+            if node.op in VALUELESS:
+                raise InputError.at(span, *_refusal(node))
+
+
+def _refusal(node: Expr) -> tuple[str, str]:
+    if node.op in EVENT_OPERATORS:
+        return "unsupported", f"solving does not support `{node.op}` here; `modelc simulate` does"
+    own: External = node.value or External(node.op)
+    what = f"the function {own.name}, which is external or has no body to inline"
+    return own.refusal or ("unsupported", f"solving does not support {what}; {_STILL_WORKS}")

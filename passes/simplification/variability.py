@@ -8,6 +8,7 @@ from modelc.ir.build import ZERO, boolean, div, enum, neg, substitute
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import split_affine
 from modelc.ir.model import Definition, Equation, Model, Variable
+from modelc.ir.operators import VALUELESS
 from modelc.passes.intervals.bounds import bound_constraints
 from modelc.passes.simplification.removal import cancelled, derivatives_in, without
 from modelc.passes.structure.initial import fixed_start
@@ -77,7 +78,7 @@ def _static_value(equation: Equation, variable: Variable) -> Expr | None:
     if equation.lhs is variable.symbol and equation.rhs.op == "const":
         return _typed(equation.rhs, variable)
     parts = split_affine(equation.residual, variable.symbol)
-    if parts is None or any(node.op == "opaque" for node in postorder(parts)):
+    if parts is None or any(node.op in VALUELESS for node in postorder(parts)):
         return None
     coefficient, rest = parts
     if any(node is ZERO for node in postorder([coefficient])):

@@ -138,7 +138,7 @@ def test_a_function_with_a_range_that_varies_is_opaque():
       algorithm for i in 1:n loop y := y + i; end for; end f;
       model M Real y = f(integer(time)); end M;"""
     model = load_text(text)
-    assert model.equations[0].rhs.op == "opaque"
+    assert model.equations[0].rhs.op == "external"
     assert [each.code for each in model.diagnostics] == ["not-inlined"]
 
 
@@ -148,7 +148,10 @@ def test_an_external_object_is_an_opaque_handle():
       end Table;
       model M parameter Table t[2] = Table(a = {3, 4}); end M;"""
     handle = load_text(text).variables["t[2]"].binding
-    assert (handle.value, [each.number for each in handle.args]) == ("Table.constructor", [4, 2])
+    assert (handle.value.name, [each.number for each in handle.args]) == (
+        "Table.constructor",
+        [4, 2],
+    )
 
 
 LAPACK = """package Modelica package Math package Matrices package LAPACK

@@ -8,6 +8,7 @@ from modelc.ir import build
 from modelc.ir.build import symbol
 from modelc.ir.model import Definition, Equation, Model, Optimization, Variable
 from modelc.ir.model_text import model_text
+from modelc.ir.operators import RELATIONS
 
 X, Y = symbol("x"), symbol("a.y[1]")
 EVERYTHING = r"""
@@ -77,7 +78,7 @@ def test_random_expressions_read_back(seed):
         operation = rng.choice([build.add, build.sub, build.mul, build.div, build.power])
         others = [build.neg(a), build.call("atan2", a, b), build.if_(p, a, b)]
         numbers += [operation(a, b), rng.choice(others)]
-        relation = build.relation(rng.choice(list(build.RELATIONS)), a, b)
+        relation = build.relation(rng.choice(list(RELATIONS)), a, b)
         tests.append(rng.choice([relation, build.not_(p), build.and_(p, q), build.or_(p, q)]))
     assert_reads_back(model_of(*numbers))
 

@@ -87,7 +87,9 @@ class Lookups:
             cause = failure.diagnostics[0]
             place = f"{cause.span}: " if cause.span else ""
             reason = f"the table {source.name} cannot be used: {place}{cause.message}"
-            return [self._ev.kinds.declare(build.unusable(reason, *rest), "Real")] * 2
+            return [
+                self._ev.kinds.declare(build.refused("unusable", "table", reason, *rest), "Real")
+            ] * 2
 
 
 def _fault(message: str) -> InputError:

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from modelc.grammar.load import load_text
-from modelc.ir.build import FUNCTIONS, add, call, const, div, mul, power, sub, symbol
+from modelc.ir.build import add, call, const, div, mul, power, sub, symbol
 from modelc.ir.evaluate import evaluate
+from modelc.ir.operators import FUNCTIONS
 from modelc.passes.elimination import rational_equations
 from modelc.passes.elimination.assignments import Grade, is_proven, solve_for
 from modelc.passes.intervals.enclosure import Interval

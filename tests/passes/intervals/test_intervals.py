@@ -9,11 +9,12 @@ import pytest
 from modelc.ir import build
 from modelc.ir.build import ONE, TWO, ZERO, add, call, const, div, if_, mul, power, relation, sub
 from modelc.ir.expr import intern, postorder
+from modelc.ir.operators import FUNCTIONS, RELATIONS
 from modelc.passes.intervals.enclosure import Interval, enclose
 
 x, y = build.symbol("x"), build.symbol("y")
 EXACT = {
-    **{name: getattr(mpmath, name, None) for name in build.FUNCTIONS},
+    **{name: getattr(mpmath, name, None) for name in FUNCTIONS},
     **{"abs": abs, "min": min, "max": max, "neg": operator.neg, "pow": mpmath.power},
     **{"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv},
 }
@@ -129,11 +130,11 @@ def test_only_branches_that_can_be_taken_count():
     assert enclose(if_(relation("gt", x, ZERO), ONE, const(-1)), {}).excludes_zero
 
 
-@pytest.mark.parametrize("op", build.RELATIONS)
+@pytest.mark.parametrize("op", RELATIONS)
 def test_relations_hold_every_outcome(op):
     spans = [Interval(a, b) for a in range(3) for b in range(a, 3)]
     for a in spans:
         for b in spans:
             between = [range(span.lo, span.hi + 1) for span in (a, b)]
-            outcomes = [build.RELATIONS[op](p, q) for p in between[0] for q in between[1]]
+            outcomes = [RELATIONS[op].number(p, q) for p in between[0] for q in between[1]]
             assert enclose(relation(op, x, y), {x: a, y: b}) == (min(outcomes), max(outcomes))
