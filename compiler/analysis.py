@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from modelc.grammar.load import load_model
+from modelc.grammar.reading import trusted
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SingularError
 from modelc.ir.model import Model
@@ -105,13 +106,14 @@ def analyze(
     parameters: Mapping[str, Any] | None = None,
     matching: str = "min-cost",
     start: Mapping[str, float] | None = None,
+    allow_external: bool = False,
     **options: Any,
 ) -> Analysis:
     """Succeeds on every model that can be read. `options` are those of `compile` that eliminate.
 
     Pivots are tested at the initial point only, so a solve may keep a few variables more.
     """
-    began = time.perf_counter()
+    began, paths = time.perf_counter(), trusted(paths, allow_external)
     with paused_collector():
         flat = with_start_values(load_model(paths, model, parameters), start or {})
         choices = Choices.of(flat, **options)

@@ -2,13 +2,15 @@
 
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from modelc.collecting import Candidate, Collection, Loaded, covers, sources_in
+from modelc.collecting import Candidate, Collection, Loaded, Reader, covers, sources_in
 from modelc.grammar.load import Overrides, read_sources, split_paths
+from modelc.grammar.reading import Trusted
 from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, error, listing, note, warning
 from modelc.ir.files import FilePath
 from modelc.ir.model import Model
@@ -64,6 +66,7 @@ def check(
     all_models: bool = False,
     method: str = "sat",
     time_limit: float = TIME_LIMIT,
+    allow_external: bool = False,
 ) -> Check:
     """Check the one model in these files and folders, else each file's, or with `all_models` all.
 
@@ -81,10 +84,12 @@ def check(
     sources = sources_in(own)
     if not sources and model is None:
         raise InputError.at(None, "usage", "there are no files to check")
+    allowed = allow_external or isinstance(paths, Trusted)
+    read = partial(read_sources, folders=folders, allow_external=allowed)
     checker = _Checker(parameters, method, time_limit)
-    if not all_models and (alone := checker.only_model(sources, folders, model)):
+    if not all_models and (alone := checker.only_model(sources, read, model)):
         return alone
-    candidates = Collection(sources, folders, parameters).candidates(all_models)
+    candidates = Collection(sources, read, parameters).candidates(all_models)
     if results := [checker.one_of_several(candidate) for candidate in candidates]:
         return _summary(results)
     # A hook names the files of a commit, which may hold only functions. A folder should hold more.
@@ -106,14 +111,12 @@ class _Checker:
         self.parameters, self.method, self.time_limit = parameters, method, time_limit
         self.clock = time.perf_counter()
 
-    def only_model(
-        self, sources: list[Path], folders: Sequence[str], model: str | None
-    ) -> Check | None:
+    def only_model(self, sources: list[Path], read: Reader, model: str | None) -> Check | None:
         """None if several sources do not make up one model."""
         divisible = model is None and len(sources) > 1
         library = None
         try:
-            library = read_sources(sources, folders)
+            library = read(sources)
             loaded = Loaded.of(library, model, self.parameters)
         except InputError as failure:
             if divisible and (library is None or failure.diagnostics[0].code == "which-model"):

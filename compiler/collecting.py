@@ -1,7 +1,7 @@
 """Finds the models in many files and folders, so that a broken one spoils only itself."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from modelc.ir.model import Model
 
 _SUFFIXES = (".mo", ".mop", ".bmo")
 _PACKAGE_FILES = ("package.mo", "package.mop")
+Reader = Callable[[Iterable[Path]], Library]
 
 
 class Loaded(NamedTuple):
@@ -91,10 +92,8 @@ def covers(model: Model, sources: Sequence[Path]) -> bool:
 class Collection:
     """Each source is read by itself, and with the others only if it lacks a name."""
 
-    def __init__(
-        self, sources: Sequence[Path], folders: Sequence[str], overrides: Overrides | None
-    ) -> None:
-        self._sources, self._folders, self._overrides = sources, folders, overrides
+    def __init__(self, sources: Sequence[Path], read: Reader, overrides: Overrides | None) -> None:
+        self._sources, self._read, self._overrides = sources, read, overrides
         self._unreadable: set[Path] = set()
         self._joint: tuple[Library, list[Path]] | None = None
 
@@ -103,7 +102,7 @@ class Collection:
         for source in self._sources:
             library = None
             try:
-                library = read_sources([source], self._folders)
+                library = self._read([source])
                 names = library.model_names()
             except InputError as failure:
                 self._unreadable.add(source)
@@ -146,7 +145,7 @@ class Collection:
         while True:
             taken: list[Path] = []
             try:
-                self._joint = read_sources(_noting(sources, taken), self._folders), sources
+                self._joint = self._read(_noting(sources, taken)), sources
                 return self._joint[0]
             except InputError:
                 if not taken or taken[-1] == own:

@@ -9,6 +9,7 @@ from modelc.analysis import analyze, as_warnings
 from modelc.backends.exports.latex import latex_text
 from modelc.data.forms import files_among
 from modelc.grammar.load import load_model
+from modelc.grammar.reading import trusted
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, listing, warning
 from modelc.ir.evaluate import Values
@@ -77,13 +78,14 @@ def emit(
     output: FilePath | None = None,
     parameters: Mapping[str, Any] | None = None,
     start: Mapping[str, float] | None = None,
+    allow_external: bool = False,
     **options: Any,
 ) -> Emission:
     """Write the model out, also to `output` if given, whose suffix is the default `format`.
 
     `options` are those of `compile` and, for an NLP, of `transcribe`.
     """
-    format = format or _format_of(output)
+    format, paths = format or _format_of(output), trusted(paths, allow_external)
     require_choice("format", format, list(SUFFIXES))
     after = after or ("instantiate" if format in ("modelica", "latex") else "elimination")
     require_choice("after", after, PASSES)

@@ -17,6 +17,7 @@ from modelc.data.forms import Table, as_sheets
 from modelc.data.gaps import Gaps
 from modelc.data.input_forms import input_forms
 from modelc.data.saved_parameters import loaded
+from modelc.grammar.reading import trusted
 from modelc.ir.build import ZERO
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import InputError, listing, warning
@@ -112,12 +113,14 @@ def compile(
     parameters_from: FilePath | Simulation | None = None,
     time_unit: str | None = None,
     origin: str | datetime | None = None,
+    allow_external: bool = False,
 ) -> Problem:
     """Read an optimization class. The keywords are the command line's options of the same names.
 
     `parameters` is `--set`, and `start` maps variables to new start values.
     """
     began, clock = time.perf_counter(), Clock.of(time_unit, origin)
+    paths = trusted(paths, allow_external)
     with paused_collector():
         flat = with_start_values(loaded(paths, model, parameters, parameters_from), start or {})
         if flat.optimization is None:

@@ -8,6 +8,7 @@ from modelc.backends.roots.finder import find_roots
 from modelc.backends.roots.result import Root, Roots
 from modelc.backends.roots.search import Search
 from modelc.grammar.load import load_model
+from modelc.grammar.reading import trusted
 from modelc.ir.diagnostics import InputError
 from modelc.ir.files import FilePath
 
@@ -27,6 +28,7 @@ def roots(
     samples: int | None = None,
     time_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
+    allow_external: bool = False,
 ) -> Roots:
     """Search for all steady states. Each one returned is verified; one may be missed.
 
@@ -42,4 +44,4 @@ def roots(
         raise InputError.at(None, "usage", f"the sample must have 1 to {_MOST_SAMPLES} points")
     search = Search(method, seed, samples, deadline=deadline)
     search.progress = progress or search.progress
-    return find_roots(load_model(paths, model, parameters), search)
+    return find_roots(load_model(trusted(paths, allow_external), model, parameters), search)

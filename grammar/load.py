@@ -16,6 +16,7 @@ from modelc.grammar.instantiation.library import Tree, walk
 from modelc.grammar.instantiation.overrides import flat_name
 from modelc.grammar.instantiation.scopes import NOWHERE, Class, Scope
 from modelc.grammar.instantiation.search_path import LibraryFolder
+from modelc.grammar.reading import Reading, Trusted
 from modelc.grammar.syntax.tree import Definition, Name
 from modelc.ir.collector import paused_collector
 from modelc.ir.diagnostics import Diagnostic, InputError, Span, listing, suggestion
@@ -33,25 +34,30 @@ def load_model(
     paths: FilePath | Iterable[FilePath],
     model: str | None = None,
     overrides: Overrides | None = None,
+    homotopy: bool = False,
 ) -> Model:
-    return read_library(paths).instantiate(model, overrides)
+    return read_library(paths).instantiate(model, overrides, homotopy=homotopy)
 
 
 @paused_collector()
 def load_text(
-    text: str, model: str | None = None, overrides: Overrides | None = None, file: str = "<text>"
+    text: str,
+    model: str | None = None,
+    overrides: Overrides | None = None,
+    file: str = "<text>",
+    homotopy: bool = False,
 ) -> Model:
     tree = Tree()
     with _room(Span(file, 1, 1)):
         tree.add_text(text.replace("\r\n", "\n").replace("\r", "\n"), file)
-    return Library(tree).instantiate(model, overrides)
+    return Library(tree).instantiate(model, overrides, homotopy=homotopy)
 
 
 def read_library(paths: FilePath | Iterable[FilePath]) -> "Library":
     """Parses files, and folders with or without `package.mo`."""
     given = [paths] if isinstance(paths, str | os.PathLike) else paths
     own, folders = split_paths(given)
-    return read_sources(own, folders)
+    return read_sources(own, folders, isinstance(paths, Trusted))
 
 
 def split_paths(paths: Iterable[FilePath]) -> tuple[list[Path], list[LibraryFolder]]:
@@ -61,12 +67,14 @@ def split_paths(paths: Iterable[FilePath]) -> tuple[list[Path], list[LibraryFold
     return [Path(each) for each in paths if not isinstance(each, LibraryFolder)], folders
 
 
-def read_sources(sources: Iterable[Path], folders: Iterable[str]) -> "Library":
+def read_sources(
+    sources: Iterable[Path], folders: Iterable[str], allow_external: bool = False
+) -> "Library":
     tree = Tree(folders)
     with _room(None):
         for path in sources:
             tree.add_path(path)
-    return Library(tree)
+    return Library(tree, allow_external)
 
 
 @contextmanager
@@ -87,27 +95,31 @@ def _room(span: Span | None) -> Iterator[None]:
 class Library:
     """Parsed classes, of which any can be instantiated, any number of times."""
 
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: Tree, allow_external: bool = False) -> None:
         tree.choose_standard_library(built_in=tree.has_export)
-        self._tree = tree
+        self._tree, self._allow_external = tree, allow_external
 
     def model_names(self) -> list[str]:
         """The user's models, blocks, classes and optimization classes that are not partial."""
         return list(self._candidates)
 
     def instantiate(
-        self, model: str | None = None, overrides: Overrides | None = None, open_ports: bool = False
+        self,
+        model: str | None = None,
+        overrides: Overrides | None = None,
+        open_ports: bool = False,
+        homotopy: bool = False,
     ) -> Model:
         """`model` is a full name or a unique ending of one, quoted or not."""
-        tree = self._tree
+        tree, reading = self._tree, Reading(self._allow_external, homotopy)
         if not tree.has_standard_library:
-            return self._instantiated(model, overrides, open_ports)
+            return self._instantiated(model, overrides, reading, open_ports)
         # An export has the built-in package first; any other model may be written for it.
         failures = []
         for built_in in (tree.has_export, not tree.has_export):
             tree.choose_standard_library(built_in)
             try:
-                return self._instantiated(model, overrides, open_ports)
+                return self._instantiated(model, overrides, reading, open_ports)
             except InputError as failure:
                 failures.append(failure)
                 if code_of(failure) not in ("unknown-name", "missing-library", "final"):
@@ -115,7 +127,7 @@ class Library:
         raise failures[-1] if code_of(failures[0]) == "missing-library" else failures[0]
 
     def _instantiated(
-        self, model: str | None, overrides: Overrides | None, open_ports: bool
+        self, model: str | None, overrides: Overrides | None, reading: Reading, open_ports: bool
     ) -> Model:
         cls = self.model_class(model)
         definition = cls.definition
@@ -125,7 +137,7 @@ class Library:
             raise mistyped(f"{cls.name} is partial, so it can only be extended", definition.span)
         try:
             with _room(definition.span):
-                flat = flatten(cls, overrides or {}, open_ports)
+                flat = flatten(cls, overrides or {}, reading, open_ports)
         except InputError as failure:
             raise InputError(*failure.diagnostics, *self._libraries_of(cls)) from None
         remarks = self._tree.remarks

@@ -63,10 +63,8 @@ def seeded(variable: Expr) -> Callable[[Expr], Expr]:
 
 def lack_of_slope(node: Expr) -> tuple[str, str]:
     """The code and the message that refuse to differentiate a call."""
-    return "no-derivative", (
-        f"the derivative of {node.value.name} is needed, but it searches by comparisons, so none "
-        "can be trusted; give it a `derivative` annotation, or state the equation that it solves"
-    )
+    message = f"the derivative of {node.value.name} is needed, but {node.value.body.lack}"
+    return "no-derivative", message
 
 
 def slope_of_call(node: Expr, by: int, exact: bool) -> Expr:

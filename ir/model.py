@@ -245,6 +245,8 @@ class Optimization:
 
 
 START_TIME, FINAL_TIME = symbol("startTime"), symbol("finalTime")
+HOMOTOPY = symbol("$homotopy")
+"""Goes from 0 for the simplified model to 1 for the actual one."""
 PEAK_TIMES = {word: deferred(f"timeOf{word.title()}") for word in ("max", "min")}
 """The peak of a signal is its timed value at one of these."""
 DELAYED_RATE = "the derivative of a delayed signal is not supported: delay the derivative instead"

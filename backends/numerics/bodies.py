@@ -9,9 +9,10 @@ from weakref import WeakKeyDictionary
 import casadi as ca
 
 from modelc.ir.build import and_, not_
+from modelc.ir.calls.loops import DOUBLINGS, Loop
+from modelc.ir.calls.native import Native
+from modelc.ir.calls.routines import Body, Routine
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.loops import DOUBLINGS, Loop
-from modelc.ir.routines import Body, Routine
 
 CALL_NAME = "routine"
 _GRID = 2.0**200
@@ -60,6 +61,12 @@ def function_of(body: Body, translate: Translate) -> ca.Function:
     if body not in _FUNCTIONS:
         if isinstance(body, Routine):
             inputs, outputs = translate(body.inputs, body.outputs)
+        elif isinstance(body, Native):
+            inputs = ca.MX.sym("x", len(body.inputs))
+            addresses = [each.address() for each in body.objects]
+            outputs = ca.external(body.entry, body.unit.library._name)(
+                ca.vcat([inputs, *addresses])
+            )
         else:
             assert isinstance(body, Loop)
             inputs, outputs = _looped(body, translate)

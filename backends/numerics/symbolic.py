@@ -8,9 +8,9 @@ from modelc.backends.numerics.bodies import Call, frozen, function_of, gated, ga
 from modelc.backends.numerics.lookups import looked_up
 from modelc.ir.build import ZERO, const, if_, invoke, rebuild
 from modelc.ir.calculus import slope_of_call
+from modelc.ir.calls.routines import Output
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.operators import OPERATORS, RELATIONS
-from modelc.ir.routines import Output
 
 # `SX.binary` and `SX.unary` skip the overload resolution that makes the operators slow.
 _CODES = {op: getattr(ca, each.casadi) for op, each in OPERATORS.items() if each.casadi}

@@ -56,3 +56,5 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add_assignments(parser, "--set", "NAME=VALUE", "override a parameter; repeatable")
     purpose = "look for libraries here, before MODELICAPATH; repeatable"
     parser.add_argument("--library", action="append", default=[], metavar="FOLDER", help=purpose)
+    purpose = "compile and run the C code that the model names"
+    parser.add_argument("--allow-external", action="store_true", help=purpose)

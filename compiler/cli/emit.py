@@ -38,6 +38,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         after=arguments.after,
         output=arguments.output,
         parameters=dict(arguments.set),
+        allow_external=arguments.allow_external,
         start=compiling.start_values(arguments),
         **compiling.elimination_keywords(arguments),
         **_changed_transcription(arguments),

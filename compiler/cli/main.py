@@ -15,6 +15,7 @@ from typing import NoReturn
 from modelc.cli.common import Outcome, assignment
 from modelc.cli.output import print_outcome
 from modelc.grammar.instantiation.search_path import LibraryFolder
+from modelc.grammar.reading import trusted
 from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, error, warning
 from modelc.version import VERSION
 
@@ -125,6 +126,7 @@ def _run(words: list[str]) -> Outcome:
         if not (arguments.files or arguments.model):
             parser.error("give a FILE, or the --model of a library")
         arguments.files += map(LibraryFolder, arguments.library)
+        arguments.files = trusted(arguments.files, arguments.allow_external)
     outcome: Outcome = command.run(arguments)
     return replace(outcome, diagnostics=[*_overridden(parser, rest), *outcome.diagnostics])
 
@@ -162,7 +164,9 @@ def _split_command(words: list[str]) -> tuple[str, list[str]]:
     """The command is the first word that is neither an option nor an option's value."""
     for k, word in enumerate(words):
         is_value = k > 0 and words[k - 1].startswith("--") and "=" not in words[k - 1]
-        if word.startswith("-") or (is_value and words[k - 1] not in ("--json", "--debug")):
+        if word.startswith("-") or (
+            is_value and words[k - 1] not in ("--json", "--debug", "--allow-external")
+        ):
             continue
         if word in COMMANDS:
             return word, words[:k] + words[k + 1 :]

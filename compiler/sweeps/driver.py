@@ -90,6 +90,7 @@ def sweep(
     origin: str | None = None,
     fill: str | None = None,
     max_gap: float | str | None = None,
+    allow_external: bool = False,
 ) -> Sweep:
     """Solve random starts, or the rows of `table`, with every scheme and mu.
 
@@ -123,6 +124,7 @@ def sweep(
             fit=fit,
             noise=noise,
             start=start,
+            allow_external=allow_external,
             **elimination,
             **clock,
         )

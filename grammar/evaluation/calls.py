@@ -118,6 +118,8 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
         if results:
             ev.lookups.note(results[0], callee.name, positional, named, env.scope)
         if not wanted and callee.definition.external and len(ev.assertions) == known:
+            if ev.reading.allow_external and not callee.name.startswith("Modelica."):
+                raise unsupported(node.span, f"calling {callee.name} for its side effects alone")
             ev.note_skipped_call(callee.name, node.span)
         return results
     if positional and (record := overloading.record_in(positional[0])):

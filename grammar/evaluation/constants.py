@@ -11,7 +11,7 @@ from modelc.grammar.instantiation.components import Leaf
 from modelc.grammar.instantiation.modifiers import Binding
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, listing, warning
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Enumeration
 from modelc.ir.printing import show
 
@@ -83,6 +83,8 @@ class Constants:
         found = self.known(expression)
         if found is None:
             message = f"{what} must be known at compile time, but {show(expression)} is not"
+            lacking = (n.value.refusal for n in postorder([expression]) if n.op == "external")
+            message += next((f": {each[1]}" for each in lacking if each), "")
             raise InputError.at(None, "variability", message)
         return found
 
@@ -91,6 +93,14 @@ class Constants:
         if number is None or not number.is_integer():
             raise mistyped(f"{what} must be a whole number, not {number}")
         return int(number)
+
+    def origin(self, handle: Expr) -> tuple[Expr, Expr]:
+        """The declaration that makes an external object, and its value."""
+        owner, seen = handle, set[Expr]()
+        while (leaf := self._ev.leaves.get(handle)) and leaf.change.binding and handle not in seen:
+            seen.add(handle)
+            owner, handle = handle, self.binding(leaf)
+        return owner, handle
 
     def is_parametric(self, expression: Expr) -> bool:
         leaves = self._ev.leaves

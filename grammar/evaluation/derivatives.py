@@ -22,9 +22,9 @@ from modelc.grammar.instantiation.components import has_prefix, holds_reals
 from modelc.grammar.instantiation.scopes import Class, Scope
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build, calculus
+from modelc.ir.calls.routines import placeholder
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.operators import VALUELESS
-from modelc.ir.routines import placeholder
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 from modelc.grammar.errors import mistyped
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.strings import formatted
-from modelc.grammar.evaluation.values import Value, mapped, scalar
+from modelc.grammar.evaluation.values import Value, mapped, scalar, zipped
 from modelc.ir import build
 from modelc.ir.build import ONE, TWO, ZERO, add, call, div, if_, mul, neg, power, relation, sub
 from modelc.ir.expr import Expr, timed_in
+from modelc.ir.model import HOMOTOPY
 from modelc.ir.operators import FUNCTIONS
 
 if TYPE_CHECKING:
@@ -131,7 +132,14 @@ def _string(ev: Evaluator, value: Value, *options: Value, **named: Value) -> Val
 
 
 def _homotopy(ev: Evaluator, actual: Value, simplified: Value) -> Value:
-    return actual
+    def blended(a: Expr, b: Expr) -> Expr:
+        if a is b or (ev.constants.is_parametric(a) and ev.constants.is_parametric(b)):
+            return a
+        ev.blends = True
+        share = if_(relation("gt", HOMOTOPY, ZERO), mul(HOMOTOPY, a), ZERO)  # a may be NaN at first
+        return add(share, mul(sub(ONE, HOMOTOPY), b))
+
+    return zipped(blended, actual, simplified) if ev.reading.homotopy else actual
 
 
 OPERATORS: dict[str, Callable[..., Value]] = {

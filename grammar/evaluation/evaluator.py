@@ -12,6 +12,7 @@ from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unsuppor
 from modelc.grammar.evaluation import arrays, calls, overloading, references
 from modelc.grammar.evaluation.constants import Constants
 from modelc.grammar.evaluation.foreign.lookups import Lookups
+from modelc.grammar.evaluation.foreign.natives import Natives
 from modelc.grammar.evaluation.kinds import NUMBER, Kinds
 from modelc.grammar.evaluation.operators import Operators
 from modelc.grammar.evaluation.specializing import Specializations
@@ -30,12 +31,13 @@ from modelc.grammar.instantiation.flat_names import Group
 from modelc.grammar.instantiation.modifiers import Binding
 from modelc.grammar.instantiation.overrides import Overrides
 from modelc.grammar.instantiation.scopes import Class, Instance, Scope
+from modelc.grammar.reading import Reading
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.calculus import time_derivative
 from modelc.ir.diagnostics import Diagnostic, InputError, Span, note
 from modelc.ir.expr import Expr
-from modelc.ir.model import Assertion, EventAction
+from modelc.ir.model import HOMOTOPY, Assertion, EventAction
 
 _DEAD_BRANCH_FAULTS = ("subscript", "shape", "absent-component")
 _RAISE_EVENTS = ("lt", "le", "gt", "ge", "floor", "ceil")
@@ -63,8 +65,8 @@ _Result = TypeVar("_Result")
 class Evaluator:
     """The state of one instantiation."""
 
-    def __init__(self, overrides: Overrides) -> None:
-        self.overrides = overrides
+    def __init__(self, overrides: Overrides, reading: Reading) -> None:
+        self.overrides, self.reading = overrides, reading
         self.kinds = Kinds()
         self.constants = Constants(self)
         self.operators = Operators(self.kinds, self.spend)
@@ -76,7 +78,9 @@ class Evaluator:
         self.event_sources: dict[Expr, Span] = {}
         self.quiet = False
         """Whether this is inside `noEvent` or `smooth`."""
-        self.lookups = Lookups(self)
+        self.lookups, self.natives = Lookups(self), Natives(self)
+        self.blends = False
+        """Whether `HOMOTOPY` has been used."""
         self.guard = build.TRUE
         """True where the branch that is being evaluated is taken."""
         self.ends: list[int] = []
@@ -115,7 +119,7 @@ class Evaluator:
 
     def _is_continuous(self, name: str) -> bool:
         if (leaf := self.leaves.get(build.symbol(name))) is None:
-            return True  # a partial sum of streams
+            return name != HOMOTOPY.name  # or else a partial sum of streams
         real = leaf.layout.type.primitive == "Real"
         return real and leaf.variability == "variable" and not leaf.discrete
 

@@ -9,7 +9,7 @@ from modelc.grammar import limits
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed, unknown
 from modelc.grammar.evaluation import algorithms, derivatives, kept_loops
 from modelc.grammar.evaluation.constants import default_value
-from modelc.grammar.evaluation.foreign import externals, lapack
+from modelc.grammar.evaluation.foreign import externals, lapack, natives
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import (
     Array,
@@ -26,6 +26,7 @@ from modelc.grammar.evaluation.values import (
     items_of,
     mapped,
     paired,
+    scalar,
     scalars,
     shape_of,
     shaped,
@@ -169,7 +170,7 @@ def _results(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Val
         if found := lapack.results(ev, cls.name, given):
             return found
     if external and not statement:
-        return _without_body(ev, cls, arguments)
+        return _external(frame, cls, external, arguments)
     if ev.specializations.stays_a_call(cls, arguments) and (kept := _kept(ev, cls, arguments)):
         return kept
     in_branches = ev.specializations.in_branches
@@ -234,20 +235,43 @@ def _is_output(component: Component) -> bool:
     return has_prefix(component, "output")
 
 
-def _without_body(ev: Evaluator, cls: Class, arguments: dict[str, Value]) -> list[Value]:
+def _external(frame: Frame, cls: Class, scope: Scope, arguments: dict[str, Value]) -> list[Value]:
+    """Of a function whose external clause, which is in this scope, modelc does not know."""
+    ev, outputs = frame.ev, outputs_of(frame)
+    if any(map(natives.is_handle, outputs)):
+        results = _without_body(ev, cls, arguments)
+        ev.natives.note(scalar(results[0]), frame, scope, cls)
+        return results
+    try:
+        if natives.is_impure(cls):
+            raise natives.Unfit("is impure, so its value would depend on how often it is called")
+        if not ev.reading.allow_external:
+            raise natives.Unfit("is external code, which runs only with --allow-external")
+        if not outputs:
+            return []
+        results = ev.natives.results(frame, scope, cls.name)
+        kept = ev.specializations.called(cls, arguments) if derivatives.is_annotated(cls) else None
+        return derivatives.with_inverse(frame, cls, kept or results)
+    except natives.Unfit as reason:
+        return _without_body(ev, cls, arguments, f"the function {cls.name} {reason}")
+
+
+def _without_body(
+    ev: Evaluator, cls: Class, arguments: dict[str, Value], reason: str | None = None
+) -> list[Value]:
     """Results that have structure and perhaps slopes, but no value."""
     frame = Frame(ev, cls.scope.instance, arguments)
-    results = _external_results(frame, cls)
+    results = _external_results(frame, cls, reason)
     if derivatives.is_annotated(cls) and not any(isinstance(x, Unshaped) for x in results):
         given, back = ev.specializations.abstracted(cls, arguments)
         general, known = Frame(ev, cls.scope.instance, given), len(ev.assertions)
-        results = derivatives.sloped(general, cls, _external_results(general, cls))
+        results = derivatives.sloped(general, cls, _external_results(general, cls, reason))
         del ev.assertions[known:]
         results = [mapped(lambda y: ev.kinds.declare(back(y), ev.kinds.of(y)), x) for x in results]
     return derivatives.with_inverse(frame, cls, results)
 
 
-def _external_results(frame: Frame, cls: Class) -> list[Value]:
+def _external_results(frame: Frame, cls: Class, reason: str | None) -> list[Value]:
     inputs = [name for name, each in frame.components.items() if _is_input(cls, each)]
     names = frame.ev.specializations
     given = [frame.variable(name) for name in inputs]
@@ -258,7 +282,7 @@ def _external_results(frame: Frame, cls: Class) -> list[Value]:
     results: list[Value] = []
     for k, component in enumerate(outputs_of(frame)):
         name = component.declaration.name
-        result = Unshaped(f"{own}.{name}" if k else own, arguments)
+        result = Unshaped(f"{own}.{name}" if k else own, arguments, reason)
         try:
             blank = frame.blank(component)
         except InputError:  # its size depends on what could not be inlined
@@ -317,6 +341,9 @@ class Frame:
         return Record(self._instance.scope.cls.name, fields, self._instance.scope.cls)
 
     def run(self, outputs: list[Component], external: Node | None = None) -> list[Value]:
+        scope = next((each for each in self._instance.scopes if each.definition.external), None)
+        if scope and not external:
+            return self.ev.natives.results(self, scope, self._instance.scope.cls.name)
         self.record()  # every variable gets its first value before any is assigned
         runner = (kept_loops.KeepingRunner if self.keeps_loops else algorithms.Runner)(
             self.ev, self._env, self

@@ -15,10 +15,10 @@ from modelc.grammar.syntax import tree as s
 from modelc.grammar.syntax.statements import assigned_in, nested
 from modelc.ir import build
 from modelc.ir.calculus import is_known
+from modelc.ir.calls.loops import MOST_TURNS, Loop
+from modelc.ir.calls.routines import placeholder
 from modelc.ir.expr import Expr
-from modelc.ir.loops import MOST_TURNS, Loop
 from modelc.ir.model import Assertion
-from modelc.ir.routines import placeholder
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.functions import Frame

@@ -22,10 +22,10 @@ from modelc.grammar.instantiation.components import holds_reals
 from modelc.grammar.instantiation.scopes import Class
 from modelc.ir import build
 from modelc.ir.calculus import is_known
+from modelc.ir.calls.routines import Routine, placeholder
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion
-from modelc.ir.routines import Routine, placeholder
 
 if TYPE_CHECKING:
     from modelc.grammar.evaluation.evaluator import Evaluator

@@ -52,9 +52,11 @@ class Unshaped:
 
     name: str
     arguments: tuple[Expr, ...]
+    reason: str | None = None
+    """Why it has no value."""
 
     def part(self, suffix: str) -> Unshaped:
-        return Unshaped(self.name + suffix, self.arguments)
+        return Unshaped(self.name + suffix, self.arguments, self.reason)
 
 
 Value: TypeAlias = Expr | Array | Record | Unshaped | Function
@@ -103,7 +105,8 @@ def scalar(value: Value) -> Expr:
     if isinstance(value, Expr):
         return value
     if isinstance(value, Unshaped):
-        return build.external(value.name, *value.arguments)
+        refusal = ("unsupported", value.reason) if value.reason else None
+        return build.external(build.External(value.name, refusal), *value.arguments)
     raise misshapen(f"expected a scalar, but this is {describe(value)}")
 
 

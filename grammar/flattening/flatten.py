@@ -16,12 +16,14 @@ from modelc.grammar.instantiation.modifiers import NO_MODIFIER
 from modelc.grammar.instantiation.overrides import Overrides
 from modelc.grammar.instantiation.places import at_users_place, is_built_in, users_place
 from modelc.grammar.instantiation.scopes import Class, Component, Instance, Scope
+from modelc.grammar.reading import Reading
 from modelc.grammar.syntax import tree as syntax
 from modelc.ir import build
 from modelc.ir.diagnostics import Diagnostic, InputError, warning
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import (
     FINAL_TIME,
+    HOMOTOPY,
     START_TIME,
     Assertion,
     Branch,
@@ -38,19 +40,21 @@ from modelc.ir.parameters import ordered_parameters
 _MANY_INSTANCES = 2000
 
 
-def flatten(cls: Class, overrides: Mapping[str, object], open_ports: bool = False) -> Model:
+def flatten(
+    cls: Class, overrides: Mapping[str, object], reading: Reading, open_ports: bool = False
+) -> Model:
     """With `open_ports`, something unspecified is connected to each of the model's connectors."""
     try:
-        return _Flattener(cls, overrides).model(open_ports)
+        return _Flattener(cls, overrides, reading).model(open_ports)
     except InputError as failure:
         raise placed(failure, cls.definition.span) from None
 
 
 class _Flattener:
-    def __init__(self, cls: Class, overrides: Mapping[str, object]) -> None:
+    def __init__(self, cls: Class, overrides: Mapping[str, object], reading: Reading) -> None:
         self.cls = cls
         self.root = Instance(cls, NO_MODIFIER, "")
-        self.ev = Evaluator(Overrides(overrides, self.root.scope))
+        self.ev = Evaluator(Overrides(overrides, self.root.scope), reading)
         self.sections = Sections(self.ev)
         self.instances = [self.root]
         self.fields: dict[Leaf, variables.Fields] = {}
@@ -286,6 +290,8 @@ class _Flattener:
                 variable = replace(variable, span=users_place(leaf.component.scope.instance))
             yield variable
         yield from self.sections.connections.streams.variables
+        if self.ev.blends:
+            yield Variable(HOMOTOPY.name, "parameter", fixed=False, start=build.ONE, internal=True)
 
     def _assertions(self, fold: Rewrite) -> tuple[Assertion, ...]:
         found = (each._replace(condition=fold(each.condition)) for each in self.ev.assertions)

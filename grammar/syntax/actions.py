@@ -134,9 +134,13 @@ constraints = _section("constraint")
 
 
 def external(
-    span: Span, language: str | None, target: Node | None, _: object, elements: Nodes
+    span: Span,
+    language: str | None,
+    target: Node | None,
+    note: Modification | None,
+    elements: Nodes,
 ) -> Section:
-    found = s.External(span, language or "C", None, None)
+    found = s.External(span, language or "C", None, None, note)
     match target:
         case s.Equality(_, s.Reference() as result, s.Call() as function):
             found.call, found.result = function, result

@@ -39,7 +39,8 @@ _LANDMARK = re.compile(
 _REST_OF_SHORT_CLASS = re.compile(rf"""(?:[^;"'/]++|{_INERT}|/)*+;""", re.DOTALL)
 _AFFECTS_OTHERS = re.compile(r"\b(?:replaceable|redeclare|inner|outer|extends)\s")
 _MEANINGFUL = re.compile(
-    r"(?:Evaluate|experiment|uses|version|derivative|inverse|is[A-Z]\w+)\s*[=(]"
+    r"(?:Evaluate|experiment|uses|version|derivative|inverse|is[A-Z]\w+|Inline\w*|_Impure"
+    r"|(?:Include|Library)(?:Directory)?)\s*[=(]"
 )
 """The annotations that modelc reads."""
 

@@ -274,6 +274,7 @@ class External(Node):
     language: str
     call: Call | None
     result: Reference | None
+    annotation: Modification | None = None
 
 
 @dataclass(slots=True, eq=False)

@@ -128,7 +128,7 @@ def test_each_package_has_its_own_function(simulated, gap):
 
 def test_an_external_function_of_two_packages_does_not_cancel(simulated):
     text = PACKAGES.format('external "C" r = root(a, n);', "Square.root(x) - Cube.root(x)")
-    with pytest.raises(modelc.InputError, match=r"does not support the function Base\.root"):
+    with pytest.raises(modelc.InputError, match=r"the function Base\.root"):
         simulated(text, model="M")
 
 

@@ -129,7 +129,7 @@ def test_annotations_stand_in_for_an_opaque_function(simulated):
 @pytest.mark.parametrize("value", ["p", "f(time, 1)"])
 def test_an_assertion_without_a_value_is_refused_and_not_called_false(simulated, value):
     text = f'model M parameter Real p = f(1, 1); equation assert({value} > 0, "no"); end M;'
-    with pytest.raises(modelc.InputError, match="does not support the function f"):
+    with pytest.raises(modelc.InputError, match="the function f is external"):
         simulated(OPAQUE + text)
 
 

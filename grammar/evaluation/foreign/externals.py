@@ -1,4 +1,4 @@
-"""External functions whose meaning is known: built-in ones, strings and tables."""
+"""External functions whose meaning is known: built-in ones, strings, tables and random numbers."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from modelc.grammar.evaluation.elementary import NUMERIC
 from modelc.grammar.evaluation.foreign import lookups
 from modelc.grammar.evaluation.foreign.table_files import located
 from modelc.grammar.evaluation.foreign.texts import KNOWN, Known
-from modelc.grammar.evaluation.values import Array
+from modelc.grammar.evaluation.foreign.xorshift import GENERATORS, generator
+from modelc.grammar.evaluation.values import Array, scalars
 from modelc.grammar.instantiation.components import has_prefix
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
@@ -51,6 +52,12 @@ def as_statement(frame: Frame, scope: Scope) -> s.Node | None:
             literals: list[s.Node] = [s.Literal(span, each) for each in found]
             value = s.Vector(span, literals) if isinstance(last, Array) else literals[0]
             return s.Equality(span, target, value)
+    if name in GENERATORS and len(call.arguments) == 3:
+        state = scalars(frame.ev.value(call.arguments[0], frame.env(scope)))
+        if len(state) == len(generator(name).inputs):
+            *after, number = (s.Literal(span, x) for x in generator(name).calls(state))
+            pairs = zip(call.arguments[1:], (s.Vector(span, [*after]), number), strict=True)
+            return s.If(span, [], [s.Equality(span, *pair) for pair in pairs])
     if known := KNOWN.get(name) or KNOWN.get(f"{scope.definition.name} {name}"):
         return _on_literals(frame, scope, known, [*filter(None, [result])], call)
     return None

@@ -66,16 +66,11 @@ class Lookups:
 
     def call(self, function: str, arguments: list[Value]) -> list[Expr] | None:
         """The results of a C function, or None if it or its table is not known."""
-        handle = owner = arguments[0]
-        while isinstance(handle, Expr) and (leaf := self._ev.leaves.get(handle)):
-            if leaf.variability == "variable" or not leaf.change.binding:
-                return None
-            owner, handle = handle, self._ev.constants.binding(leaf)
-            if handle is owner:
-                return None
-        if not isinstance(handle, Expr) or handle not in self._constructions:
+        if not isinstance(arguments[0], Expr):
             return None
-        assert isinstance(owner, Expr)
+        owner, handle = self._ev.constants.origin(arguments[0])
+        if handle not in self._constructions:
+            return None
         if owner not in self._sources:
             leaf = self._ev.leaves.get(owner)
             name = leaf.name.removesuffix(".tableID") if leaf else "table"

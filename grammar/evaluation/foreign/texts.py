@@ -3,9 +3,10 @@
 Each gives its result, if it has one, and then its output arguments. Indices count bytes from 1.
 """
 
+import os
 import re
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from modelc.grammar.evaluation.foreign.table_files import read_matrix
@@ -53,14 +54,33 @@ def _scan_word(pattern: bytes, text: str, start: float) -> tuple[Expr, Expr]:
     return build.const(start), build.string("")
 
 
+def _hash(text: str) -> tuple[Expr]:
+    """Partow's hash, as a signed integer of 32 bits. The noise blocks take their seeds from it."""
+    h = 0xAAAAAAAA
+    for k, byte in enumerate(text.encode()):
+        h ^= ~((h << 11) + (byte ^ (h >> 5))) if k % 2 else (h << 7) ^ (byte * (h >> 3))
+        h %= 2**32
+    return (build.const(h - 2**32 * (h >= 2**31)),)
+
+
 def _lines(file: str) -> list[str]:
+    try:
+        status = os.stat(file)
+    except (OSError, ValueError):
+        return _read_lines(file, None)  # which says what is wrong
+    return _read_lines(file, (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns))
+
+
+@lru_cache(maxsize=4)
+def _read_lines(file: str, version: object) -> list[str]:
     lines = decode(read_bytes(file), file).replace("\r\n", "\n").split("\n")
     return lines if lines[-1] else lines[:-1]
 
 
 def _read_line(file: str, number: float) -> tuple[Expr, Expr]:
     """The line, and whether the file has ended before it."""
-    line = _lines(file)[max(int(number), 1) - 1 :][:1]
+    place = max(int(number), 1)
+    line = _lines(file)[place - 1 : place]
     return build.string("".join(line)), build.boolean(not line)
 
 
@@ -76,6 +96,7 @@ KNOWN = {
     "ModelicaInternal_countLines": Known("file", lambda file: (build.const(len(_lines(file))),)),
     "ModelicaInternal_readLine": Known("file const", _read_line),
     "ModelicaStrings_length": Known("string", lambda text: (build.const(len(text.encode())),)),
+    "ModelicaStrings_hashString": Known("string", _hash),
     "ModelicaStrings_compare": Known("string string bool", _compare),
     "ModelicaStrings_skipWhiteSpace": Known("string const", _skip_white_space),
     "ModelicaStrings_substring": Known("string const const", _substring),

@@ -16,7 +16,7 @@ import numpy as np
 from modelc.ir.build import ZERO, invoke, symbol
 from modelc.ir.calculus import Derivative, is_known, seeded, smooth_symbols
 from modelc.ir.evaluate import Array, Tape
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 
 _NUMBERS = count(1)
 _PROCESS = uuid4().hex[:12]
@@ -30,6 +30,12 @@ def placeholder() -> Expr:
 
 class Body:
     """What a call evaluates. All of its outputs are computed at once."""
+
+    lack = (
+        "it searches by comparisons, so none can be trusted; give it a `derivative` annotation, "
+        "or state the equation that it solves"
+    )
+    """Why a slope is lacking."""
 
     def __init__(self, inputs: Sequence[Expr], names: Sequence[str], types: Sequence[str]) -> None:
         """`names` and `types` are those of the outputs."""
@@ -93,6 +99,8 @@ class Routine(Body):
     ) -> None:
         super().__init__(inputs, names, types)
         self.outputs = tuple(outputs)
+        inner = (node.value.body for node in postorder(outputs) if node.op == "call")
+        self.lack = next((each.lack for each in inner if each.lack != Body.lack), Body.lack)
         self.searches = False
         """Whether it narrows down its result by comparisons, which have no slope."""
         self._stated: dict[tuple[int, Expr], Expr] = {}

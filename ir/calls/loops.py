@@ -11,9 +11,9 @@ import numpy as np
 from modelc.ir import build
 from modelc.ir.build import ONE, ZERO, Substitution, add, const, div, mul, sub
 from modelc.ir.calculus import Derivative, is_known, partial, seeded, smooth_symbols
+from modelc.ir.calls.routines import Body, placeholder
 from modelc.ir.evaluate import Array, Tape
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.routines import Body, placeholder
 
 DOUBLINGS = 12
 MOST_TURNS = 2**DOUBLINGS - 1

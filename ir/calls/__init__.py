@@ -1,0 +1,1 @@
+"""What a `call` node evaluates: routines, their loops, and external C."""
