@@ -6,38 +6,32 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, mistyped, placed, unknown
-from modelc.grammar.evaluation import calls, effects, references
+from modelc.grammar.evaluation import effects, references
+from modelc.grammar.evaluation.context import Context, Env
 from modelc.grammar.evaluation.elementary import OPERATORS
+from modelc.grammar.evaluation.frames import Frame
 from modelc.grammar.evaluation.values import (
-    Array,
     Record,
     Unshaped,
     Value,
     chosen,
-    items_of,
     paired,
-    positions,
     scalar,
     scalars,
-    shape_of,
-    shaped,
     zipped,
 )
 from modelc.grammar.instantiation.components import holds_reals
+from modelc.grammar.instantiation.shapes import Array, items_of, positions, shape_of, shaped
 from modelc.grammar.syntax import tree as s
 from modelc.grammar.syntax.statements import assigned_in
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Assertion
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Env, Evaluator
-    from modelc.grammar.evaluation.functions import Frame
 
 State: TypeAlias = dict[str | Expr, Value]
 Paths: TypeAlias = list[tuple[Expr, State]]
@@ -51,7 +45,7 @@ COST_OF_A_TURN = 40
 class Runner:
     """`env.names` is the state on the path that goes on, and `ev.guard` is where it is taken."""
 
-    def __init__(self, ev: Evaluator, env: Env, frame: Frame | None = None) -> None:
+    def __init__(self, ev: Context, env: Env, frame: Frame | None = None) -> None:
         self._ev, self._env, self._frame = ev, env, frame
         self.assigned: dict[str | Expr, None] = {}
         self._returns: Paths = []
@@ -82,7 +76,7 @@ class Runner:
         ev, env = self._ev, self._env
         match node:
             case s.Equality(_, s.Outputs(_, targets), s.Call() as call):
-                values = calls.outputs(ev, call, env, len(targets))
+                values = ev.outputs(call, env, len(targets))
                 for target, value in zip(targets, values, strict=False):
                     if target is not None:
                         self._assign(target, value)
@@ -180,7 +174,7 @@ class Runner:
             own = isinstance(value, Expr) and value.op == "if" and value.args[0] is paths[0][0]
             if own and (component := frame.components.get(str(name))) and holds_reals(component):
                 frame.searches |= not self._chosen.isdisjoint(nodes)
-                if self._ev.specializations.varies(paths[0][0]):
+                if self._ev.varies(paths[0][0]):
                     self._chosen.add(scalar(value))
 
     def _loop(self, turns: Iterator[None], body: list[s.Node]) -> None:
@@ -245,7 +239,7 @@ class Runner:
 
     def _iterates(self, node: s.While) -> bool:
         """Whether it computes with variables. One that looks for a place in a table does not."""
-        frame, varies = self._frame, self._ev.specializations.varies
+        frame, varies = self._frame, self._ev.varies
         own = frame.components if frame else {}
         reals = (n for n in assigned_in(node.body) if n in own and holds_reals(own[n]))
         return any(varies(x) for name in reals for x in scalars(self._env.names[name]))

@@ -4,28 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import misshapen
+from modelc.grammar.evaluation.context import Context
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.operators import diagonal_matrix, unit_matrix
-from modelc.grammar.evaluation.values import (
-    Array,
-    Shape,
-    Value,
-    describe,
-    items_of,
-    scalar,
-    scalars,
-    shape_of,
-    size_of,
-    stacked,
-)
+from modelc.grammar.evaluation.values import Value, describe, scalar, scalars, stacked
+from modelc.grammar.instantiation.shapes import Array, Shape, items_of, shape_of, size_of
 from modelc.ir import build
 from modelc.ir.expr import Expr
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
 
 
 def _of_rank(value: Value, rank: int) -> Array:
@@ -35,14 +22,14 @@ def _of_rank(value: Value, rank: int) -> Array:
     raise misshapen(f"expected {wanted}, but this is {describe(value)}")
 
 
-def _numbers(ev: Evaluator, value: Value, length: int | None = None) -> list[Expr]:
+def _numbers(ev: Context, value: Value, length: int | None = None) -> list[Expr]:
     vector = _of_rank(value, 1)
     if length is not None and vector.shape != (length,):
         raise misshapen(f"expected a vector of {length} elements, but this is {describe(value)}")
     return [ev.kinds.expect(scalar(each), NUMBER) for each in vector.items]
 
 
-def _sizes(ev: Evaluator, values: Sequence[Value]) -> Shape:
+def _sizes(ev: Context, values: Sequence[Value]) -> Shape:
     shape = tuple(ev.constants.whole(scalar(each), "a size") for each in values)
     if min(shape) < 0:
         raise misshapen(f"a size cannot be {min(shape)}")
@@ -75,11 +62,11 @@ def block_matrix(rows: list[list[Value]]) -> Array:
     return concatenated(0, [concatenated(1, [_promoted(v, rank) for v in row]) for row in rows])
 
 
-def _cat(ev: Evaluator, axis: Value, first: Value, *more: Value) -> Value:
+def _cat(ev: Context, axis: Value, first: Value, *more: Value) -> Value:
     return concatenated(ev.constants.whole(scalar(axis), "the dimension") - 1, [first, *more])
 
 
-def _fill(ev: Evaluator, value: Value, size: Value, *more: Value) -> Value:
+def _fill(ev: Context, value: Value, size: Value, *more: Value) -> Value:
     outer = _sizes(ev, [size, *more])
     shape = outer + shape_of(value)
     ev.spend(size_of(shape) // 100)
@@ -87,18 +74,18 @@ def _fill(ev: Evaluator, value: Value, size: Value, *more: Value) -> Value:
 
 
 def _filled_with(value: Expr) -> Callable[..., Value]:
-    def filled(ev: Evaluator, size: Value, *more: Value) -> Value:
+    def filled(ev: Context, size: Value, *more: Value) -> Value:
         return _fill(ev, value, size, *more)
 
     return filled
 
 
-def _array(ev: Evaluator, *items: Value) -> Value:
+def _array(ev: Context, *items: Value) -> Value:
     result: Value = stacked(items)
     return result
 
 
-def _linspace(ev: Evaluator, first: Value, last: Value, count: Value) -> Value:
+def _linspace(ev: Context, first: Value, last: Value, count: Value) -> Value:
     n = size_of(_sizes(ev, [count]))
     if n < 2:
         raise misshapen("linspace needs at least 2 points")
@@ -109,7 +96,7 @@ def _linspace(ev: Evaluator, first: Value, last: Value, count: Value) -> Value:
     return Array((n,), [build.add(a, step) for step in steps])
 
 
-def _transpose(ev: Evaluator, value: Value) -> Value:
+def _transpose(ev: Context, value: Value) -> Value:
     shape = shape_of(value)
     if len(shape) < 2:
         raise misshapen(f"expected a matrix, but this is {describe(value)}")
@@ -119,7 +106,7 @@ def _transpose(ev: Evaluator, value: Value) -> Value:
     return Array((columns, rows, *shape[2:]), [x for k in starts for x in items[k : k + block]])
 
 
-def _symmetric(ev: Evaluator, value: Value) -> Value:
+def _symmetric(ev: Context, value: Value) -> Value:
     matrix = _of_rank(value, 2)
     n = matrix.shape[0]
     if matrix.shape[1] != n:
@@ -128,62 +115,62 @@ def _symmetric(ev: Evaluator, value: Value) -> Value:
     return Array(matrix.shape, items)
 
 
-def _cross(ev: Evaluator, left: Value, right: Value) -> Value:
+def _cross(ev: Context, left: Value, right: Value) -> Value:
     a, b = _numbers(ev, left, 3), _numbers(ev, right, 3)
     turns = ((1, 2), (2, 0), (0, 1))
     return Array((3,), [build.sub(build.mul(a[i], b[j]), build.mul(a[j], b[i])) for i, j in turns])
 
 
-def _skew(ev: Evaluator, value: Value) -> Value:
+def _skew(ev: Context, value: Value) -> Value:
     x, y, z = _numbers(ev, value, 3)
     zero, neg = build.ZERO, build.neg
     return Array((3, 3), [zero, neg(z), y, z, zero, neg(x), neg(y), x, zero])
 
 
-def _outer_product(ev: Evaluator, left: Value, right: Value) -> Value:
+def _outer_product(ev: Context, left: Value, right: Value) -> Value:
     a, b = _numbers(ev, left), _numbers(ev, right)
     ev.spend(size_of((len(a), len(b))))
     return Array((len(a), len(b)), [build.mul(x, y) for x in a for y in b])
 
 
-def _scalar(ev: Evaluator, value: Value) -> Value:
+def _scalar(ev: Context, value: Value) -> Value:
     if len(items_of(value)) != 1:
         raise misshapen(f"{describe(value)} cannot become a scalar")
     only: Value = items_of(value)[0]
     return only
 
 
-def _vector(ev: Evaluator, value: Value) -> Value:
+def _vector(ev: Context, value: Value) -> Value:
     if sum(size > 1 for size in shape_of(value)) > 1:
         raise misshapen(f"{describe(value)} cannot become a vector")
     return Array((len(items_of(value)),), items_of(value))
 
 
-def _matrix(ev: Evaluator, value: Value) -> Value:
+def _matrix(ev: Context, value: Value) -> Value:
     shape = _promoted(value, 2).shape
     if any(size != 1 for size in shape[2:]):
         raise misshapen(f"{describe(value)} cannot become a matrix")
     return Array(shape[:2], items_of(value))
 
 
-def _sum(ev: Evaluator, value: Value) -> Value:
+def _sum(ev: Context, value: Value) -> Value:
     ev.spend(len(items_of(value)))
     return build.total(ev.kinds.expect(each, NUMBER) for each in scalars(value))
 
 
-def _product(ev: Evaluator, value: Value) -> Value:
+def _product(ev: Context, value: Value) -> Value:
     ev.spend(len(items_of(value)))
     return reduce(build.mul, [ev.kinds.expect(each, NUMBER) for each in scalars(value)], build.ONE)
 
 
 def _extreme(name: str) -> Callable[..., Value]:
-    def pick(ev: Evaluator, a: Expr, b: Expr) -> Expr:
+    def pick(ev: Context, a: Expr, b: Expr) -> Expr:
         ev.kinds.match(a, b)
         if ev.kinds.of(a) in (NUMBER, None):
             return build.call(name, a, b)
         return build.if_(build.relation("le" if name == "min" else "ge", a, b), a, b)
 
-    def extreme(ev: Evaluator, a: Value, b: Value | None = None) -> Value:
+    def extreme(ev: Context, a: Value, b: Value | None = None) -> Value:
         if b is not None and (shape := shape_of(a) or shape_of(b)):
             if shape_of(b) not in ((), shape):
                 raise misshapen(f"{name} cannot take {describe(a)} and {describe(b)}")

@@ -6,45 +6,41 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from modelc.grammar.errors import code_of, misshapen, mistyped, unknown, unsupported
 from modelc.grammar.evaluation import (
     arrays,
-    derivatives,
     elementary,
-    functions,
     overloading,
     references,
 )
 from modelc.grammar.evaluation.constants import default_value
+from modelc.grammar.evaluation.context import Construction, Context, Env
+from modelc.grammar.evaluation.frames import inputs_of
+from modelc.grammar.evaluation.functions import partials
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import (
-    Array,
     Function,
     Record,
     Unshaped,
     Value,
     describe,
-    describe_shape,
     mapped,
     scalar,
     scalars,
-    shape_of,
     zipped,
 )
 from modelc.grammar.instantiation.components import declared_type, type_of
 from modelc.grammar.instantiation.overrides import flat_name
 from modelc.grammar.instantiation.scopes import Class, Component
+from modelc.grammar.instantiation.shapes import Array, describe_shape, shape_of
 from modelc.grammar.syntax import tree as s
 from modelc.grammar.syntax.lexer import GUESS, Quoted
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.operators import DEFERRED
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Env, Evaluator
 
 _BUILT_IN = arrays.FUNCTIONS | elementary.OPERATORS
 _ON_CONNECTIONS = (
@@ -67,11 +63,11 @@ _REFUSED = {name: f"the clock operator `{name}`" for name in _CLOCKED.split()} |
 }
 
 
-def value(ev: Evaluator, node: s.Call, env: Env) -> Value:
+def value(ev: Context, node: s.Call, env: Env) -> Value:
     return outputs(ev, node, env, 1)[0]
 
 
-def outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
+def outputs(ev: Context, node: s.Call, env: Env, wanted: int) -> list[Value]:
     """The outputs of a call, at least `wanted` of them."""
     found = _outputs(ev, node, env, wanted)
     if len(found) < wanted:
@@ -80,7 +76,7 @@ def outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     return found
 
 
-def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
+def _outputs(ev: Context, node: s.Call, env: Env, wanted: int) -> list[Value]:
     name = node.function.text.removeprefix(".")
     callee = _callee(ev, node, env)
     if callee is None and name == "size":
@@ -111,12 +107,12 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     finally:
         ev.quiet = quiet
     if isinstance(callee, Function):
-        return functions.call(ev, callee.cls, positional, named, callee.bound)
+        return ev.call(callee.cls, positional, named, callee.bound)
     if isinstance(callee, Class):
         known = len(ev.assertions)
         results = _class_call(ev, callee, positional, named)
-        if results:
-            ev.lookups.note(results[0], callee.name, positional, named, env.scope)
+        if results and isinstance(results[0], Expr) and results[0].op == "external":
+            ev.constructions[results[0]] = Construction(callee.name, positional, named, env.scope)
         if not wanted and callee.definition.external and len(ev.assertions) == known:
             if ev.reading.allow_external and not callee.name.startswith("Modelica."):
                 raise unsupported(node.span, f"calling {callee.name} for its side effects alone")
@@ -155,7 +151,7 @@ def _outputs(ev: Evaluator, node: s.Call, env: Env, wanted: int) -> list[Value]:
     return [Unshaped(f"{name}#{k + 1}" if k else name, arguments) for k in range(wanted)]
 
 
-def _in_algorithm(ev: Evaluator, name: str, variable: s.Reference, env: Env) -> Value:
+def _in_algorithm(ev: Context, name: str, variable: s.Reference, env: Env) -> Value:
     """`pre` is that of the variable itself, whatever has been assigned to it so far."""
     declared = references.value_of(ev, references.resolve(ev, variable, env))
     before = elementary.OPERATORS["pre"](ev, declared)
@@ -166,7 +162,7 @@ def _in_algorithm(ev: Evaluator, name: str, variable: s.Reference, env: Env) -> 
     return zipped(lambda a, b: build.and_(a, build.not_(b)), ev.value(variable, env), before)
 
 
-def _guess(ev: Evaluator, variable: Expr) -> Expr:
+def _guess(ev: Context, variable: Expr) -> Expr:
     leaf = ev.leaves.get(variable)
     if leaf is None:
         raise mistyped("guess takes a variable or a parameter")
@@ -174,11 +170,11 @@ def _guess(ev: Evaluator, variable: Expr) -> Expr:
     return ev.constants.attribute(leaf, "start") or default_value(kind.primitive, kind.enumeration)
 
 
-def partial_call(ev: Evaluator, node: s.PartialCall, env: Env) -> Value:
+def partial_call(ev: Context, node: s.PartialCall, env: Env) -> Value:
     function = ev.value(s.Reference(node.span, [(part, None) for part in node.function]), env)
     if not isinstance(function, Function):
         raise mistyped(f"expected a function, but this is {describe(function)}")
-    names = [each.declaration.name for each in functions.inputs_of(function.cls)]
+    names = [each.declaration.name for each in inputs_of(function.cls)]
     for name in node.named:
         if name not in names or name in function.bound:
             raise unknown(None, f"{function.cls.name} has no open input {name}", name, names)
@@ -191,7 +187,7 @@ def _signature(function: Callable[..., Value]) -> inspect.Signature:
     return inspect.signature(function)
 
 
-def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | Function | s.Reference | None:
+def _callee(ev: Context, node: s.Call, env: Env) -> Class | Function | s.Reference | None:
     """A class, a variable, or None for a built-in function or one that an export left out."""
     function, name = node.function, node.function.text
     if env.declare and isinstance(argument := env.declare(name), Function):
@@ -208,13 +204,13 @@ def _callee(ev: Evaluator, node: s.Call, env: Env) -> Class | Function | s.Refer
     return ev.callees[key]
 
 
-def _through_component(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Reference:
+def _through_component(ev: Context, function: s.Reference, env: Env) -> Class | s.Reference:
     """A timed value, or a function that a component holds."""
     found = references.resolve(ev, function, env)
     return found if isinstance(found, Class) else function
 
 
-def _function(ev: Evaluator, function: s.Reference, env: Env) -> Class | s.Reference | None:
+def _function(ev: Context, function: s.Reference, env: Env) -> Class | s.Reference | None:
     scope, name, first = env.scope, function.text, function.parts[0][0]
     if name.removeprefix(".") in _NAMES:
         own = scope.lookup(name, classes_only=True)
@@ -253,10 +249,10 @@ def _supplied(name: str, env: Env) -> Class | None:
 
 
 def _class_call(
-    ev: Evaluator, cls: Class, positional: list[Value], named: dict[str, Value]
+    ev: Context, cls: Class, positional: list[Value], named: dict[str, Value]
 ) -> list[Value]:
-    if derivatives.is_partial_derivative(cls):
-        return derivatives.partial_derivative(ev, cls, positional, named)
+    if partials.is_partial_derivative(cls):
+        return partials.partial_derivative(ev, cls, positional, named)
     kind = type_of(cls)
     if kind.enumeration and len(positional) == 1 and not named:
         literals = references.literals_of(ev, kind.enumeration)
@@ -269,22 +265,20 @@ def _class_call(
         return [result]
     if kind.primitive and kind.cls.definition.nested("constructor"):  # an external object
         if not kind.cls.definition.exported:
-            return functions.call(
-                ev, kind.cls.scope.nested_class("constructor", None), positional, named
-            )
+            return ev.call(kind.cls.scope.nested_class("constructor", None), positional, named)
         arguments = [x for each in (*positional, *named.values()) for x in scalars(each)]
         return [build.external(cls.name, *arguments)]
     if kind.cls.definition.kind == "record":
         return [
             overloading.constructed(ev, cls, positional, named)
-            or functions.call(ev, cls, positional, named)[0]
+            or ev.call(cls, positional, named)[0]
         ]
     if cls.definition.kind != "function":
         raise mistyped(f"{cls.name} is a {cls.definition.kind}, not a function")
-    return functions.call(ev, cls, positional, named)
+    return ev.call(cls, positional, named)
 
 
-def _numeric(ev: Evaluator, name: str, arguments: list[Value], named: dict[str, Value]) -> Value:
+def _numeric(ev: Context, name: str, arguments: list[Value], named: dict[str, Value]) -> Value:
     count, formula = elementary.NUMERIC[name]
     if named or len(arguments) != count:
         raise mistyped(f"{name} takes {count} argument{'s' * (count > 1)}, by position")
@@ -303,7 +297,7 @@ def _numeric(ev: Evaluator, name: str, arguments: list[Value], named: dict[str, 
     return Array(shapes[0], [apply(*row) for row in zip(*columns, strict=True)])
 
 
-def _reduction(ev: Evaluator, name: str, node: s.Comprehension, env: Env) -> Value:
+def _reduction(ev: Context, name: str, node: s.Comprehension, env: Env) -> Value:
     if name == "array":
         return ev.value(node, env)
     terms = [ev.value(node.item, env) for _ in ev.loop(node.iterators[::-1], env)]
@@ -314,7 +308,7 @@ def _reduction(ev: Evaluator, name: str, node: s.Comprehension, env: Env) -> Val
     return arrays.FUNCTIONS[name](ev, Array((len(terms),), [scalar(each) for each in terms]))
 
 
-def _empty_extreme(ev: Evaluator, name: str, node: s.Comprehension, env: Env) -> Expr | None:
+def _empty_extreme(ev: Context, name: str, node: s.Comprehension, env: Env) -> Expr | None:
     """The last or first value of the items' type, if that is Boolean or an enumeration."""
     item = node.item
     trial = replace(env, names=env.names | {each: build.ONE for each, _ in node.iterators})
@@ -336,7 +330,7 @@ def _empty_extreme(ev: Evaluator, name: str, node: s.Comprehension, env: Env) ->
     return build.boolean(name == "min") if ev.kinds.of(sample) == "Boolean" else None
 
 
-def _size(ev: Evaluator, node: s.Call, env: Env) -> Value:
+def _size(ev: Context, node: s.Call, env: Env) -> Value:
     """It looks at no values, so that a declaration can use its own size."""
     if node.named or len(node.arguments) not in (1, 2):
         raise mistyped("size takes an array and, optionally, the number of a dimension")
@@ -363,7 +357,7 @@ def _size(ev: Evaluator, node: s.Call, env: Env) -> Value:
     return build.const(shape[k - 1])
 
 
-def timed(ev: Evaluator, operand: Value, time: s.Node, env: Env) -> Value:
+def timed(ev: Context, operand: Value, time: s.Node, env: Env) -> Value:
     if not env.timed:
         message = "a value at a time, x(t), is allowed only in the objective and in constraints"
         raise InputError.at(None, "timed-value", message)

@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from modelc.grammar.errors import misshapen, mistyped, placed
+from modelc.grammar.evaluation.kinds import Kinds
 from modelc.grammar.evaluation.strings import with_strings_folded
-from modelc.grammar.evaluation.values import Array, Record, describe, scalar
+from modelc.grammar.evaluation.values import Record, Value, describe, scalar
 from modelc.grammar.instantiation.components import Leaf
 from modelc.grammar.instantiation.modifiers import Binding
+from modelc.grammar.instantiation.shapes import Array
 from modelc.ir import build
-from modelc.ir.diagnostics import InputError, listing, warning
+from modelc.ir.diagnostics import Diagnostic, InputError, listing, warning
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Enumeration
 from modelc.ir.printing import show
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
 
 _DEEPEST = 40
 """Constants evaluated inside one another. Beyond it, a chain is followed without recursion."""
 
 
+class Bindings(Protocol):
+    """What constants need of the evaluation, which in turn needs them."""
+
+    kinds: Kinds
+    leaves: dict[Expr, Leaf]
+    warnings: list[Diagnostic]
+
+    def bound(self, binding: Binding) -> Value: ...
+
+
 class Constants:
-    def __init__(self, ev: Evaluator) -> None:
+    def __init__(self, ev: Bindings) -> None:
         self._ev = ev
         self.folded: dict[Expr, Expr] = {}
         """The symbols of constants and structural parameters, to their values."""

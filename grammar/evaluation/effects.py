@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from modelc.grammar.errors import mistyped
-from modelc.grammar.evaluation import calls
+from modelc.grammar.evaluation.context import Context, Env
 from modelc.grammar.evaluation.values import paired, scalar, scalars
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
@@ -14,15 +12,12 @@ from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Assertion, EventAction
 from modelc.ir.printing import show
 
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Env, Evaluator
-
 CONNECTING = ("connect", "Connections.branch", "Connections.root", "Connections.potentialRoot")
 _LONGEST_MESSAGE = 500
 _INITIAL = build.deferred("initial")
 
 
-def perform(ev: Evaluator, node: s.Bare, env: Env) -> None:
+def perform(ev: Context, node: s.Bare, env: Env) -> None:
     call = node.expression
     if not isinstance(call, s.Call):
         message = "expected an equation, an assignment or a call"
@@ -39,10 +34,10 @@ def perform(ev: Evaluator, node: s.Bare, env: Env) -> None:
     elif name in CONNECTING:
         raise InputError.at(node.span, "syntax", f"{name} is allowed only in an equation section")
     else:
-        calls.outputs(ev, call, env, 0)
+        ev.outputs(call, env, 0)
 
 
-def _action_arguments(ev: Evaluator, name: str, call: s.Call, env: Env) -> list[tuple[Expr, ...]]:
+def _action_arguments(ev: Context, name: str, call: s.Call, env: Env) -> list[tuple[Expr, ...]]:
     given = [ev.value(each, env) for each in (*call.arguments, *call.named.values())]
     if not given and ev.guard is build.FALSE:
         return [()]  # how emitted text marks an action
@@ -54,7 +49,7 @@ def _action_arguments(ev: Evaluator, name: str, call: s.Call, env: Env) -> list[
     raise mistyped(f"{name} takes {wanted}", call.span)
 
 
-def _assert(ev: Evaluator, call: s.Call, env: Env) -> None:
+def _assert(ev: Context, call: s.Call, env: Env) -> None:
     names = ("condition", "message", "level")
     given = dict(zip(names, call.arguments, strict=False)) | call.named
     count = len(call.arguments) + len(call.named)
@@ -72,7 +67,7 @@ def _assert(ev: Evaluator, call: s.Call, env: Env) -> None:
     ev.require(Assertion(build.or_(condition, build.not_(warns)), message, call.span, False))
 
 
-def _is_warning(ev: Evaluator, level: Expr) -> Expr:
+def _is_warning(ev: Context, level: Expr) -> Expr:
     if level.op == "enum":
         return build.boolean(level.value.name == "warning")
     if level.op == "if":
@@ -96,7 +91,7 @@ def _message(text: Expr) -> str:
     return result
 
 
-def event_condition(ev: Evaluator, node: s.Node, env: Env) -> Expr:
+def event_condition(ev: Context, node: s.Node, env: Env) -> Expr:
     """The condition of a when-clause; for a vector, that any of its elements becomes true."""
     if any(each.op == "anyEdge" for each in postorder([ev.guard])):
         raise InputError.at(node.span, "syntax", "a when-clause cannot stand inside another")
@@ -114,14 +109,14 @@ def event_condition(ev: Evaluator, node: s.Node, env: Env) -> Expr:
     return ev.kinds.declare(build.deferred("anyEdge", *tests), "Boolean")
 
 
-def firing(ev: Evaluator, condition: Expr) -> Expr:
+def firing(ev: Context, condition: Expr) -> Expr:
     """True at the events at which a when-clause with this condition is active."""
     if condition is build.FALSE or condition.op == "anyEdge":
         return condition
     return ev.kinds.declare(build.deferred("anyEdge", condition), "Boolean")
 
 
-def at_events(ev: Evaluator, variable: Expr, choices: list[tuple[Expr, Expr]]) -> Expr:
+def at_events(ev: Context, variable: Expr, choices: list[tuple[Expr, Expr]]) -> Expr:
     """The value that a when-clause gives `variable`, which thereby becomes discrete."""
     leaf = ev.leaves.get(variable)
     if leaf is None or leaf.variability != "variable":

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import mistyped
+from modelc.grammar.evaluation.context import Context
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.strings import formatted
 from modelc.grammar.evaluation.values import Value, mapped, scalar, zipped
@@ -15,10 +15,6 @@ from modelc.ir.build import ONE, TWO, ZERO, add, call, div, if_, mul, neg, power
 from modelc.ir.expr import Expr, timed_in
 from modelc.ir.model import HOMOTOPY
 from modelc.ir.operators import FUNCTIONS
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
-
 
 _STRING_OPTIONS = ("minimumLength", "leftJustified", "significantDigits", "format")
 
@@ -55,7 +51,7 @@ STEPPED = ("floor", "ceil", "integer", "div", "mod", "rem")
 """Those that raise events."""
 
 
-def _der(ev: Evaluator, value: Value) -> Value:
+def _der(ev: Context, value: Value) -> Value:
     if ev.call_depth:
         raise mistyped("der cannot be used in a function")
 
@@ -67,7 +63,7 @@ def _der(ev: Evaluator, value: Value) -> Value:
     return mapped(derivative, value)
 
 
-def _pre(ev: Evaluator, value: Value) -> Value:
+def _pre(ev: Context, value: Value) -> Value:
     def before(x: Expr) -> Expr:
         options = []
         while x.op == "if":  # a subscript that varies has its present value
@@ -83,22 +79,22 @@ def _pre(ev: Evaluator, value: Value) -> Value:
 
 
 def _event(name: str) -> Callable[..., Expr]:
-    def event(ev: Evaluator, *arguments: Value) -> Expr:
+    def event(ev: Context, *arguments: Value) -> Expr:
         return ev.kinds.declare(build.deferred(name, *map(scalar, arguments)), "Boolean")
 
     return event
 
 
-def _sample(ev: Evaluator, start: Value, interval: Value) -> Value:
+def _sample(ev: Context, start: Value, interval: Value) -> Value:
     return _event("sample")(ev, start, interval)
 
 
-def _delay(ev: Evaluator, value: Value, time: Value, longest: Value | None = None) -> Value:
+def _delay(ev: Context, value: Value, time: Value, longest: Value | None = None) -> Value:
     times = [ev.kinds.expect(scalar(each), NUMBER) for each in (time, longest) if each]
     return mapped(lambda x: ev.kinds.declare(build.deferred("delay", x, *times), NUMBER), value)
 
 
-def ordinal(ev: Evaluator, x: Expr) -> Expr:
+def ordinal(ev: Context, x: Expr) -> Expr:
     """An enumeration as a number."""
     if x.number is not None:
         return build.const(x.number)
@@ -116,7 +112,7 @@ def ordinal(ev: Evaluator, x: Expr) -> Expr:
     return result
 
 
-def _string(ev: Evaluator, value: Value, *options: Value, **named: Value) -> Value:
+def _string(ev: Context, value: Value, *options: Value, **named: Value) -> Value:
     x = scalar(value)
     given = dict(zip(_STRING_OPTIONS, options, strict=False)) | named
     if len(given) < len(options) + len(named) or not given.keys() <= {*_STRING_OPTIONS}:
@@ -131,7 +127,7 @@ def _string(ev: Evaluator, value: Value, *options: Value, **named: Value) -> Val
     return ev.kinds.declare(formatted(x, *ordered), "String")
 
 
-def _homotopy(ev: Evaluator, actual: Value, simplified: Value) -> Value:
+def _homotopy(ev: Context, actual: Value, simplified: Value) -> Value:
     def blended(a: Expr, b: Expr) -> Expr:
         if a is b or (ev.constants.is_parametric(a) and ev.constants.is_parametric(b)):
             return a

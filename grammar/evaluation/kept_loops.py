@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, reduce
 from itertools import count
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from modelc.grammar import limits
 from modelc.grammar.evaluation.algorithms import COST_OF_A_TURN, Runner, endless
+from modelc.grammar.evaluation.frames import Frame
 from modelc.grammar.evaluation.values import Value, mapped, paired
 from modelc.grammar.instantiation.scopes import Component
 from modelc.grammar.syntax import tree as s
@@ -19,9 +20,6 @@ from modelc.ir.calls.loops import MOST_TURNS, Loop
 from modelc.ir.calls.routines import placeholder
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.functions import Frame
 
 
 class _Turn(NamedTuple):

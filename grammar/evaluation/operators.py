@@ -7,17 +7,8 @@ from modelc.grammar import limits
 from modelc.grammar.errors import misshapen
 from modelc.grammar.evaluation.kinds import NUMBER, Kinds
 from modelc.grammar.evaluation.strings import joined
-from modelc.grammar.evaluation.values import (
-    Array,
-    Value,
-    describe,
-    items_of,
-    mapped,
-    scalar,
-    shaped,
-    size_of,
-    zipped,
-)
+from modelc.grammar.evaluation.values import Value, describe, mapped, scalar, zipped
+from modelc.grammar.instantiation.shapes import Array, items_of, shaped, size_of
 from modelc.ir import build
 from modelc.ir.expr import Expr
 

@@ -3,30 +3,18 @@
 from __future__ import annotations
 
 from functools import reduce
-from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import misshapen, mistyped
-from modelc.grammar.evaluation import functions
-from modelc.grammar.evaluation.values import (
-    Array,
-    Record,
-    Value,
-    describe,
-    identity,
-    items_of,
-    shape_of,
-    shaped,
-    size_of,
-)
+from modelc.grammar.evaluation.context import Context
+from modelc.grammar.evaluation.frames import inputs_of
+from modelc.grammar.evaluation.values import Record, Value, describe, identity
 from modelc.grammar.instantiation.components import Type, declared_type, dimensions, type_of
 from modelc.grammar.instantiation.scopes import Class, Component
+from modelc.grammar.instantiation.shapes import Array, items_of, shape_of, shaped, size_of
 from modelc.ir import build
 from modelc.ir.diagnostics import listing
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.operators import VALUELESS
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
 
 Option = tuple[Class, list[Value]]
 """A function, and the arguments that it would get."""
@@ -50,7 +38,7 @@ def overloads(cls: Class | None, operator: str) -> list[Class]:
     ]
 
 
-def unary(ev: Evaluator, sign: str, value: Value) -> Value:
+def unary(ev: Context, sign: str, value: Value) -> Value:
     record = record_in(value)
     if record is None:
         return ev.operators.unary(sign, value)
@@ -63,7 +51,7 @@ def unary(ev: Evaluator, sign: str, value: Value) -> Value:
     raise mistyped(f"{record.name} has no operator `{sign}` that takes one operand")
 
 
-def binary(ev: Evaluator, sign: str, a: Value, b: Value) -> Value:
+def binary(ev: Context, sign: str, a: Value, b: Value) -> Value:
     left, right = record_in(a), record_in(b)
     if left is None and right is None:
         return ev.operators.binary(sign, a, b)
@@ -81,11 +69,11 @@ def binary(ev: Evaluator, sign: str, a: Value, b: Value) -> Value:
     raise mistyped(f"no operator `{sign}` takes {describe(a)} and {describe(b)}")
 
 
-def total(ev: Evaluator, terms: list[Value]) -> Value:
+def total(ev: Context, terms: list[Value]) -> Value:
     return reduce(lambda a, b: binary(ev, "+", a, b), terms)
 
 
-def _on_arrays(ev: Evaluator, sign: str, a: Value, b: Value) -> Value:
+def _on_arrays(ev: Context, sign: str, a: Value, b: Value) -> Value:
     shapes, left, right = (shape_of(a), shape_of(b)), items_of(a), items_of(b)
     plain = sign.removeprefix(".")
     if shapes[0] == shapes[1] and (sign[0] == "." or sign in ("+", "-", "and", "or")):
@@ -106,7 +94,7 @@ def _on_arrays(ev: Evaluator, sign: str, a: Value, b: Value) -> Value:
 
 
 def constructed(
-    ev: Evaluator, cls: Class, positional: list[Value], named: dict[str, Value]
+    ev: Context, cls: Class, positional: list[Value], named: dict[str, Value]
 ) -> Value | None:
     """None if no overloaded constructor applies, which leaves the default one."""
     candidates = [each for each in overloads(cls, "constructor") if each not in ev.running]
@@ -118,14 +106,14 @@ def constructed(
 
 
 def applied(
-    ev: Evaluator, candidates: list[Class], positional: list[Value], named: dict[str, Value]
+    ev: Context, candidates: list[Class], positional: list[Value], named: dict[str, Value]
 ) -> Value | None:
     options = [(each, positional) for each in candidates if _takes(ev, each, positional, named)]
     return _only_result(ev, options, named) if options else None
 
 
-def _only_result(ev: Evaluator, options: list[Option], named: dict[str, Value]) -> Value:
-    results = [functions.call(ev, cls, arguments, named)[:1] for cls, arguments in options]
+def _only_result(ev: Context, options: list[Option], named: dict[str, Value]) -> Value:
+    results = [ev.call(cls, arguments, named)[:1] for cls, arguments in options]
     names = listing(cls.name for cls, _ in options)
     if not all(results):
         raise mistyped(f"{names} must have an output to serve as an operator")
@@ -134,9 +122,9 @@ def _only_result(ev: Evaluator, options: list[Option], named: dict[str, Value]) 
     return results[0][0]
 
 
-def _with_converted(ev: Evaluator, function: Class, operands: list[Value], k: int) -> list[Option]:
+def _with_converted(ev: Context, function: Class, operands: list[Value], k: int) -> list[Option]:
     """The function with operand k made a record by a constructor, if that fits."""
-    inputs = functions.inputs_of(function)
+    inputs = inputs_of(function)
     if len(inputs) < 2 or declared_type(inputs[k]).primitive:
         return []
     if not _fits(ev, inputs[1 - k], operands[1 - k]):
@@ -146,10 +134,8 @@ def _with_converted(ev: Evaluator, function: Class, operands: list[Value], k: in
     return [(function, arguments)] if _takes(ev, function, arguments, {}) else []
 
 
-def _takes(
-    ev: Evaluator, function: Class, positional: list[Value], named: dict[str, Value]
-) -> bool:
-    inputs = {each.declaration.name: each for each in functions.inputs_of(function)}
+def _takes(ev: Context, function: Class, positional: list[Value], named: dict[str, Value]) -> bool:
+    inputs = {each.declaration.name: each for each in inputs_of(function)}
     given = dict(zip(inputs, positional, strict=False)) | named
     if len(given) < len(positional) + len(named) or not given.keys() <= inputs.keys():
         return False
@@ -159,13 +145,13 @@ def _takes(
     )
 
 
-def _fits(ev: Evaluator, component: Component, value: Value) -> bool:
+def _fits(ev: Context, component: Component, value: Value) -> bool:
     kind = declared_type(component)
     same_rank = len(dimensions(component, kind)) == len(shape_of(value))
     return same_rank and all(_is_of(ev, kind, each) for each in items_of(value))
 
 
-def _is_of(ev: Evaluator, kind: Type, value: Value) -> bool:
+def _is_of(ev: Context, kind: Type, value: Value) -> bool:
     if isinstance(value, Record):
         return bool(value.cls and type_of(value.cls).cls.definition is kind.cls.definition)
     if not isinstance(value, Expr) or not kind.primitive:
@@ -175,7 +161,7 @@ def _is_of(ev: Evaluator, kind: Type, value: Value) -> bool:
     return ev.kinds.of(value) in (kind.primitive, None)
 
 
-def _may_be_whole(ev: Evaluator, value: Expr) -> bool:
+def _may_be_whole(ev: Context, value: Expr) -> bool:
     """Numbers have no type of their own, so an Integer is told by its parts."""
     for node in postorder([value]):
         leaf = ev.leaves.get(node)

@@ -6,26 +6,21 @@ a value, or an Array of these. Only the last node is turned into a value.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 from modelc.grammar.errors import misshapen, mistyped, placed, unknown
+from modelc.grammar.evaluation.context import Context, Env, names_a_type
 from modelc.grammar.evaluation.elementary import ordinal
+from modelc.grammar.evaluation.layout import lay_out
 from modelc.grammar.evaluation.values import (
-    Array,
     Function,
     Record,
-    Subscript,
     Unshaped,
     Value,
     chosen,
     describe,
-    describe_shape,
-    index_text,
-    items_of,
     mapped,
     scalar,
-    shape_of,
-    sliced,
     stacked,
 )
 from modelc.grammar.instantiation import flat_names
@@ -34,22 +29,27 @@ from modelc.grammar.instantiation.components import (
     declared_type,
     dimensions,
     is_open,
-    lay_out,
     type_of,
 )
 from modelc.grammar.instantiation.flat_names import Group
 from modelc.grammar.instantiation.scopes import Class, Component, Instance
+from modelc.grammar.instantiation.shapes import (
+    Array,
+    Subscript,
+    describe_shape,
+    index_text,
+    items_of,
+    shape_of,
+    sliced,
+)
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion, Enumeration
 
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Env, Evaluator
 
-
-def value(ev: Evaluator, node: s.Reference, env: Env) -> Value:
+def value(ev: Context, node: s.Reference, env: Env) -> Value:
     if leaf := _own_scalar(node, env):
         return ev.constants.value(leaf)
     found = value_of(ev, resolve(ev, node, env))
@@ -70,14 +70,14 @@ def _own_scalar(node: s.Reference, env: Env) -> Leaf | None:
     return found if type(found) is Leaf and "outer" not in component.layout.prefixes else None
 
 
-def selection(ev: Evaluator, node: s.Selection, env: Env) -> Value:
+def selection(ev: Context, node: s.Selection, env: Env) -> Value:
     operand = ev.value(node.operand, env)
     if isinstance(node.selector, str):
         return value_of(ev, member(ev, operand, node.selector))
     return value_of(ev, subscripted(ev, operand, node.selector, env))
 
 
-def resolve(ev: Evaluator, node: s.Reference, env: Env) -> Any:
+def resolve(ev: Context, node: s.Reference, env: Env) -> Any:
     parts = node.parts
     found = first_node(parts[0][0], env)
     if found is None or (isinstance(found, Class) and env.scope.definition.exported):
@@ -90,7 +90,7 @@ def resolve(ev: Evaluator, node: s.Reference, env: Env) -> Any:
     return found
 
 
-def _step(ev: Evaluator, node: Any, name: str, subscripts: list[s.Node] | None, env: Env) -> Any:
+def _step(ev: Context, node: Any, name: str, subscripts: list[s.Node] | None, env: Env) -> Any:
     """In `a.b[2]` the subscript belongs to b, also where a is an array."""
     if not subscripts:
         return member(ev, node, name)
@@ -112,7 +112,7 @@ def first_node(name: str, env: Env) -> Any:
 
 
 def _undeclared(
-    ev: Evaluator, node: s.Reference, env: Env, cls: Class | None
+    ev: Context, node: s.Reference, env: Env, cls: Class | None
 ) -> tuple[Any, list[s.Part]]:
     if cls is not None and (cls.definition.literals or len(node.parts) == 1):
         return cls, node.parts
@@ -154,7 +154,7 @@ def _inline_literal(node: s.Reference, env: Env) -> Expr | None:
     return next(iter(found.values())) if len(found) == 1 else None
 
 
-def opened(ev: Evaluator, node: Any) -> Any:
+def opened(ev: Context, node: Any) -> Any:
     """A component or group as the leaves, instances or groups that it consists of."""
     if type(node) is Group:
         node = node.node()
@@ -167,7 +167,7 @@ def opened(ev: Evaluator, node: Any) -> Any:
     return elements
 
 
-def member(ev: Evaluator, node: Any, name: str) -> Any:
+def member(ev: Context, node: Any, name: str) -> Any:
     node = opened(ev, node)
     if isinstance(node, Class):
         kind = type_of(node) if node.definition.kind == "type" else None
@@ -198,21 +198,12 @@ def member(ev: Evaluator, node: Any, name: str) -> Any:
     return found
 
 
-def literals_of(ev: Evaluator, enumeration: Enumeration) -> list[Expr]:
+def literals_of(ev: Context, enumeration: Enumeration) -> list[Expr]:
     ev.kinds.enumerations[enumeration.name] = enumeration
     return [build.enum(enumeration.name, name, k) for k, name in enumerate(enumeration.literals, 1)]
 
 
-def names_a_type(node: s.Node, env: Env) -> bool:
-    if not isinstance(node, s.Reference):
-        return False
-    try:
-        return env.scope.find_class([name for name, _ in node.parts], None) is not None
-    except InputError:
-        return False
-
-
-def implied_range(ev: Evaluator, node: s.ImpliedRange, env: Env) -> Value:
+def implied_range(ev: Context, node: s.ImpliedRange, env: Env) -> Value:
     """The indices of the dimensions that the iterator subscripts, which must agree."""
     ranges = [_indices_of(ev, array, axis, env) for array, axis in node.uses]
     if not ranges:
@@ -222,7 +213,7 @@ def implied_range(ev: Evaluator, node: s.ImpliedRange, env: Env) -> Value:
     return Array((len(ranges[0]),), ranges[0])
 
 
-def _indices_of(ev: Evaluator, array: s.Reference, axis: int, env: Env) -> list[Expr]:
+def _indices_of(ev: Context, array: s.Reference, axis: int, env: Env) -> list[Expr]:
     found = resolve(ev, array, env)
     shape = shape_of(opened(ev, found))
     if axis >= len(shape):
@@ -235,7 +226,7 @@ def _indices_of(ev: Evaluator, array: s.Reference, axis: int, env: Env) -> list[
 
 
 def subscripts_of(
-    ev: Evaluator, shape: tuple[int, ...], nodes: list[s.Node], env: Env, array: object = None
+    ev: Context, shape: tuple[int, ...], nodes: list[s.Node], env: Env, array: object = None
 ) -> list[Subscript | Expr]:
     """Each subscript as numbers, or as an expression if it depends on variables."""
     if len(nodes) > len(shape):
@@ -266,7 +257,7 @@ def subscripts_of(
     return found
 
 
-def _check_literals(ev: Evaluator, subscript: Expr, array: Component, axis: int) -> None:
+def _check_literals(ev: Context, subscript: Expr, array: Component, axis: int) -> None:
     """A dimension that is an enumeration takes no literal of another one."""
     if ev.kinds.of(subscript) == "enumeration":
         size, scope = dimensions(array, declared_type(array))[axis]
@@ -280,7 +271,7 @@ def _position(literal: Expr) -> int:
     return int(literal.number) + (literal.op == "bool")
 
 
-def selects(ev: Evaluator, subscript: Expr, position: int) -> Expr:
+def selects(ev: Context, subscript: Expr, position: int) -> Expr:
     """True where a subscript that depends on variables has this position."""
     if ev.kinds.of(subscript) == "Boolean":
         return subscript if position == 2 else build.not_(subscript)
@@ -289,14 +280,14 @@ def selects(ev: Evaluator, subscript: Expr, position: int) -> Expr:
     return build.relation("eq", ev.kinds.expect(subscript, "Integer"), build.const(position))
 
 
-def require_within(ev: Evaluator, subscript: Expr, size: int, span: Span) -> None:
+def require_within(ev: Context, subscript: Expr, size: int, span: Span) -> None:
     if ev.kinds.of(subscript) == "Real":
         above = build.relation("ge", subscript, build.ONE)
         inside = build.and_(above, build.relation("le", subscript, build.const(size)))
         ev.require(Assertion(inside, f"the subscript {subscript} is outside 1:{size}", span))
 
 
-def subscripted(ev: Evaluator, node: Any, nodes: list[s.Node], env: Env) -> Any:
+def subscripted(ev: Context, node: Any, nodes: list[s.Node], env: Env) -> Any:
     array, node = node, opened(ev, node)
     if isinstance(node, Unshaped):
         index = [ev.constants.whole(ev.scalar(each, env), "this subscript") for each in nodes]
@@ -306,7 +297,7 @@ def subscripted(ev: Evaluator, node: Any, nodes: list[s.Node], env: Env) -> Any:
     return _selected(ev, node, subscripts_of(ev, node.shape, nodes, env, array), nodes)
 
 
-def _selected(ev: Evaluator, array: Array, subscripts: list[Any], nodes: list[s.Node]) -> Any:
+def _selected(ev: Context, array: Array, subscripts: list[Any], nodes: list[s.Node]) -> Any:
     axis = next((k for k, each in enumerate(subscripts) if type(each) is Expr), None)
     if axis is None:
         return sliced(array, subscripts)
@@ -323,7 +314,7 @@ def _selected(ev: Evaluator, array: Array, subscripts: list[Any], nodes: list[s.
     return result
 
 
-def value_of(ev: Evaluator, node: Any) -> Value:
+def value_of(ev: Context, node: Any) -> Value:
     kind = type(node)
     if kind is Leaf:
         return ev.constants.value(node)
@@ -355,7 +346,7 @@ def value_of(ev: Evaluator, node: Any) -> Value:
     return cast(Value, node)
 
 
-def _all_values(ev: Evaluator, cls: Class) -> Value:
+def _all_values(ev: Context, cls: Class) -> Value:
     """An enumeration or Boolean, as the range of a loop or as a dimension."""
     kind = type_of(cls)
     if kind.enumeration:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed
 from modelc.grammar.evaluation import references
-from modelc.grammar.evaluation.values import Shape, items_of, shape_of
+from modelc.grammar.evaluation.context import Env
+from modelc.grammar.evaluation.layout import lay_out
 from modelc.grammar.flattening.sets import Sets
 from modelc.grammar.instantiation.components import (
     Layer,
@@ -16,16 +17,16 @@ from modelc.grammar.instantiation.components import (
     declared_type,
     dimensions,
     is_open,
-    lay_out,
 )
 from modelc.grammar.instantiation.modifiers import NO_MODIFIER, Modifier
 from modelc.grammar.instantiation.scopes import NOWHERE, Class, Component, Instance
+from modelc.grammar.instantiation.shapes import Shape, items_of, shape_of
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, Span
 
 if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Env, Evaluator
+    from modelc.grammar.evaluation.evaluator import Evaluator
 
 
 class Connect(NamedTuple):

@@ -9,25 +9,26 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from modelc.grammar.errors import code_of, misshapen, mistyped, placed
-from modelc.grammar.evaluation import functions, references
-from modelc.grammar.evaluation.values import (
-    Array,
-    Value,
-    describe_shape,
-    indices,
-    items_of,
-    mapped,
-    scalars,
-    shape_of,
-    shaped,
-    sliced,
-)
+from modelc.grammar.evaluation import references
+from modelc.grammar.evaluation.context import Env
+from modelc.grammar.evaluation.frames import inputs_of
+from modelc.grammar.evaluation.layout import lay_out
+from modelc.grammar.evaluation.values import Value, mapped, scalars
 from modelc.grammar.flattening.buses import Connect, awaits_size, both_sides
 from modelc.grammar.flattening.connection_graph import ConnectionGraph, Edge, Node, name_of
 from modelc.grammar.flattening.sets import Sets
 from modelc.grammar.flattening.streams import End, Streams
-from modelc.grammar.instantiation.components import Layout, Leaf, declared_type, dimensions, lay_out
+from modelc.grammar.instantiation.components import Layout, Leaf, declared_type, dimensions
 from modelc.grammar.instantiation.scopes import Class, Component, Instance
+from modelc.grammar.instantiation.shapes import (
+    Array,
+    describe_shape,
+    indices,
+    items_of,
+    shape_of,
+    shaped,
+    sliced,
+)
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, Span
@@ -35,7 +36,7 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion, Equation
 
 if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Env, Evaluator
+    from modelc.grammar.evaluation.evaluator import Evaluator
 
 
 class Connections:
@@ -101,7 +102,7 @@ class Connections:
     def as_nodes(self, found: Any) -> Any:
         """An array that `equalityConstraint` takes whole is one node: its first element."""
         function = equality_of(found.items[0]) if isinstance(found, Array) and found.items else None
-        inputs = functions.inputs_of(function) if function else []
+        inputs = inputs_of(function) if function else []
         rank = len(dimensions(inputs[0], declared_type(inputs[0]))) if inputs else 0
         if not 0 < rank <= len(shape_of(found)):
             return found
@@ -256,7 +257,7 @@ class Connections:
         function = equality_of(a)
         assert function is not None
         values = [references.value_of(self._ev, self.whole(each)) for each in (a, b)]
-        return [x for each in functions.call(self._ev, function, values, {}) for x in scalars(each)]
+        return [x for each in self._ev.call(function, values, {}) for x in scalars(each)]
 
 
 def _is_variable(leaf: Leaf, prefix: str) -> bool:

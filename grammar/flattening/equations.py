@@ -6,15 +6,17 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
 from modelc.grammar.errors import mistyped, placed
-from modelc.grammar.evaluation import calls, effects
+from modelc.grammar.evaluation import effects
+from modelc.grammar.evaluation.context import Env
 from modelc.grammar.evaluation.kinds import NUMBER
-from modelc.grammar.evaluation.values import Array, Value, items_of, paired, scalars
+from modelc.grammar.evaluation.values import Value, paired, scalars
 from modelc.grammar.flattening.branches import Arm, joined_rows
 from modelc.grammar.flattening.connections import Connections
 from modelc.grammar.flattening.model_algorithms import Algorithm
 from modelc.grammar.flattening.peaks import refuse_peak, with_peaks_marked
 from modelc.grammar.flattening.variables import varying_bounds
 from modelc.grammar.instantiation.scopes import Scope
+from modelc.grammar.instantiation.shapes import Array, items_of
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, Span
@@ -22,7 +24,7 @@ from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Constraint, Equation
 
 if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Env, Evaluator
+    from modelc.grammar.evaluation.evaluator import Evaluator
 
 _RELATIONS: dict[str, Literal["<=", ">=", "="]] = {"<=": "<=", ">=": ">=", "==": "="}
 
@@ -102,7 +104,7 @@ class Sections:
             if ev.overrides.in_optimization:
                 refuse_peak(ev, node.rhs, env)
             if isinstance(node.lhs, s.Outputs) and isinstance(node.rhs, s.Call):
-                values = calls.outputs(ev, node.rhs, env, len(node.lhs.targets))
+                values = ev.outputs(node.rhs, env, len(node.lhs.targets))
                 for target, value in zip(node.lhs.targets, values, strict=False):
                     if target is not None:
                         self.equate(ev.value(target, env), value, node.span, rows)

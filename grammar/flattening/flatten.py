@@ -7,15 +7,16 @@ from modelc.grammar import limits
 from modelc.grammar.errors import mistyped, placed
 from modelc.grammar.evaluation.evaluator import Evaluator
 from modelc.grammar.evaluation.kinds import NUMBER
-from modelc.grammar.evaluation.values import items_of
+from modelc.grammar.evaluation.layout import is_present, lay_out
 from modelc.grammar.flattening import buses, dialects, optimica, variables
 from modelc.grammar.flattening.equations import Sections
 from modelc.grammar.flattening.open_ports import OpenPorts
-from modelc.grammar.instantiation.components import Leaf, fewest_components, is_present, lay_out
+from modelc.grammar.instantiation.components import Leaf, fewest_components
 from modelc.grammar.instantiation.modifiers import NO_MODIFIER
 from modelc.grammar.instantiation.overrides import Overrides
 from modelc.grammar.instantiation.places import at_users_place, is_built_in, users_place
 from modelc.grammar.instantiation.scopes import Class, Component, Instance, Scope
+from modelc.grammar.instantiation.shapes import items_of
 from modelc.grammar.reading import Reading
 from modelc.grammar.syntax import tree as syntax
 from modelc.ir import build

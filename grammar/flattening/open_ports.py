@@ -6,12 +6,14 @@ from collections.abc import Container
 from typing import TYPE_CHECKING
 
 from modelc.grammar.evaluation import references
-from modelc.grammar.evaluation.values import items_of, scalars
+from modelc.grammar.evaluation.layout import lay_out
+from modelc.grammar.evaluation.values import scalars
 from modelc.grammar.flattening.buses import awaits_size, is_bus
 from modelc.grammar.flattening.connection_graph import Node, name_of
 from modelc.grammar.flattening.connections import Connections, equality_of, is_flow
-from modelc.grammar.instantiation.components import Leaf, lay_out
+from modelc.grammar.instantiation.components import Leaf
 from modelc.grammar.instantiation.scopes import Instance
+from modelc.grammar.instantiation.shapes import items_of
 from modelc.ir.build import ZERO, external, string
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation

@@ -6,6 +6,7 @@ from collections import deque
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from modelc.grammar.evaluation.context import Env
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
@@ -13,7 +14,7 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import PEAK_TIMES
 
 if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Env, Evaluator
+    from modelc.grammar.evaluation.evaluator import Evaluator
 
 
 def refuse_peak(ev: Evaluator, node: s.Node, env: Env) -> None:

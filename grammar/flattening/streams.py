@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from modelc.grammar.errors import mistyped
 from modelc.grammar.evaluation.kinds import NUMBER
+from modelc.grammar.evaluation.layout import lay_out
 from modelc.grammar.flattening.sets import Sets
-from modelc.grammar.instantiation.components import Leaf, lay_out
+from modelc.grammar.instantiation.components import Leaf
 from modelc.ir import build
 from modelc.ir.diagnostics import Span
 from modelc.ir.expr import Expr

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 
-from modelc.grammar.evaluation.values import Array, Index, indices, size_of
 from modelc.grammar.instantiation.scopes import Component, Scope
+from modelc.grammar.instantiation.shapes import Array, Index, indices, size_of
 from modelc.grammar.syntax import tree as syntax
 from modelc.grammar.syntax.parser import parse_expression
 from modelc.ir.build import const

@@ -3,20 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from modelc.grammar.errors import misshapen, mistyped, unsupported
-from modelc.grammar.evaluation.values import (
-    Array,
+from modelc.grammar.errors import unsupported
+from modelc.grammar.instantiation.shapes import (
     Index,
-    Record,
     Shape,
-    Unshaped,
-    Value,
-    describe,
-    describe_shape,
-    index_text,
-    sliced,
 )
 from modelc.grammar.syntax import tree as syntax
 from modelc.ir.diagnostics import InputError, Span
@@ -31,7 +23,8 @@ class Written:
 
     expression: syntax.Node
     scope: Scope
-    value: Value | None = None
+    value: Any = None
+    """What the evaluation has found."""
     busy: bool = False
 
 
@@ -55,24 +48,6 @@ class Binding(NamedTuple):
 
     def part(self, step: Element | str) -> Binding:
         return Binding(self.written, (*self.path, step), self.each)
-
-    def picked(self, value: Value) -> Value:
-        for step in self.path:
-            if isinstance(value, Unshaped):
-                value = value.part(f".{step}" if isinstance(step, str) else index_text(step.place))
-            elif isinstance(step, str):
-                if not isinstance(value, Record) or step not in value.fields:
-                    message = (
-                        f"expected a record with a field {step}, but this is {describe(value)}"
-                    )
-                    raise mistyped(message, self.span)
-                value = value.fields[step]
-            elif isinstance(value, Array) and value.shape[: len(step.shape)] == step.shape:
-                value = sliced(value, step.place)
-            elif isinstance(value, Array) or not step.broadcasts:
-                message = f"expected {describe_shape(step.shape)}, but this is {describe(value)}"
-                raise misshapen(message, self.span)
-        return value
 
 
 class Redeclared(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from modelc.grammar import limits
 from modelc.grammar.errors import LIBRARY_ADVICE, code_of, mistyped, unknown, unsupported
@@ -31,7 +31,6 @@ from modelc.grammar.syntax.tree import Declaration, Definition, Extends, Name
 from modelc.ir.diagnostics import InputError, Span, suggestion
 
 if TYPE_CHECKING:
-    from modelc.grammar.evaluation.values import Value
     from modelc.grammar.instantiation.components import Layout, Type
 
 PRIMITIVES = ("Real", "Integer", "Boolean", "String")
@@ -210,7 +209,8 @@ class Component:
     layout: Layout | None = None
     sizes: list[int] | None = None
     """While it is being laid out, the sizes known so far."""
-    value: Value | None = None
+    value: Any = None
+    """What the evaluation has found."""
 
     @classmethod
     def of(cls, declaration: Declaration, scope: Scope, change: Modifier) -> Component:

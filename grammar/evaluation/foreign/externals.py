@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from modelc.grammar.evaluation.elementary import NUMERIC
 from modelc.grammar.evaluation.foreign import lookups
 from modelc.grammar.evaluation.foreign.table_files import located
 from modelc.grammar.evaluation.foreign.texts import KNOWN, Known
 from modelc.grammar.evaluation.foreign.xorshift import GENERATORS, generator
-from modelc.grammar.evaluation.values import Array, scalars
+from modelc.grammar.evaluation.frames import Frame
+from modelc.grammar.evaluation.values import scalars
 from modelc.grammar.instantiation.components import has_prefix
+from modelc.grammar.instantiation.scopes import Scope
+from modelc.grammar.instantiation.shapes import Array
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError, warning
 
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.functions import Frame
-    from modelc.grammar.instantiation.scopes import Scope
 
-
-def as_statement(frame: Frame, scope: Scope) -> s.Node | None:
+def as_statement(frame: Frame, scope: Scope, tables: lookups.Lookups) -> s.Node | None:
     """What the external clause of this class does, if modelc knows."""
     external = scope.definition.external
     if external is None:
@@ -48,7 +45,7 @@ def as_statement(frame: Frame, scope: Scope) -> s.Node | None:
         *given, last = (
             frame.ev.value(each, frame.env(scope)) for each in (*call.arguments, target)
         )
-        if found := frame.ev.lookups.call(name, given):
+        if found := tables.call(name, given):
             literals: list[s.Node] = [s.Literal(span, each) for each in found]
             value = s.Vector(span, literals) if isinstance(last, Array) else literals[0]
             return s.Equality(span, target, value)

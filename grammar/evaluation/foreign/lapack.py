@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from modelc.grammar.evaluation.values import Value, scalars, shape_of, shaped
+from modelc.grammar.evaluation.context import Context
+from modelc.grammar.evaluation.values import Value, scalars
+from modelc.grammar.instantiation.shapes import shape_of, shaped
 from modelc.ir import build
 from modelc.ir.evaluate import Array
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
 
 _PACKAGE = "Modelica.Math.Matrices."
 
@@ -51,7 +50,7 @@ def is_known(name: str) -> bool:
     return name.startswith(_PACKAGE) and _short(name) in _FUNCTIONS
 
 
-def results(ev: Evaluator, name: str, inputs: list[Value]) -> list[Value] | None:
+def results(ev: Context, name: str, inputs: list[Value]) -> list[Value] | None:
     """None if an input varies or is empty."""
     given = [scalars(each) for each in inputs]
     if not all(own and all(map(ev.constants.is_parametric, own)) for own in given):

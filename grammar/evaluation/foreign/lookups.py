@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from modelc.grammar.evaluation.context import Construction, Context
 from modelc.grammar.evaluation.foreign.table_files import located, read_matrix
-from modelc.grammar.evaluation.values import Value, scalar, scalars, shape_of
+from modelc.grammar.evaluation.values import Value, scalar, scalars
 from modelc.grammar.instantiation.places import users_place
+from modelc.grammar.instantiation.shapes import shape_of
 from modelc.ir import build, interpolation
 from modelc.ir.build import ONE, ZERO, add, const, div, mul, relation, sub
 from modelc.ir.calculus import Derivative
@@ -21,10 +22,6 @@ from modelc.ir.interpolation import AKIMA, CONSTANT, LINEAR, SMOOTHNESS
 from modelc.ir.model import Assertion
 from modelc.ir.printing import show
 from modelc.ir.tables import Table
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
-    from modelc.grammar.instantiation.scopes import Scope
 
 PREFIX = "ModelicaStandardTables_"
 _COMMON = "verboseRead delimiter nHeaderLines"
@@ -41,40 +38,23 @@ _NEVER = 1e60
 _ROUNDING = 2.0**-50
 
 
-class Construction(NamedTuple):
-    """The call that made a table's external object."""
-
-    kind: str
-    arguments: dict[str, Value]
-    scope: Scope
-
-
 class Lookups:
-    def __init__(self, ev: Evaluator) -> None:
+    def __init__(self, ev: Context) -> None:
         self._ev = ev
-        self._constructions: dict[Expr, Construction] = {}
         self._sources: dict[Expr, _Source] = {}
-
-    def note(
-        self, handle: Value, name: str, given: list[Value], named: dict[str, Value], scope: Scope
-    ) -> None:
-        """Remembers the arguments of a constructor, if it is that of a table."""
-        kind = name.rpartition(".")[2]
-        if kind in _INPUTS and isinstance(handle, Expr):
-            arguments = dict(zip(_INPUTS[kind].split(), given, strict=False)) | named
-            self._constructions[handle] = Construction(kind, arguments, scope)
 
     def call(self, function: str, arguments: list[Value]) -> list[Expr] | None:
         """The results of a C function, or None if it or its table is not known."""
         if not isinstance(arguments[0], Expr):
             return None
         owner, handle = self._ev.constants.origin(arguments[0])
-        if handle not in self._constructions:
+        made = self._ev.constructions.get(handle)
+        if not made or made.name.rpartition(".")[2] not in _INPUTS:
             return None
         if owner not in self._sources:
             leaf = self._ev.leaves.get(owner)
             name = leaf.name.removesuffix(".tableID") if leaf else "table"
-            self._sources[owner] = _Source(self._ev, name, self._constructions[handle])
+            self._sources[owner] = _Source(self._ev, name, made)
         source, rest = self._sources[owner], [x for each in arguments[1:] for x in scalars(each)]
         try:
             return source.result(function.rpartition("_")[2], rest)
@@ -100,9 +80,11 @@ def _within(x: Expr, axis: Numbers) -> Expr:
 class _Source:
     """The data of one table. They become structural parameters when it is first used."""
 
-    def __init__(self, ev: Evaluator, name: str, construction: Construction) -> None:
+    def __init__(self, ev: Context, name: str, construction: Construction) -> None:
         self._ev, self.name = ev, name
-        kind, self._arguments, self._scope = construction
+        kind, self._scope = construction.name.rpartition(".")[2], construction.scope
+        given = zip(_INPUTS[kind].split(), construction.positional, strict=False)
+        self._arguments = dict(given) | construction.named
         self._in_time, self._two_axes = "Time" in kind, kind.endswith("2D")
         self._tables: dict[int, Table] = {}
 

@@ -6,21 +6,20 @@ import os
 import platform
 import re
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from modelc.grammar.evaluation.context import Context
 from modelc.grammar.evaluation.foreign.table_files import located
-from modelc.grammar.evaluation.values import Array, Value, mapped, scalar, scalars
+from modelc.grammar.evaluation.frames import Frame
+from modelc.grammar.evaluation.values import Value, mapped, scalar, scalars
 from modelc.grammar.instantiation.components import declared_type, has_prefix
 from modelc.grammar.instantiation.scopes import Class, Component, Scope
+from modelc.grammar.instantiation.shapes import Array
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.calls.native import ExternalObject, Native, Sources, Unit
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
-    from modelc.grammar.evaluation.functions import Frame
 
 _C_TYPES = {"Real": "double", "String": "const char *"}
 _PLATFORM = {"Linux": "linux64", "Darwin": "darwin64"}.get(platform.system(), "win64")
@@ -32,7 +31,7 @@ class Unfit(Exception):
 
 
 class Natives:
-    def __init__(self, ev: Evaluator) -> None:
+    def __init__(self, ev: Context) -> None:
         self._ev = ev
         self._units: dict[Sources, Unit] = {}
         self._bodies: dict[Hashable, Native] = {}
@@ -117,7 +116,7 @@ class Natives:
         )
 
 
-def _text(ev: Evaluator, x: Expr) -> Expr:
+def _text(ev: Context, x: Expr) -> Expr:
     if (known := ev.constants.known(x)) is None:
         raise Unfit("takes a string that is not known beforehand")
     return known

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from modelc.grammar.errors import code_of
-from modelc.grammar.evaluation import derivatives, functions
+from modelc.grammar.evaluation.context import Context
+from modelc.grammar.evaluation.foreign.natives import Natives
+from modelc.grammar.evaluation.frames import Frame, inputs_of, outputs_of
+from modelc.grammar.evaluation.functions import bodies, derivatives
+from modelc.grammar.evaluation.kept_loops import KeepingRunner
 from modelc.grammar.evaluation.values import (
     Function,
     Unshaped,
@@ -27,10 +31,6 @@ from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion
 
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
-    from modelc.grammar.evaluation.functions import Frame
-
 
 class _Compiled(NamedTuple):
     routine: Routine
@@ -40,37 +40,24 @@ class _Compiled(NamedTuple):
 
 
 class Specializations:
-    def __init__(self, ev: Evaluator) -> None:
-        self._ev = ev
+    def __init__(self, ev: Context, names: bodies.Names, natives: Natives) -> None:
+        self._ev, self._names, self._natives = ev, names, natives
         self._compiled: dict[Hashable, _Compiled | None] = {}
         self._kept: set[Class] = set()
-        self._names: dict[str, dict[Hashable, str]] = {}
         self.in_branches = 0
         """The number of calls that stand in branches which variables choose."""
-        self.steady: set[Expr] = set()
-        """The placeholders that stand for parameters."""
-
-    def name(self, cls: Class, key: Hashable) -> str:
-        """Two packages can give one function other constants, so its own name is not enough."""
-        taken = self._names.setdefault(cls.name, {})
-        suffix = f"#{len(taken) + 1}" if taken else ""
-        return taken.setdefault(key, cls.name + suffix)
 
     def stays_a_call(self, cls: Class, arguments: dict[str, Value]) -> bool:
         """Whether it has done so before, and has variables to work on."""
         given = (x for each in arguments.values() for x in scalars(each))
-        return cls in self._kept and any(map(self.varies, given))
+        return cls in self._kept and any(map(self._ev.varies, given))
 
     def note_use(self, results: list[Value]) -> None:
-        if self._compiled and self._ev.guard is not build.TRUE and self.varies(self._ev.guard):
+        if self._compiled and self._ev.guard is not build.TRUE and self._ev.varies(self._ev.guard):
             values = (
                 x for each in results if not isinstance(each, Unshaped) for x in scalars(each)
             )
             self.in_branches += any(x.op == "call" for x in values)
-
-    def varies(self, value: Expr) -> bool:
-        is_parametric = self._ev.constants.is_parametric
-        return not all(s in self.steady or is_parametric(s) for s in value.symbols)
 
     def called(self, cls: Class, arguments: dict[str, Value]) -> list[Value] | None:
         """None if the function has no body that can be run with sizes that are known."""
@@ -104,12 +91,12 @@ class Specializations:
         actual: list[Expr] = []
 
         def marked(real: bool, x: Expr) -> Expr:
-            if x.op == "string" or not (real or self.varies(x)):
+            if x.op == "string" or not (real or self._ev.varies(x)):
                 return x
             actual.append(x)
-            return _mark(len(actual), self.varies(x))
+            return _mark(len(actual), self._ev.varies(x))
 
-        reals = {c.declaration.name for c in functions.inputs_of(cls) if holds_reals(c)}
+        reals = {c.declaration.name for c in inputs_of(cls) if holds_reals(c)}
         pattern = {
             name: mapped(partial(marked, name in reals or isinstance(value, Function)), value)
             for name, value in arguments.items()
@@ -121,8 +108,10 @@ class Specializations:
     ) -> tuple[dict[str, Value], list[Expr]]:
         kinds = self._ev.kinds
         own = [kinds.declare(placeholder(), kinds.of(x), kinds.enumeration(x)) for x in actual]
-        self.steady.update(s for s, x in zip(own, actual, strict=True) if not self.varies(x))
-        marks = (_mark(k, s not in self.steady) for k, s in enumerate(own, 1))
+        self._ev.steady.update(
+            s for s, x in zip(own, actual, strict=True) if not self._ev.varies(x)
+        )
+        marks = (_mark(k, s not in self._ev.steady) for k, s in enumerate(own, 1))
         table = dict(zip(marks, own, strict=True))
         return {k: mapped(lambda x: table.get(x, x), v) for k, v in pattern.items()}, own
 
@@ -141,11 +130,14 @@ class Specializations:
     ) -> None:
         ev = self._ev
         given, own = self._with_placeholders(pattern, actual)
-        frame = functions.Frame(ev, cls.scope.instance, given)
-        frame.keeps_loops, known = True, len(ev.assertions)
-        components = functions.outputs_of(frame)
+        frame = Frame(ev, cls.scope.instance, given)
+        known = len(ev.assertions)
+        components = outputs_of(frame)
         try:
-            shapes = frame.run(components)
+            if scope := next((s for s in frame.instance.scopes if s.definition.external), None):
+                shapes = self._natives.results(frame, scope, cls.name)
+            else:
+                shapes = bodies.run(frame, KeepingRunner(ev, frame.own_env, frame))
         except InputError as failure:
             if code_of(failure) == "limit":
                 raise
@@ -155,7 +147,7 @@ class Specializations:
         if any(isinstance(each, Unshaped) for each in shapes):
             return
         assertions = [each for each in assertions if is_known(each.condition)]
-        name, names, types = self.name(cls, key), [], []
+        name, names, types = self._names.of(cls, key), [], []
         for k, component, shape in zip(count(), components, shapes):
             parts = conform(
                 Unshaped(f"{name}.{component.declaration.name}" if k else name, ()), shape

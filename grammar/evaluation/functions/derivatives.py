@@ -1,14 +1,14 @@
-"""What annotations say about a function that cannot be inlined, and `function g = der(f, x)`."""
+"""What annotations say about a function that is not inlined."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 from modelc.grammar.errors import mistyped
-from modelc.grammar.evaluation import functions
+from modelc.grammar.evaluation.context import Context
+from modelc.grammar.evaluation.frames import Frame, inputs_of
 from modelc.grammar.evaluation.values import (
     Function,
     Unshaped,
@@ -25,11 +25,6 @@ from modelc.ir import build, calculus
 from modelc.ir.calls.routines import placeholder
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.operators import VALUELESS
-
-if TYPE_CHECKING:
-    from modelc.grammar.evaluation.evaluator import Evaluator
-    from modelc.grammar.evaluation.functions import Frame
-
 
 _ROOT_FINDER = "Modelica.Math.Nonlinear.solveOneNonlinearEquation"
 
@@ -57,7 +52,7 @@ def annotated_slopes(frame: Frame, cls: Class, results: list[Value]) -> Slopes:
         return {}
     ev.running.append(cls)
     try:
-        if cls.name == _ROOT_FINDER and frame.keeps_loops:
+        if cls.name == _ROOT_FINDER and scalar(results[0]).op == "call":
             return _of_root(frame, scalar(results[0]))
         notes = _annotations(cls, "derivative")
         found = (_slopes(frame, cls, scope, note, results) for scope, note in notes)
@@ -70,7 +65,7 @@ def _of_root(frame: Frame, root: Expr) -> Slopes:
     """By the implicit function theorem: the library's solver finds a zero of its argument f."""
     f, unknown = frame.variable("f"), placeholder()
     assert isinstance(f, Function)
-    residual = scalar(functions.call(frame.ev, f.cls, [unknown], {}, f.bound)[0])
+    residual = scalar(frame.ev.call(f.cls, [unknown], {}, f.bound)[0])
     at_root = build.Substitution({unknown: root})
     own, *others = (
         at_root(calculus.partial(residual, x, exact=True)) for x in (unknown, *root.args)
@@ -108,7 +103,7 @@ def _slopes(
             left_out[value.text] = each.name[0]
         elif not (isinstance(value, s.Literal) and value.value is build.ONE):
             return None  # a higher order
-    inputs = functions.inputs_of(cls)
+    inputs = inputs_of(cls)
     given = {each.declaration.name: frame.variable(each.declaration.name) for each in inputs}
     if not isinstance(note.value, s.Reference) or any(
         rule == "zeroDerivative" and name in given and _varying(ev, [given[name]])
@@ -124,7 +119,7 @@ def _slopes(
     slopes: Slopes = {}
     for x in arguments:
         unit = [mapped(partial(_unit_rate, x), each) for each in moving]
-        rates = functions.call(ev, rate, [*given.values(), *unit], {})
+        rates = ev.call(rate, [*given.values(), *unit], {})
         if len(rates) != len(real):
             raise mistyped(f"{rate.name} needs an output for each Real one of {cls.name}")
         for result, of_result in zip(real, rates, strict=True):
@@ -141,8 +136,8 @@ def _unit_rate(moved: Expr, argument: Expr) -> Expr:
     return build.const(argument is moved)
 
 
-def _varying(ev: Evaluator, values: list[Value]) -> bool:
-    return any(ev.specializations.varies(x) for each in values for x in scalars(each))
+def _varying(ev: Context, values: list[Value]) -> bool:
+    return any(ev.varies(x) for each in values for x in scalars(each))
 
 
 def _inverted(frame: Frame, cls: Class, result: Expr) -> tuple[Expr, Expr] | None:
@@ -160,32 +155,3 @@ def _inverted(frame: Frame, cls: Class, result: Expr) -> tuple[Expr, Expr] | Non
                 if all(node.op not in (*VALUELESS, "call") for node in postorder([value])):
                     return x, value
     return None
-
-
-def is_partial_derivative(cls: Class) -> bool:
-    return cls.definition.short and cls.definition.bases[0].name == ["der"]
-
-
-def partial_derivative(
-    ev: Evaluator, cls: Class, positional: list[Value], named: dict[str, Value]
-) -> list[Value]:
-    clause = cls.definition.bases[0]
-    written = clause.modification.arguments if clause.modification else []
-    paths = [each.name for each in written if isinstance(each, s.Argument)]
-    if len(paths) < 2 or cls.parent is None:
-        raise mistyped("der takes a function and at least one of its inputs", clause.span)
-    function = cls.parent.find_class(paths[0], clause.span)
-    names = [each.declaration.name for each in functions.inputs_of(function)]
-    given = dict(zip(names, positional, strict=False)) | named
-    by = [".".join(path) for path in paths[1:]]
-    if not set(by) <= given.keys() or len(given) < len(positional) + len(named):
-        raise mistyped(f"these are not the arguments that {cls.name} takes")
-    stand_ins = {name: build.symbol(f"{cls.name} {ev.call_depth} {name}") for name in by}
-    back = build.Substitution({stand_ins[name]: scalar(given[name]) for name in by})
-    known = len(ev.assertions)
-    results = functions.call(ev, function, [], given | stand_ins)
-    ev.assertions[known:] = [a._replace(condition=back(a.condition)) for a in ev.assertions[known:]]
-    for name in by:
-        slope = partial(calculus.partial, variable=stand_ins[name], exact=True)
-        results = [mapped(slope, each) for each in results]
-    return [mapped(back, each) for each in results]

@@ -1,0 +1,1 @@
+"""Calls of Modelica functions, which are inlined or compiled to routines."""
