@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TypeVar
 
 from modelc.backends.algebraic.block_solver import BlockSolver
+from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.backends.numerics.recovery import resolve
 from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularError
 from modelc.ir.evaluate import Values
@@ -63,7 +64,7 @@ class Structure:
 
     @cached_property
     def chooser(self) -> StateChooser:
-        return StateChooser(self.system)
+        return StateChooser(self.system, FastTape)
 
     @cached_property
     def _deciding(self) -> DecidingParameters:

@@ -86,7 +86,8 @@ def simulate(
             last = last if stop is None else stop
             starts, said = comparison.starts(flat, first)
             flat, remarks = with_start_values(flat, starts | dict(start or {})), remarks + said
-        times = _output_times(written, first, last, samples)
+        static = last == first and stop is None and not comparison
+        times = np.array([first]) if static else _output_times(written, first, last, samples)
         times = comparison.output_times(times) if comparison else times
         remarks += _default_stop(recorded, times) if last is None else []
         remarks += unit_remarks((*tables[0], *tables[1]), clock, times[-1] - first)

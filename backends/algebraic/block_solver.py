@@ -9,6 +9,7 @@ import numpy as np
 
 from modelc.backends.algebraic.explicit import Explicit, Stretch
 from modelc.backends.algebraic.newton import BlockSystem, Mask, at_points, newton
+from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.ir.evaluate import Array, Tape, Values, is_array, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import split_affine
@@ -229,7 +230,7 @@ class _Loop:
             }
             solvable = [[c for c in row if (r, c) in parts] for r, row in enumerate(rows)]
             order = tear(rows, solvable, len(variables)).assignments if parts else []
-            self._chains[given] = [(c, Tape(parts[r, c])) for r, c in order]
+            self._chains[given] = [(c, FastTape(parts[r, c])) for r, c in order]
         return self._chains[given]
 
     def singular(self, values: Values, points: int) -> list[tuple[Block, Mask]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modelc.backends.algebraic.newton import Mask
+from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.ir.build import MINUS_ONE, ONE, ZERO
 from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr, intern
@@ -47,15 +48,15 @@ class Stretch:
 
     @cached_property
     def _at_once(self) -> Tape:
-        return Tape((member.value for member in self._members), self._variables)
+        return FastTape((member.value for member in self._members), self._variables)
 
     @cached_property
     def _one_by_one(self) -> list[Tape]:
-        return [Tape([member.coefficient, member.rest]) for member in self._members]
+        return [FastTape([member.coefficient, member.rest]) for member in self._members]
 
     @cached_property
     def _coefficients(self) -> Tape:
-        return Tape(member.coefficient for member in self._doubtful)
+        return FastTape(member.coefficient for member in self._doubtful)
 
     def solve(self, values: Values) -> list[Block]:
         """Returns the unsolved blocks. Where it has no finite value, a variable keeps its start."""

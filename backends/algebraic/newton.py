@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array, eye_array
 
 from modelc.backends.numerics.block_lu import block_lu
+from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.ir.build import ZERO, Substitution
 from modelc.ir.calculus import gradient
 from modelc.ir.evaluate import Array, Tape, Values, is_array
@@ -35,8 +36,8 @@ class BlockSystem:
         slopes = [gradient(e.residual, column) for e in block.equations]
         self._rows = np.array([r for r, row in enumerate(slopes) for _ in row], dtype=int)
         self._columns = np.array([column[s] for row in slopes for s in row], dtype=int)
-        self._residuals = Tape(e.residual for e in block.equations)
-        self._slopes = Tape(slope for row in slopes for slope in row.values())
+        self._residuals = FastTape(e.residual for e in block.equations)
+        self._slopes = FastTape(slope for row in slopes for slope in row.values())
         self.known = [s for s in self._residuals.inputs if s not in column]
 
     def _values(self, x: Array, known: Values) -> Values:
@@ -85,7 +86,7 @@ class BlockSystem:
     def _exponentials(self) -> Tape:
         own = set(self.variables)
         nodes = postorder(self._residuals.outputs)
-        return Tape(n for n in nodes if n.op == "exp" and not own.isdisjoint(n.symbols))
+        return FastTape(n for n in nodes if n.op == "exp" and not own.isdisjoint(n.symbols))
 
     @cached_property
     def _only_in_exponentials(self) -> list[list[int]]:

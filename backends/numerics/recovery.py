@@ -5,9 +5,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.build import TIME, Substitution, symbol
-from modelc.ir.evaluate import Array, Tape, Values, evaluate
+from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model, Variable
 
@@ -19,7 +20,7 @@ class Assigner:
 
     def __init__(self, assignments: Mapping[Expr, Expr], chained: bool = True) -> None:
         self._targets = list(assignments)
-        self._tape = Tape(assignments.values(), self._targets if chained else ())
+        self._tape = FastTape(assignments.values(), self._targets if chained else ())
         self._rates = [s for s in self._tape.inputs if s.order]
 
     def __call__(self, values: Values) -> None:

@@ -4,19 +4,29 @@ from collections.abc import Collection, Container, Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-
+from modelc.backends.numerics.bytecode.scopes import ALWAYS, Scope, scopes
+from modelc.backends.simulation.margins import (
+    CONNECTIVES,
+    ORDERINGS,
+    Margin,
+    as_branches,
+    margin_of_whole,
+    margins_of_step,
+    row_search,
+    signed,
+    skeleton,
+)
 from modelc.ir import build
-from modelc.ir.build import MINUS_ONE, ONE, TIME, ZERO, add, if_, neg, relation, sub
+from modelc.ir.build import MINUS_ONE, ONE, TIME, ZERO, const, if_, neg, relation, sub, total
 from modelc.ir.diagnostics import Span
 from modelc.ir.expr import Expr, intern, postorder
-from modelc.ir.tables import Table
+from modelc.ir.model import Assertion
 
-_ORDERINGS = ("lt", "le", "gt", "ge")
-_STEPS = (*_ORDERINGS, "floor", "ceil")
+_STEPS = (*ORDERINGS, "floor", "ceil")
 _KINKS = ("abs", "min", "max", "sign")
 _PARTIAL = ("sqrt", "log", "log10", "asin", "acos", "pow")
-_FAR = 1e150
+_LONGEST_WATCHED = 60
+"""In operations, of an assertion that gets a margin of its own."""
 
 
 class Motion(IntEnum):
@@ -29,23 +39,30 @@ class Motion(IntEnum):
 
 
 class Flag(NamedTuple):
-    """A relation or a step function, whose value is held in `symbol`."""
+    """A relation, a step function or what is asserted, whose value is held in `symbol`."""
 
     symbol: Expr
     written: Expr
     span: Span | None
     literal: Expr
     """Its value as of now."""
-    margins: tuple[Expr, ...]
-    """Each is positive as long as the held value is right."""
+    margins: tuple[Margin, ...]
     timed: bool
     essential: bool
-    """False if only assertions use it."""
+    """False for that of an assertion."""
 
 
 class Branching(NamedTuple):
     written: Expr
     span: Span | None
+    nested: bool = False
+    """Whether its terms are computed only within a branch."""
+
+
+class Watched(NamedTuple):
+    holds: Expr
+    flags: Expr
+    """Its symbols are the flags whose change makes the simulator look."""
 
 
 class Conditions:
@@ -59,8 +76,7 @@ class Conditions:
         self._all_held: dict[Expr, Expr] = {}
         self._literal: set[Expr] = set()
         self.flags: dict[Expr, Flag] = {}
-        self.gaps: dict[Expr, Branching] = {}
-        """Each is zero where something changes branch without an event."""
+        self._eventless: dict[Expr, Branching] = {}
         self.travels: dict[Expr, None] = {}
         """For each axis of a table that turns back, how far its value has gone up and down."""
 
@@ -75,7 +91,7 @@ class Conditions:
                 continue
             at_risk[node] = own = parts[0] if len(parts) == 1 else frozenset().union(*parts)
             if node.op == "if":
-                tests = (each for each in postorder(node.args[:1]) if each.op in _ORDERINGS)
+                tests = (each for each in postorder(node.args[:1]) if each.op in ORDERINGS)
                 self._literal.update(test for test in tests if not own.isdisjoint(test.symbols))
 
     def define(self, variable: Expr, value: Expr, span: Span | None) -> Expr:
@@ -97,9 +113,7 @@ class Conditions:
             done[node] = new
         return done[expression]
 
-    def discrete(
-        self, expression: Expr, span: Span | None, firings: Collection[Expr], essential: bool = True
-    ) -> Expr:
+    def discrete(self, expression: Expr, span: Span | None, firings: Collection[Expr]) -> Expr:
         """With flags for all conditions, but for those that only active when-clauses evaluate."""
         done = self._all_held
         stack = [expression]
@@ -119,9 +133,59 @@ class Conditions:
             )
             new = build.rebuild(node, args)
             if new.op in _STEPS and (motion := self._motion_of_step(new)):
-                new = self._flag(node, new, span, motion, essential)
+                new = self._flag(node, new, span, motion, True)
             done[node] = new
         return done[expression]
+
+    def asserted(self, assertions: Sequence[Assertion]) -> list[Watched]:
+        """A short one is one flag, since a part of it may be noise where another part decides.
+
+        The rest, which mostly guard the branches of functions, share a flag without a true margin.
+        """
+        done: dict[Expr, Expr] = {}
+        for node in postorder(a.condition for a in assertions):
+            new = build.rebuild(node, tuple([done[a] for a in node.args])) if node.args else node
+            motion = self._motion_of_step(new) if new.op in _STEPS else Motion.STILL
+            if motion is Motion.STEADY or (motion and intern(new.op, new.args) in self.flags):
+                new = self._flag(node, new, None, motion, False)
+            done[node] = new
+        found = {a: self._watched(done[a.condition], a) for a in assertions}
+        if rest := {a: as_branches(done[a.condition]) for a, own in found.items() if not own}:
+            failures = (if_(x, ZERO, const(k)) for k, x in enumerate(rest.values(), 1))
+            s, which, first = self._new_symbol(), total(failures), next(iter(rest))
+            margin = Margin(if_(relation("eq", which, s), ONE, MINUS_ONE), ZERO)
+            self.flags[which] = Flag(s, first.condition, first.span, which, (margin,), False, False)
+            found |= {a: Watched(x, s) for a, x in rest.items()}
+        return [own for a in assertions if (own := found[a])]
+
+    def _watched(self, held: Expr, assertion: Assertion) -> Watched | None:
+        if self.is_still(held):
+            return Watched(held, held)
+        if held not in self.flags:
+            parts = (x for x in skeleton(held) if x.op not in (*CONNECTIVES, *ORDERINGS))
+            if not all(map(self.is_still, parts)) or not _is_short(held):
+                return None
+            s, (condition, span) = self._new_symbol(), (assertion.condition, assertion.span)
+            margins = (signed(margin_of_whole(held), s),)
+            self.flags[held] = Flag(s, condition, span, held, margins, False, False)
+        return Watched(self.flags[held].symbol, self.flags[held].symbol)
+
+    def gaps(self, held: Sequence[Expr]) -> dict[Expr, Branching]:
+        """Each is zero where something in these expressions changes branch without an event.
+
+        It is 1 where its terms belong to a branch that is not taken, and so may be anything.
+        """
+        nodes = postorder(held)
+        needs = scopes(nodes, ((each, ALWAYS) for each in held))
+        place = {node: k for k, node in enumerate(nodes)}
+        found: dict[Expr, Branching] = {}
+        for node, branching in self._eventless.items():
+            gap = sub(*(*node.args, ZERO)[:2])
+            scope: Scope = ALWAYS.union(*(needs.get(arg, ALWAYS) for arg in node.args))
+            for test, value in sorted(scope, key=lambda t: (-place[t[0]], t[1])):
+                gap = if_(test, gap, ONE) if value else if_(test, ONE, gap)
+            found.setdefault(gap, branching._replace(nested=bool(scope)))
+        return found
 
     def is_still(self, held: Expr) -> bool:
         return self._motion_of(held) is Motion.STILL
@@ -132,14 +196,14 @@ class Conditions:
             return node
         if node.op in _KINKS:
             if motion is Motion.STEADY:
-                return self.continuous(_as_branches(node), span)
+                return self.continuous(_kink_as_branches(node), span)
         elif motion is Motion.STEADY:
             return self._flag(written, node, span, motion, True)
         elif self._watch and (written.value or written in self._forced):
             flag = self._flag(written, node, span, motion, True)
             return node if written in self._literal else flag
         if self._watch and node.op not in ("floor", "ceil"):
-            self.gaps.setdefault(sub(*(*node.args, ZERO)[:2]), Branching(written, span))
+            self._eventless.setdefault(node, Branching(written, span))
         return node
 
     def _follow(self, lookup: Expr) -> None:
@@ -152,14 +216,18 @@ class Conditions:
     ) -> Expr:
         key = intern(node.op, node.args)
         if key not in self.flags:
-            s = build.symbol(f"$flag[{len(self.flags) + 1}]")
-            self._motion[s] = Motion.STILL
-            timed, place = motion is Motion.STEADY, written.value or span
-            self.flags[key] = Flag(s, written, place, key, _margins(key, s), timed, essential)
+            s, timed, place = self._new_symbol(), motion is Motion.STEADY, written.value or span
+            margins = margins_of_step(key, s)
+            self.flags[key] = Flag(s, written, place, key, margins, timed, essential)
         return self.flags[key].symbol
 
+    def _new_symbol(self) -> Expr:
+        s = build.symbol(f"$flag[{len(self.flags) + 1}]")
+        self._motion[s] = Motion.STILL
+        return s
+
     def _motion_of_step(self, node: Expr) -> Motion:
-        return max(map(self._motion_of, _row_search(node) or node.args))
+        return max(map(self._motion_of, row_search(node) or node.args))
 
     def _motion_of(self, expression: Expr) -> Motion:
         motion = self._motion
@@ -172,6 +240,11 @@ class Conditions:
             else:
                 motion[node] = max(parts) if _is_affine(node, parts) else Motion.FREE
         return motion[expression]
+
+
+def _is_short(condition: Expr) -> bool:
+    nodes = [node for node in postorder([condition]) if node.args]
+    return len(nodes) <= _LONGEST_WATCHED and all(node.op != "call" for node in nodes)
 
 
 def _is_affine(node: Expr, parts: Sequence[Motion]) -> bool:
@@ -188,35 +261,10 @@ def _is_affine(node: Expr, parts: Sequence[Motion]) -> bool:
     )
 
 
-def _as_branches(kink: Expr) -> Expr:
+def _kink_as_branches(kink: Expr) -> Expr:
     a, b = (*kink.args, ZERO)[:2]
     if kink.op == "sign":
         return if_(relation("gt", a, b), ONE, if_(relation("lt", a, b), MINUS_ONE, ZERO))
     return if_(
         relation("le" if kink.op == "min" else "ge", a, b), a, neg(a) if kink.op == "abs" else b
     )
-
-
-def _row_search(step: Expr) -> tuple[Expr, ...]:
-    """The abscissa, if this step finds the row of a table."""
-    inner = step.args[0]
-    return (
-        inner.args
-        if step.op == "floor" and inner.op == "table" and inner.value.table.counts
-        else ()
-    )
-
-
-def _margins(step: Expr, held: Expr) -> tuple[Expr, ...]:
-    if step.op in _ORDERINGS:
-        gap = sub(*step.args) if step.op in ("gt", "ge") else sub(*step.args[::-1])
-        return (if_(held, gap, neg(gap)),)
-    if abscissa := _row_search(step):
-        knots = step.args[0].value.table.knots[0][1:-1]
-        low, high = (
-            build.lookup(Table("knot", (knots,), ends[:, None]), ZERO, held)
-            for ends in (np.append(-_FAR, knots), np.append(knots, _FAR))
-        )
-        return sub(abscissa[0], low), sub(high, abscissa[0])
-    low = held if step.op == "floor" else sub(held, ONE)
-    return sub(step.args[0], low), sub(add(low, ONE), step.args[0])

@@ -47,8 +47,8 @@ class Crossings:
         """Those that the integrator's error keeps it from watching closely."""
         form = self._machine.form
         flags = {form.flags[k].symbol for k in self._owners[self._floors > _WIDEST]}
-        pairs = zip(form.assertions, form.asserted, strict=True)
-        return [a for a, held in pairs if flags and not flags.isdisjoint(held.symbols)]
+        pairs = form.watched.items() if flags else ()
+        return [a for a, own in pairs if not flags.isdisjoint(own.flags.symbols)]
 
     def refresh(self) -> None:
         machine, free = self._machine, self._free

@@ -6,12 +6,13 @@ import numpy as np
 
 from modelc.backends.algebraic.initialization import explain_unsolved
 from modelc.backends.algebraic.newton import BlockSystem
+from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.backends.numerics.nan_trace import trace_nan
 from modelc.backends.simulation.machine import Machine
 from modelc.backends.simulation.rows import Row
 from modelc.backends.simulation.steps.stepping import Stepper
 from modelc.ir.diagnostics import Diagnostic, SolveError, error, listing
-from modelc.ir.evaluate import Array, Tape, Values, stacked
+from modelc.ir.evaluate import Array, Values, stacked
 from modelc.ir.expr import postorder
 from modelc.ir.printing import brief
 from modelc.passes.structure.blocks import Block
@@ -49,7 +50,7 @@ def _chattering(machine: Machine, horizon: float) -> Diagnostic | None:
         sides.append(np.sign(machine.gaps()))
         machine.state[:] = here
     restless = (sides[0] != sides[1]) & (machine.audible[len(machine.crossings) :] == 0)
-    for (written, span), suspect in zip(machine.form.gaps.values(), restless, strict=True):
+    for (written, span, _), suspect in zip(machine.form.gaps.values(), restless, strict=True):
         if suspect and written.op not in ("abs", "min", "max"):
             message = (
                 f"the model chatters at time {machine.time:.6g}: {brief(written)} changes back as "
@@ -89,7 +90,9 @@ def _singularity(machine: Machine, earlier: Row | None) -> list[Diagnostic]:
 def _vanishing(block: Block, before: Values, now: Values) -> Iterator[Diagnostic]:
     if any(s not in before for e in block.equations for s in e.residual.symbols):
         return
-    tests = Tape(n.args[0] for n in postorder(e.residual for e in block.equations) if n.op == "if")
+    tests = FastTape(
+        n.args[0] for n in postorder(e.residual for e in block.equations) if n.op == "if"
+    )
     if not np.array_equal(tests(before), tests(now)):  # a switch may change them by any factor
         return
     names = listing(s.label for s in block.variables)
@@ -98,7 +101,7 @@ def _vanishing(block: Block, before: Values, now: Values) -> Iterator[Diagnostic
             inverts = node.op == "pow" and (node.args[1].number or 0) < 0
             if node.op == "div" or inverts:
                 divisor = node.args[0 if inverts else 1]
-                old, new = (float(Tape([divisor])(point)[0]) for point in (before, now))
+                old, new = (float(FastTape([divisor])(point)[0]) for point in (before, now))
                 if abs(new) < _VANISHED * abs(old):
                     message = (
                         f"the equation for {names} divides by {brief(divisor)}, which goes to "

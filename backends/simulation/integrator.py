@@ -103,10 +103,10 @@ class Integrand:
         def continuous(expression: Expr, span: Span | None = None) -> Expr:
             return conditions.continuous(reduced(expression), span)
 
-        def discrete(expression: Expr, span: Span | None, essential: bool = True) -> Expr:
+        def discrete(expression: Expr, span: Span | None) -> Expr:
             if expression in events.firings:
                 return expression
-            return conditions.discrete(reduced(expression), span, events.firings, essential)
+            return conditions.discrete(reduced(expression), span, events.firings)
 
         self.assignments = {
             a.target: discrete(a.value, a.equation.span) for a in events.assignments
@@ -123,11 +123,16 @@ class Integrand:
         self.actions = [reduced(e) for a in self.reinits for e in (a.condition, a.arguments[1])]
         self.actions += [discrete(a.condition, a.span) for a in self.terminations]
         self.momentary = np.array([events.is_momentary(a.condition) for a in self.assertions], bool)
+        lasting = [a for a, now in zip(self.assertions, self.momentary, strict=True) if not now]
+        watched = conditions.asserted([a._replace(condition=reduced(a.condition)) for a in lasting])
+        self.watched = dict(zip(lasting, watched, strict=True))
         self.asserted = [
-            reduced(a.condition) if momentary else discrete(a.condition, a.span, essential=False)
-            for a, momentary in zip(self.assertions, self.momentary, strict=True)
+            self.watched[a].holds if a in self.watched else reduced(a.condition)
+            for a in self.assertions
         ]
-        self.flags, self.gaps = list(conditions.flags.values()), dict(conditions.gaps)
+        self.flags = list(conditions.flags.values())
+        held = [*self.definitions.values(), *self.residuals, *self.present, *self.delayed]
+        self.gaps = conditions.gaps(held)
         self.travels = list(conditions.travels)
 
     def _state(self, variable: Expr, span: Span | None) -> tuple[int, float]:

@@ -1,35 +1,46 @@
-"""An `Integrand` as CasADi functions, which all read one vector of values."""
+"""An `Integrand` as compiled functions, which all read one vector of values."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
 from modelc.backends.algebraic.block_solver import Effort
-from modelc.backends.numerics.symbolic import Translator
+from modelc.backends.simulation.functions import Functions, Symbolic, functions_for
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.integrator import Integrand
-from modelc.ir.build import TIME
+from modelc.backends.simulation.margins import ORDERINGS
+from modelc.ir.build import (
+    ONE,
+    TIME,
+    ZERO,
+    add,
+    call,
+    const,
+    div,
+    if_,
+    mul,
+    neg,
+    relation,
+    sub,
+    symbol,
+    total,
+)
 from modelc.ir.evaluate import Array, Values, stacked
 from modelc.ir.expr import Expr, postorder
 from modelc.passes.intervals.bounds import limits
 from modelc.passes.structure.blocks import Block
 
-Function = Callable[[], Array]
-"""Its result is overwritten by its next call."""
-
 ABSOLUTE_SHARE = 1e-2
 """Of a variable's scale: below it, the tolerance is an absolute one."""
 _LARGEST_DENSE = 150
-_LONG_ROW = 50
 _MOST_ITERATIONS = 10
 _CONVERGED, _ROUNDING = 1e-10, 1e-7
-_NEVER_ZERO = 1e-150
-_BLUNT = 1e-5
+_NEVER_ZERO, _LARGEST = const(1e-150), const(np.finfo(float).max)
+_BLUNT = const(1e-5)
 """A margin that needs so wide a hysteresis is noise, which steps should not try to follow."""
 
 
@@ -68,14 +79,12 @@ class Machine:
         self.scales = np.array(
             [*form.scales(form.states, point), 1, *form.scales(form.iterated, point)]
         )
-        self._translate = translate = Translator(order=1)
-        self._bind(translate)
-        for variable, value in form.definitions.items():
-            translate.define(variable, value)
-        self._margins = translate.vector(m for flag in form.flags for m in flag.margins)
-        self._equations = translate.vector(form.residuals)
-        self._compile_dae(longest_step)
-        self._compile_events()
+        self._margins = [m.value for flag in form.flags for m in flag.margins]
+        functions = functions_for(self._expressions, self._symbols, self.values)
+        self._define(functions)
+        self._compile_dae(functions)
+        self._compile_roots(functions, longest_step)
+        self._compile_events(functions)
 
     def _lay_out(self) -> None:
         form = self.form
@@ -102,7 +111,6 @@ class Machine:
         }
         at["y"] = slice(1, at["delayed"].stop)
         self.values = values = np.zeros(ends[-1])
-        self._symbols = ca.SX.sym("v", len(values))
         self.x, self.z, self.y, self.rates = (values[at[name]] for name in ("x", "z", "y", "rates"))
         self.held, self.flags, self.delays = (
             values[at[name]] for name in ("held", "flags", "delays")
@@ -124,133 +132,125 @@ class Machine:
             "flags": [flag.symbol for flag in form.flags],
             "delays": list(form.events.delays),
         }
+        self._symbols = [symbol(f"$value[{k}]") for k in range(len(values))]
+        for name, symbols in (*self._named.items(), ("parameters", self._parameters)):
+            self._symbols[at[name]] = symbols
 
     @cached_property
-    def _parameters(self) -> list[Expr]:
+    def _expressions(self) -> list[Expr]:
         form = self.form
         roots = [*form.definitions.values(), *form.residuals, *form.assignments.values()]
         roots += [*form.present, *form.smooth_values, *form.delayed, *form.actions, *form.asserted]
-        used = set(postorder([*roots, *(flag.literal for flag in form.flags)]))
-        return [s for s in form.parameters if s in used]
+        return [*roots, *(flag.literal for flag in form.flags)]
 
-    def _part(self, name: str) -> ca.SX:
-        return self._symbols[self.places[name], 0]
+    @cached_property
+    def _parameters(self) -> list[Expr]:
+        used = set(postorder(self._expressions))
+        return [s for s in self.form.parameters if s in used]
 
-    def _bind(self, translate: Translator) -> None:
-        for name, symbols in (*self._named.items(), ("parameters", self._parameters)):
-            translate.bind(symbols, self._part(name))
-        polynomials, count = self._part("polynomials"), len(self.form.inputs)
-        share, signals = (self._symbols[0] - polynomials[0]) / polynomials[1], ca.SX(count, 1)
-        for k in reversed(range(len(self._nodes)) if count else ()):
-            signals = (
-                signals * (share - self._nodes[k])
-                + polynomials[2 + k * count : 2 + (k + 1) * count]
-            )
-        translate.bind(self.form.inputs, signals)
+    def _part(self, name: str) -> list[Expr]:
+        return self._symbols[self.places[name]]
 
-    def _compiled(self, *parts: ca.SX, dense: bool = True) -> Function:
-        output = ca.densify(ca.vcat([ca.SX(0, 1), *parts])) if dense else parts[0]
-        result = np.zeros(output.nnz())
-        if not len(result):
-            return lambda: result
-        # Given a matrix, the search for common expressions takes memory for all of its entries.
-        column = ca.sparsity_cast(output, ca.Sparsity.dense(len(result), 1))
-        function = ca.Function("f", [self._symbols], [column], {"cse": True})
-        buffer, evaluate = function.buffer()
-        buffer.set_arg(0, self.values.data)
-        buffer.set_res(0, result.data)
+    def _define(self, functions: Functions) -> None:
+        start, length, *coefficients = self._part("polynomials")
+        share, count = div(sub(TIME, start), length), len(self.form.inputs)
+        for k, s in enumerate(self.form.inputs):
+            signal = ZERO
+            for node, own in zip(self._nodes[::-1], coefficients[k::count][::-1], strict=True):
+                signal = add(mul(signal, sub(share, const(node))), own)
+            functions.define(s, signal)
+        for variable, value in self.form.definitions.items():
+            functions.define(variable, value)
 
-        def call(keep: object = (function, buffer)) -> Array:
-            evaluate()
-            return result
+    @cached_property
+    def _free(self) -> list[tuple[Expr, Expr]]:
+        """The margin and the width of each crossing."""
+        widths = self._part("widths")
+        return [(self._margins[k], widths[k]) for k in self.crossings]
 
-        return call
+    def _pace(self) -> Expr:
+        """It leaves out what may jump, which would make its steps short for nothing.
 
-    def _vector(self, expressions: Iterable[Expr]) -> Function:
-        return self._compiled(self._translate.vector(expressions))
+        A gap does with the noise of the iterated variables, which error control follows anyway.
+        """
+        form, flags = self.form, (self.form.flags[k] for k in self.owners[self.crossings])
+        signals = [
+            mul(relation("lt", width, _BLUNT), margin)
+            for (margin, width), flag in zip(self._free, flags, strict=True)
+            if flag.essential or flag.literal.op in ORDERINGS
+        ]
+        noisy = set(form.iterated)
+        for variable, value in form.definitions.items():
+            noisy.update([] if noisy.isdisjoint(value.symbols) else [variable])
+        plain = (gap for gap, branching in form.gaps.items() if not branching.nested)
+        signals += [gap for gap in plain if noisy.isdisjoint(gap.symbols)]
+        bounded = [div(x, call("sqrt", add(ONE, mul(x, x)))) for x in signals]
+        bounded += [call("sin", travel) for travel in self.form.travels]
+        weights = np.random.default_rng(0).uniform(0.5, 1, len(bounded))  # lest they cancel
+        return total(mul(const(w), x) for w, x in zip(weights, map(_finite, bounded), strict=True))
 
-    def _compile_dae(self, longest_step: float) -> None:
-        form, translate = self.form, self._translate
-        y, rates, count = self._part("y"), self._part("rates"), self.differential
-        free = self._margins[self.crossings.tolist(), 0]
-        gaps = translate.vector(form.gaps)
-        self.gaps = self._compiled(gaps)
-        widths = self._part("widths")[self.crossings.tolist(), 0]
-        sharp = widths < _BLUNT
-        signals = ca.vertcat(sharp * free, gaps)
-        bounded = ca.vertcat(
-            signals / ca.sqrt(1 + signals**2), ca.sin(translate.vector(form.travels))
-        )
-        weights = np.random.default_rng(0).uniform(0.5, 1, bounded.numel())  # lest they cancel
-        pace = (
-            ca.dot(ca.DM(weights), ca.if_else(ca.fabs(bounded) <= 1, bounded, 0))
-            if len(weights)
-            else ca.SX(0)
-        )
-        derivatives = translate.vector(form.rates)
-        algebraic = ca.vertcat(
-            self._equations, translate.vector(form.delayed) - self._part("delayed")
-        )
-        self.derivatives = self._compiled(derivatives, pace)
-        self.residual = self._compiled(ca.vertcat(derivatives, pace) - rates[:count], algebraic)
-        diagonal = ca.diag(ca.sparsify(ca.DM((np.arange(y.numel()) < count) * 1.0)))
-        slopes = _jacobian(ca.vertcat(derivatives, ca.SX(1, 1), algebraic), y)
-        factors = self._part("factors")
-        matrix = (
-            slopes
-            - factors[0] * diagonal
-            + factors[1] * ca.sparsify(ca.DM.eye(y.numel()) - diagonal)
-        )
-        self.jacobian, self.pattern = self._compiled(matrix, dense=False), _pattern(matrix)
-        own = slice(count, count + len(form.iterated))
-        block = slopes[own, own]
-        self.equations, self._block_pattern = self._compiled(self._equations), _pattern(block)
-        self._block = self._compiled(block, dense=False)
-        self._block_places = tuple(np.array(each, int) for each in block.sparsity().get_triplet())
+    def _compile_dae(self, functions: Functions) -> None:
+        form, y, count = self.form, self._part("y"), self.differential
+        derivatives = [*form.rates, self._pace()]
+        algebraic = [*form.residuals, *map(sub, form.delayed, self._part("delayed"))]
+        self.derivatives = functions.vector(derivatives)
+        self.residual = functions.vector([*map(sub, derivatives, self._part("rates")), *algebraic])
+        of_rates, regularization = self._part("factors")
+        rows = [sub(f, mul(of_rates, x)) for f, x in zip([*form.rates, ZERO], y, strict=False)]
+        rows += [add(f, mul(regularization, z)) for f, z in zip(algebraic, y[count:], strict=True)]
+        self.jacobian, self.pattern = functions.jacobian(rows, y)
+        self.equations = functions.vector(form.residuals)
+        self._block, pattern = functions.jacobian(form.residuals, form.iterated)
+        self._block_pattern, columns = pattern.copy(), np.arange(len(form.iterated))
+        self._block_places = pattern.indices, np.repeat(columns, np.diff(pattern.indptr))
 
-        # A margin that dips below zero and back within one step shows in its tangent.
-        crossing = free + widths
-        moving, speeds = ca.vertcat(self._symbols[0], y), ca.vertcat(1, rates)
-        ahead = (
-            crossing + sharp * longest_step * ca.jtimes(free, moving, speeds)
-            if free.numel()
-            else free
-        )
-        quiet = ca.vertcat(ahead, gaps)
-        quiet = ca.if_else(self._part("audible"), quiet, 1) if quiet.numel() else quiet
-        roots = ca.vertcat(crossing, quiet + ca.if_else(quiet > 0, _NEVER_ZERO, -_NEVER_ZERO))
-        self.roots = self._compiled(ca.if_else(ca.fabs(roots) < ca.inf, roots, 1))
-        self.root_count = roots.numel()
+    def _compile_roots(self, functions: Functions, longest_step: float) -> None:
+        """A margin that dips below zero and back within one step shows in its tangent."""
+        speeds = {TIME: ONE, **dict(zip(self._part("y"), self._part("rates"), strict=True))}
+        crossing = [add(*pair) for pair in self._free]
+        slopes = functions.rates([margin for margin, _ in self._free], speeds)
+        ahead = [
+            add(x, mul(mul(relation("lt", width, _BLUNT), const(longest_step)), slope))
+            for x, (_, width), slope in zip(crossing, self._free, slopes, strict=True)
+        ]
+        quiet = [
+            if_(audible, add(x, if_(relation("gt", x, ZERO), _NEVER_ZERO, neg(_NEVER_ZERO))), ONE)
+            for audible, x in zip(self._part("audible"), [*ahead, *self.form.gaps], strict=True)
+        ]
+        self.roots = functions.vector(_finite(x, ONE) for x in (*crossing, *quiet))
+        self.root_count = len(crossing) + len(quiet)
+        self.gaps = functions.vector(self.form.gaps)
 
-    def _compile_events(self) -> None:
-        form, translate = self.form, self._translate
-        self.margins = self._compiled(self._margins)
-        timed = self._margins[np.flatnonzero(self.timed).tolist(), 0]
-        self.schedule = self._compiled(timed, ca.jacobian(timed, self._symbols[0]))
+    def _compile_events(self, functions: Functions) -> None:
+        form, vector = self.form, functions.vector
+        self.margins = vector(self._margins)
+        timed = [self._margins[k] for k in np.flatnonzero(self.timed)]
+        self.schedule = vector([*timed, *functions.rates(timed, {TIME: ONE})])
         """The timed margins, and then their slopes."""
-        free = self._margins[self.crossings.tolist(), 0]
-        self.haste = self._compiled(
-            ca.fabs(ca.jacobian(free, self._symbols[0])) / (ca.fabs(free) + ABSOLUTE_SHARE)
+        free = [margin for margin, _ in self._free]
+        self.haste = vector(
+            div(call("abs", slope), add(call("abs", margin), const(ABSOLUTE_SHARE)))
+            for margin, slope in zip(free, functions.rates(free, {TIME: ONE}), strict=True)
         )
         """For each crossing, the relative rate at which time alone changes its margin."""
-        self.literals = self._vector(flag.literal for flag in form.flags)
-        sides = (form.flags[k].literal.args for k in self.owners)
-        self.sizes = self._compiled(*(ca.norm_1(translate.vector(each)) for each in sides))
-        self.present, self.smooth = self._vector(form.present), self._vector(form.smooth_values)
-        self.sources = self._vector(form.delayed)
-        self.actions, self.asserted = self._vector(form.actions), self._vector(form.asserted)
+        self.literals = vector(flag.literal for flag in form.flags)
+        self.sizes = vector(m.size for flag in form.flags for m in flag.margins)
+        self.present, self.smooth = vector(form.present), vector(form.smooth_values)
+        self.sources = vector(form.delayed)
+        self.actions, self.asserted = vector(form.actions), vector(form.asserted)
         for target, value in form.assignments.items():
-            translate.define(target, value)
-        self.assigned = self._vector(form.held)
+            functions.define(target, value)
+        self.assigned = vector(form.held)
         """The held values after the discrete equations have run once."""
 
     def formulas(self) -> Formulas:
-        form, vector = self.form, self._translate.vector
+        self._define(functions := Symbolic(self._symbols, self.values))
+        form, vector = self.form, functions.translate.vector
         return Formulas(
-            self._symbols,
-            ca.densify(ca.vertcat(vector(form.rates), self._equations)),
-            (self._margins + self._part("widths"))[self.crossings.tolist(), 0],
-            vector(flag.literal for flag in form.flags) == self._part("flags"),
+            functions.inputs,
+            ca.densify(vector([*form.rates, *form.residuals])),
+            vector(add(*pair) for pair in self._free),
+            vector(flag.literal for flag in form.flags) == vector(self._part("flags")),
             vector(form.gaps),
             vector(form.travels),
         )
@@ -383,16 +383,5 @@ class Machine:
         self.y += step * self.rates
 
 
-def _jacobian(rows: ca.SX, y: ca.SX) -> ca.SX:
-    """Long rows are taken apart: with a long column too, each entry would need its own sweep."""
-    if y.numel() <= _LARGEST_DENSE:
-        return ca.jacobian(rows, y)
-    counts = np.bincount(ca.jacobian_sparsity(rows, y).row(), minlength=rows.numel())
-    groups = np.flatnonzero(counts <= _LONG_ROW), np.flatnonzero(counts > _LONG_ROW)
-    parts = [ca.jacobian(rows[group.tolist(), 0], y) for group in groups if len(group)]
-    return ca.vcat(parts)[np.argsort(np.concatenate(groups)).tolist(), :]
-
-
-def _pattern(matrix: ca.SX) -> csc_matrix:
-    starts, rows = matrix.sparsity().get_ccs()
-    return csc_matrix((np.ones(len(rows)), rows, starts), matrix.shape)
+def _finite(x: Expr, otherwise: Expr = ZERO) -> Expr:
+    return if_(relation("le", call("abs", x), _LARGEST), x, otherwise)

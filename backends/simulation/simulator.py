@@ -70,12 +70,12 @@ class Simulator:
         """The differentiated system's symbols at equally spaced `times`, from that of `start`.
 
         The rows end early at `terminate`, and where an assertion fails. A run `as_guess`
-        looks less often for trouble and gives up sooner.
+        looks less often for trouble and gives up sooner. A single time gives the start alone.
         """
         self._prepare(start, times, as_guess)
         form = self._machine.form
         self.reduction = form.reduction
-        suspects = [] if as_guess else vet_branches(form.model)
+        suspects = [] if as_guess else vet_branches(form.model, watched=True)
         singular = [] if as_guess else form.solver.singular(self._machine.point, 1)
         symbols = [*self._chooser.system.symbols, *form.inputs, *self._events.starts]
         try:
@@ -100,7 +100,9 @@ class Simulator:
         self.warnings = self._remarks.diagnostics
         """Among them the error of an assertion that has failed."""
         self._care = Care.GUESS if as_guess else Care.EVERY_EVENT if self._both_sides else Care.FULL
-        self._end, self._horizon = float(times[-1]), float(times[-1] - times[0])
+        self._end = float(times[-1])
+        times = times if len(times) > 1 else np.append(times, self._end + max(1, abs(self._end)))
+        self._horizon = float(times[-1] - times[0])
         self._watching = self._chooser.can_degrade
         self._log = Logbook(times, _WATCHED_INTERVALS if self._watching and not as_guess else 0)
         rows = len(self._log.targets)

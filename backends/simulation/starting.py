@@ -6,10 +6,11 @@ import numpy as np
 
 from modelc.backends.algebraic.block_solver import start_values
 from modelc.backends.algebraic.initialization import InitialPoint, initialize
+from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.backends.numerics.recovery import resolve
 from modelc.ir.build import TIME, Substitution, const
 from modelc.ir.diagnostics import error, listing
-from modelc.ir.evaluate import Tape, Values, evaluate
+from modelc.ir.evaluate import Values, evaluate
 from modelc.ir.expr import postorder
 from modelc.ir.model import Equation, Variable
 from modelc.passes.events.operators import INITIAL
@@ -28,9 +29,11 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
     formulas = {each.target: reduced(each.value) for each in events.initial}
     # A start value may be a parameter that the initial equations determine.
     formulas |= {s: e for s, e in events.starts.items() if s not in formulas and e.symbols}
-    held = dict(zip(events.starts, map(float, Tape(events.starts.values())(known)), strict=True))
+    held = dict(
+        zip(events.starts, map(float, FastTape(events.starts.values())(known)), strict=True)
+    )
     held = {s: value for s, value in held.items() if s not in events.delays} | {INITIAL: 1.0}
-    tape, targets = Tape(formulas.values()), list(formulas)
+    tape, targets = FastTape(formulas.values()), list(formulas)
     open_values = {v.symbol for v in model.of_kind("parameter") if v.solved_for}
     guesses, started = start_values(model, system.symbols, known)
     starts = known | held | {s: guesses[s] for s in started}

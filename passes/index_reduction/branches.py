@@ -8,11 +8,12 @@ from modelc.passes.conditional.states import singular_state
 _SECONDS = 20.0
 
 
-def vet_branches(model: Model) -> list[Diagnostic]:
+def vet_branches(model: Model, watched: bool = False) -> list[Diagnostic]:
     """Is there a state in which a reduced model's equations do not determine its unknowns?
 
     If the branch of an if-equation is to blame, the model is refused. If only if-expressions are,
-    the answer is a warning: libraries guard with them against states that are never reached.
+    the answer is a warning: libraries guard with them against states that are never reached. It is
+    one too if the run is `watched`, and so finds out for itself whether it reaches that state.
     """
     if not any(node.op == "if" for node in postorder(e.residual for e in model.equations)):
         return []
@@ -30,7 +31,7 @@ def vet_branches(model: Model) -> list[Diagnostic]:
         f"{listing((e.text for e in spare), most=3)}"
     )
     whole = {e.source or e for e in model.equations}
-    if all((e.source or e) in whole for e in spare):
+    if (watched and state) or all((e.source or e) in whole for e in spare):
         return [warning("variable-structure", message, spare[0].span)]
     message += ": branches that are singular or need different index reductions are not supported"
     notes = [note("variable-structure", f"in that branch: {e.text}", e.span) for e in spare[1:5]]

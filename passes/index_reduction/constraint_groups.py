@@ -36,7 +36,7 @@ class Group(NamedTuple):
         return symbol(self.columns[column].name, self.columns[column].order - level - 1)
 
 
-def groups_of(system: Differentiated) -> Iterator[Group]:
+def groups_of(system: Differentiated, tape: type[Tape] = Tape) -> Iterator[Group]:
     chains = [chain for chain in system.chains if len(chain) > 1]
     if not chains:
         return
@@ -62,5 +62,5 @@ def groups_of(system: Differentiated) -> Iterator[Group]:
                 [k for k, row in enumerate(group) for _ in rows[row]],
                 [place[c] for row in group for c in rows[row]],
             ),
-            Tape(slope for row in group for slope in rows[row].values()),
+            tape(slope for row in group for slope in rows[row].values()),
         )

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import lsqr
 
 from modelc.ir.build import TIME, Substitution, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, listing, warning
-from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.evaluate import Array, Tape, Values, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Definition, Equation, Model, StateSelect, Variable
 from modelc.passes.graph.matching.maximum import to_sparse
@@ -69,9 +69,9 @@ class Pivots(NamedTuple):
 class StateChooser:
     """Chooses dummies by numerical pivoting, and tells how good a choice still is."""
 
-    def __init__(self, system: Differentiated) -> None:
+    def __init__(self, system: Differentiated, tape: type[Tape] = Tape) -> None:
         self.system = system
-        self._groups = list(groups_of(system))
+        self._groups = list(groups_of(system, tape))
 
     @cached_property
     def pivot_symbols(self) -> list[Expr]:

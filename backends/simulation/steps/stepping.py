@@ -20,6 +20,8 @@ _REGULARIZATION = 1e-11
 """After a failure: it lets a variable keep its value while its equations leave it open."""
 _MOST_QUIET_ROOTS = 200
 """A branch whose changes error control has noticed so often in a row is left to it."""
+_QUIET_ROOTS_IN_ALL, _FEWEST_QUIET_ROOTS = 2000, 3
+"""Many branches share the first number, since each root takes dozens of evaluations of all."""
 _MOST_RETURNS = 150
 """Of one solver, which copies its record of roots at every step."""
 _OVERLOOKED = 100
@@ -63,6 +65,8 @@ class Stepper:
         self._idle = len(machine.y) == 1 and not roots
         self._solver: Any = None
         self._heard = np.zeros(len(machine.audible), int)
+        share = _QUIET_ROOTS_IN_ALL // max(len(machine.form.gaps), 1)
+        self._most_quiet = min(max(share, _FEWEST_QUIET_ROOTS), _MOST_QUIET_ROOTS)
         self._returns, self._overlooked_at = 0, -math.inf
         self._behind = self._ahead = 0.0
         """The ends of the latest step."""
@@ -211,6 +215,6 @@ class Stepper:
                     self._heard[quiet] = 0
                 self._overlooked_at = machine.time
                 return True
-        machine.audible[count:][self._heard[count:] >= _MOST_QUIET_ROOTS] = 0
+        machine.audible[count:][self._heard[count:] >= self._most_quiet] = 0
         machine.audible[self._heard >= 100 * _MOST_QUIET_ROOTS] = 0
         return self._returns >= _MOST_RETURNS

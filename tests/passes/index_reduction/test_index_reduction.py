@@ -64,10 +64,11 @@ def test_the_derivative_of_an_input_is_asked_for_by_name(pitfall):
     assert caught.value.inputs == ("u",)
 
 
-def test_branches_that_need_different_reductions_are_refused_at_the_branch(pitfall):
-    with pytest.raises(modelc.InputError, match=r"time < 0.5 is false.*x = 0.5") as caught:
+def test_a_branch_that_needs_another_reduction_is_named_once_it_is_reached(pitfall):
+    assert modelc.simulate(pitfall("modes.mo"), stop=0.4).final["x"] == pytest.approx(0.4)
+    with pytest.raises(modelc.SolveError, match=r"time < 0.5 is false.*x = 0.5") as caught:
         modelc.simulate(pitfall("modes.mo"))
-    assert caught.value.diagnostics[0].span.line == 10
+    assert caught.value.diagnostics[-1].span.line == 10
 
 
 def test_a_state_that_only_an_expression_guards_against_is_no_reason_to_refuse(saved):
