@@ -5,15 +5,17 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from modelc.backends.algebraic.block_solver import start_values
+from modelc.backends.algebraic.initialization import InitialPoint
 from modelc.backends.numerics.recovery import Naming, resolve
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.simulator import Simulator
-from modelc.backends.simulation.starting import initialize_with_events
+from modelc.backends.simulation.starting import follow_homotopy, initialize_with_events
 from modelc.backends.tables.clock import Clock
 from modelc.backends.tables.sheets import Sheet
 from modelc.backends.verification.residuals import TOLERANCE
@@ -26,12 +28,22 @@ from modelc.data.gaps import Gaps
 from modelc.data.recordings import coverage_warnings, recorded_inputs
 from modelc.data.saved_parameters import loaded
 from modelc.data.timing import on_one_clock, unit_remarks
+from modelc.grammar.reading import trusted
 from modelc.ir.build import ONE, TIME
 from modelc.ir.collector import paused_collector
-from modelc.ir.diagnostics import Diagnostic, InputError, SolveError, error, listing, note, warning
+from modelc.ir.diagnostics import (
+    Diagnostic,
+    InputError,
+    ModelcError,
+    SolveError,
+    error,
+    listing,
+    note,
+    warning,
+)
 from modelc.ir.evaluate import Array, Values, is_array
 from modelc.ir.files import FilePath
-from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.ir.model import FINAL_TIME, HOMOTOPY, START_TIME, Model
 from modelc.ir.parameters import parameter_values
 from modelc.passes.events.splitting import Events
 from modelc.passes.simplification.parameters import for_simulation
@@ -42,6 +54,7 @@ from modelc.result import Simulation
 
 MOST_VALUES = 500_000_000
 _TOLERANCE = 1e-6
+_UNSOLVED = ("no-solution", "event-iteration")
 
 
 def simulate(
@@ -62,6 +75,7 @@ def simulate(
     origin: str | datetime | None = None,
     fill: str | None = None,
     max_gap: float | str | None = None,
+    allow_external: bool = False,
 ) -> Simulation:
     """The trajectories at `samples` equally spaced times, or SolveError.
 
@@ -72,8 +86,9 @@ def simulate(
     """
     began, clock = time.perf_counter(), Clock.of(time_unit, origin)
     gaps = Gaps.of(fill, max_gap, clock)
+    load = partial(loaded, trusted(paths, allow_external), model, parameters, parameters_from)
     with paused_collector():
-        written = with_start_values(loaded(paths, model, parameters, parameters_from), start or {})
+        written = with_start_values(load(), start := dict(start or {}))
         flat = for_simulation(written)
         values = parameter_values(flat)
         first, last = _horizon(written, values, stop)
@@ -85,7 +100,7 @@ def simulate(
             first, last = comparison.span(first, recorded)
             last = last if stop is None else stop
             starts, said = comparison.starts(flat, first)
-            flat, remarks = with_start_values(flat, starts | dict(start or {})), remarks + said
+            flat, remarks = with_start_values(flat, start := starts | start), remarks + said
         static = last == first and stop is None and not comparison
         times = np.array([first]) if static else _output_times(written, first, last, samples)
         times = comparison.output_times(times) if comparison else times
@@ -100,6 +115,9 @@ def simulate(
 
         known = values | signals.at_instant(times[0])
         initial = initialize_with_events(structure.system, discrete, known)
+        if any(each.code in _UNSOLVED for each in initial.faults):
+            blended = for_simulation(with_start_values(load(homotopy=True), start))
+            initial = _by_homotopy(blended, structure, discrete, known, initial)
         if initial.faults:
             raise SolveError(*structure.system.model.diagnostics, *remarks, *initial.faults)
         seconds["initialize"] = time.perf_counter() - began - sum(seconds.values())
@@ -144,6 +162,26 @@ def simulate(
         failure.result = result
         raise failure
     return result
+
+
+def _by_homotopy(
+    blended: Model, structure: Structure, events: Events, known: Values, failed: InitialPoint
+) -> InitialPoint:
+    """The actual model is solved once more from the end of the path, so the answer is its own."""
+    if HOMOTOPY.name not in blended.variables:
+        return failed
+    values = parameter_values(blended) | known
+    try:
+        easier, discrete = structure_for_one_run(blended, values)
+    except ModelcError:
+        return failed
+    share, near = follow_homotopy(easier.system, discrete, values)
+    if near and not (found := initialize_with_events(structure.system, events, known, near)).faults:
+        return found
+    message = "the simplified model of `homotopy` has no solution either"
+    if near:
+        message = f"`homotopy` leads only {share:.0%} of the way from the simplified model"
+    return failed._replace(faults=[*failed.faults, note("no-solution", message)])
 
 
 def _tolerance(model: Model, given: float | None) -> float:

@@ -11,10 +11,11 @@ from modelc.backends.algebraic.explicit import Explicit, Stretch
 from modelc.backends.algebraic.newton import BlockSystem, Mask, at_points, newton
 from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.ir.evaluate import Array, Tape, Values, is_array, stacked
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, postorder
 from modelc.ir.linearity import split_affine
 from modelc.ir.model import Model
 from modelc.ir.parameters import attribute
+from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
 from modelc.passes.graph.tearing.methods import tear
 from modelc.passes.intervals.bounds import limits, nominal
 from modelc.passes.structure.blocks import Block, incidence
@@ -96,6 +97,11 @@ class BlockSolver:
     def singular(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
         """The linear blocks that leave a variable undetermined, each with the points where."""
         return [found for solver in self._solvers for found in solver.singular(values, points)]
+
+    def unmatched(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
+        """Likewise the nonlinear ones, where the branches that are taken leave a variable out."""
+        loops = (s for s in self._solvers if isinstance(s, _Loop) and not s.block.linear)
+        return [(s.block, where) for s in loops if (where := s.unmatched(values, points)).any()]
 
 
 class _Loop:
@@ -243,6 +249,14 @@ class _Loop:
             matrices /= np.where(largest > 0, largest, 1)
         where = np.linalg.matrix_rank(matrices) < size
         return [(self.block, where)] if where.any() else []
+
+    def unmatched(self, values: Values, points: int) -> Mask:
+        if not any(n.op == "if" for n in postorder(e.residual for e in self.block.equations)):
+            return np.zeros(points, bool)
+        x = stacked((values[s] for s in self.block.variables), points)
+        patterns, at = np.unique(self._system.slopes(x, values) != 0, axis=1, return_inverse=True)
+        matchings = (maximum_matching(self._system.pattern(each), len(x)) for each in patterns.T)
+        return np.array([UNMATCHED in each for each in matchings])[at.ravel()]
 
 
 def _stay_on_branch(method: _Method, x: Array, known: Values, scale: Array) -> None:

@@ -4,7 +4,9 @@ It is found on the differentiated equations, before any states are chosen, so th
 conditions mean the same whichever variables become states.
 """
 
+from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from modelc.backends.algebraic.block_solver import BlockSolver, Effort, start_values
 from modelc.backends.numerics.nan_trace import trace_nan
@@ -30,29 +32,45 @@ class InitialPoint(NamedTuple):
     faults: list[Diagnostic]
 
 
+_LATEST: WeakKeyDictionary[Differentiated, tuple[object, set[Equation], list[Block], BlockSolver]]
+_LATEST = WeakKeyDictionary()
+"""The rounds of an event iteration, and the steps of a homotopy, solve the same equations."""
+
+
 def initialize(
-    system: Differentiated, known: Values, starts: Values | None = None, persist: bool = True
+    system: Differentiated,
+    known: Values,
+    starts: Values | None = None,
+    persist: bool = True,
+    guesses: Values | None = None,
 ) -> InitialPoint:
     """`known` holds time, inputs and parameters. `starts` overrides the model's start values.
 
     With `persist`, a root within the bounds is sought far and wide before one outside is taken.
+    The iteration begins at the `guesses`, which decide no value as a start may.
     """
     conditions = initial_conditions(system.model)
-    first, broken = _initialize(system, known, starts or {}, persist, conditions)
+    attempt = partial(_initialize, system, known, starts or {}, guesses or {}, persist)
+    first, broken = attempt(conditions)
     # The structure cannot tell which of several conditions is the redundant one: `y*vy = 0` says
     # nothing of vy where y is 0. So those that were left out and do not hold get their turn.
     for _ in range(_MOST_REORDERINGS):
         if not broken:
             break
         conditions = [*broken, *(c for c in conditions if c not in broken)]
-        other, broken = _initialize(system, known, starts or {}, persist, conditions)
+        other, broken = attempt(conditions)
         if not other.faults:
             return other
     return first
 
 
 def _initialize(
-    system: Differentiated, known: Values, starts: Values, persist: bool, wanted: list[Equation]
+    system: Differentiated,
+    known: Values,
+    starts: Values,
+    guesses: Values,
+    persist: bool,
+    wanted: list[Equation],
 ) -> tuple[InitialPoint, list[Equation]]:
     """With the earliest conditions that are independent. Also returns others that are broken."""
     model = system.model
@@ -70,28 +88,33 @@ def _initialize(
         start = None if s.order or s in starts or variable.initial_guess else variable.start
         solved_for = start and not set(parameters).isdisjoint(start.symbols)
         held.append(Equation(s, start if start and solved_for else const(values[s]), variable.span))
-    stated = {*conditions.needed, *held}
-    try:
-        blocks = sort_blocks([*system.equations, *conditions.needed, *held], unknowns, model)
-    except SingularError as failure:
-        return InitialPoint(values, failure.diagnostics), []
-    failed = BlockSolver(model, join_logarithms(orient_rotations(blocks), model)).solve(
-        values, 1, given, Effort.PERSIST if persist else Effort.QUICK
-    )
+    stated = [*conditions.needed, *held]
+    key, latest = [(e.residual, e.span) for e in stated], _LATEST.get(system)
+    if latest is None or latest[0] != key:
+        try:
+            blocks = sort_blocks([*system.equations, *stated], unknowns, model)
+        except SingularError as failure:
+            return InitialPoint(values, failure.diagnostics), []
+        solver = BlockSolver(model, join_logarithms(orient_rotations(blocks), model))
+        latest = _LATEST[system] = key, set(stated), blocks, solver
+    _, own, blocks, solver = latest
+    values |= {s: guesses[s] for s in unknowns if s in guesses}
+    effort = Effort.PERSIST if persist else Effort.QUICK
+    failed = solver.solve(values, 1, given.union(guesses), effort)
     if failed:
         faults = explain_unsolved(failed[0], values, "at the start")
-        faults += _sources(failed[0].equations[0], blocks, stated, "it follows from")
+        faults += _sources(failed[0].equations[0], blocks, own, "it follows from")
         return InitialPoint(values, faults), conditions.redundant
     faults, broken = [], []
     errors = Residuals(conditions.redundant, model)(values, 1)[:, 0]
     for condition, size in zip(conditions.redundant, errors, strict=True):
         if not size <= _AGREEMENT:
             broken.append(condition)
-            others = _conditions_behind(condition, blocks, stated)
+            others = _conditions_behind(condition, blocks, own)
             against = listing(e.text for e in others) or "the model's equations"
             message = f"the initial condition {condition.text} contradicts {against}"
             faults.append(error("initial-conflict", message, condition.span))
-            faults += _sources(condition, blocks, stated, "it contradicts")
+            faults += _sources(condition, blocks, own, "it contradicts")
     return InitialPoint(values, faults), broken
 
 

@@ -38,6 +38,7 @@ class BlockSystem:
         self._columns = np.array([column[s] for row in slopes for s in row], dtype=int)
         self._residuals = FastTape(e.residual for e in block.equations)
         self._slopes = FastTape(slope for row in slopes for slope in row.values())
+        self._curved = [column[s] for s in set().union(*block.nonlinear)]
         self.known = [s for s in self._residuals.inputs if s not in column]
 
     def _values(self, x: Array, known: Values) -> Values:
@@ -63,9 +64,11 @@ class BlockSystem:
     def has_faded(self, start: Array, root: Array, known: Values) -> Mask:
         """Where the equations hold only because terms that held a variable have vanished.
 
-        An exponential has then underflowed, or a variable has run off to infinity.
+        An exponential has then underflowed, or a variable has run off to infinity. One that occurs
+        only linearly may be as large as its factors make it.
         """
-        faded: Mask = np.abs(root).max(axis=0) > _INFINITY * (np.abs(start).max(axis=0) + 1)
+        farthest = np.abs(root[self._curved]).max(axis=0, initial=0)
+        faded: Mask = farthest > _INFINITY * (np.abs(start).max(axis=0) + 1)
         if not self._exponentials.outputs:
             return faded
         before, after = (
@@ -97,6 +100,13 @@ class BlockSystem:
         for s in (s for s in self.variables if s not in left):
             found.append([k for k, node in enumerate(nodes) if s in node.symbols])
         return [own for own in found if own]
+
+    def pattern(self, present: Mask) -> list[list[int]]:
+        """For each row, the columns of these nonzeros."""
+        rows: list[list[int]] = [[] for _ in self.variables]
+        for row, column in zip(self._rows[present], self._columns[present].tolist(), strict=True):
+            rows[row].append(column)
+        return rows
 
     def dense(self, slopes: Array) -> Array:
         size = len(self.variables)

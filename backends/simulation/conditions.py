@@ -9,7 +9,6 @@ from modelc.backends.simulation.margins import (
     CONNECTIVES,
     ORDERINGS,
     Margin,
-    as_branches,
     margin_of_whole,
     margins_of_step,
     row_search,
@@ -150,7 +149,7 @@ class Conditions:
                 new = self._flag(node, new, None, motion, False)
             done[node] = new
         found = {a: self._watched(done[a.condition], a) for a in assertions}
-        if rest := {a: as_branches(done[a.condition]) for a, own in found.items() if not own}:
+        if rest := {a: done[a.condition] for a, own in found.items() if not own}:
             failures = (if_(x, ZERO, const(k)) for k, x in enumerate(rest.values(), 1))
             s, which, first = self._new_symbol(), total(failures), next(iter(rest))
             margin = Margin(if_(relation("eq", which, s), ONE, MINUS_ONE), ZERO)

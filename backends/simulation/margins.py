@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modelc.ir import build
-from modelc.ir.build import ONE, TRUE, ZERO, add, call, const, if_, neg, relation, sub
+from modelc.ir.build import ONE, ZERO, add, call, const, if_, neg, relation, sub
 from modelc.ir.expr import Expr
 from modelc.ir.tables import Table
 
@@ -90,20 +90,6 @@ def margin_of_whole(condition: Expr) -> Margin:
                 margin = Margin(if_(node, far, neg(far)), ZERO)
             holds[node, wanted] = margin
     return holds[condition, True]
-
-
-def as_branches(condition: Expr) -> Expr:
-    """With if-expressions for `and` and `or`, so that only what decides it is evaluated."""
-    done: dict[Expr, Expr] = {}
-    for node in skeleton(condition):
-        args = tuple(done.get(arg, arg) for arg in node.args)
-        if node.op == "or":
-            done[node] = if_(args[0], TRUE, args[1])
-        elif node.op == "and":
-            done[node] = if_(args[0], args[1], build.FALSE)
-        else:
-            done[node] = build.rebuild(node, args) if node.op in CONNECTIVES else node
-    return done[condition]
 
 
 def _of_relation(test: Expr) -> Margin:

@@ -7,17 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from modelc.backends.algebraic.initialization import explain_singular_block, explain_unsolved
-from modelc.backends.algebraic.newton import BlockSystem, Mask
-from modelc.backends.numerics.bytecode.tapes import FastTape
+from modelc.backends.algebraic.newton import BlockSystem
 from modelc.backends.simulation.machine import ABSOLUTE_SHARE, Machine
 from modelc.backends.verification.residuals import TOLERANCE, Residuals
-from modelc.ir.build import TIME, Substitution, boolean
+from modelc.ir.build import TIME
 from modelc.ir.calculus import NONSMOOTH
 from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
 from modelc.ir.evaluate import Array, Values, evaluate, stacked
 from modelc.ir.expr import Expr, postorder
-from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
-from modelc.passes.structure.blocks import Block, incidence
+from modelc.passes.structure.blocks import Block
 
 _MOST_ENTRIES = 4_000_000
 _MOST_CORRECTIONS = 4
@@ -108,7 +106,7 @@ def _singularities(
 ) -> list[Diagnostic]:
     form, points, times = machine.form, len(places), np.ravel(values[TIME])
     singular = form.solver.singular(values, points) if suspicious else []
-    singular += _unmatched(form.blocks, values, points) if suspicious and not singular else []
+    singular += form.solver.unmatched(values, points) if suspicious and not singular else []
     for block, where in singular[:1]:
         if block.linear and where.all():
             raise SingularError(*explain_singular_block(block))
@@ -129,26 +127,6 @@ def _singularities(
                 )
                 return [warning("singular-point", message, block.equations[0].span)]
     return []
-
-
-def _unmatched(blocks: list[Block], values: Values, points: int) -> list[tuple[Block, Mask]]:
-    """The nonlinear blocks whose branches leave a variable open, each with the points where."""
-    found = []
-    for block in (each for each in blocks if not each.linear):
-        residuals = [e.residual for e in block.equations]
-        tests = list(dict.fromkeys(n.args[0] for n in postorder(residuals) if n.op == "if"))
-        if not tests:
-            continue
-        taken = FastTape(tests).table(values, points) != 0
-        states, at = np.unique(taken, axis=1, return_inverse=True)
-        singular = []
-        for state in states.T:
-            chosen = Substitution(zip(tests, map(boolean, state), strict=True))
-            rows = incidence([e.mapped(chosen) for e in block.equations], block.variables)
-            singular.append(UNMATCHED in maximum_matching(rows, len(rows)))
-        if any(singular):
-            found.append((block, np.array(singular)[at.ravel()]))
-    return found
 
 
 def _is_smooth(block: Block, held: set[Expr]) -> bool:

@@ -1,18 +1,21 @@
 """Initialization of a model with events: its discrete and its continuous part in turn."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from modelc.backends.algebraic.block_solver import start_values
+from modelc.backends.algebraic.continuation import continued
 from modelc.backends.algebraic.initialization import InitialPoint, initialize
 from modelc.backends.numerics.bytecode.tapes import FastTape
-from modelc.backends.numerics.recovery import resolve
+from modelc.backends.numerics.recovery import removed_variables, resolve
 from modelc.ir.build import TIME, Substitution, const
 from modelc.ir.diagnostics import error, listing
 from modelc.ir.evaluate import Values, evaluate
 from modelc.ir.expr import postorder
-from modelc.ir.model import Equation, Variable
+from modelc.ir.model import HOMOTOPY, Equation, Variable
 from modelc.passes.events.operators import INITIAL
 from modelc.passes.events.splitting import Events
 from modelc.passes.index_reduction.differentiation import Differentiated
@@ -20,10 +23,20 @@ from modelc.passes.index_reduction.differentiation import Differentiated
 _MOST_ROUNDS = 40
 
 
-def initialize_with_events(system: Differentiated, events: Events, known: Values) -> InitialPoint:
-    """`known` holds time, inputs and parameters. Up to its lag, a delay has its source's value."""
+def initialize_with_events(
+    system: Differentiated,
+    events: Events,
+    known: Values,
+    near: Values | None = None,
+    persist: bool = True,
+) -> InitialPoint:
+    """`known` holds time, inputs and parameters. Up to its lag, a delay has its source's value.
+
+    The iteration begins `near` these values, where they are given.
+    """
+    solve = partial(initialize, persist=persist, guesses=near)
     if not events.starts:
-        return initialize(system, known)
+        return solve(system, known)
     model = system.model
     reduced = Substitution(resolve(model))
     formulas = {each.target: reduced(each.value) for each in events.initial}
@@ -58,7 +71,9 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
     given = {TIME, *known, *held} - open_values
     early = [given.issuperset(each.symbols) for each in formulas.values()]
     held.update(zip(targets, assigned(guesses | known | held, early), strict=True))
-    point, seen, singly = _initialize(system, events, known, held), set(), False
+    late = (s for s, known_early in zip(targets, early, strict=True) if not known_early)
+    held |= {s: near[s] for s in late if near and s in near}
+    point, seen, singly = _initialize(solve, system, events, known, held), set(), False
     for _ in range(_MOST_ROUNDS):
         found = dict(zip(targets, assigned(point.values, [True] * len(targets)), strict=True))
         changed = [s for s in targets if not np.isclose(found[s], held[s], 1e-12, 0)]
@@ -68,7 +83,7 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
         singly |= (key := tuple(found.values())) in seen
         seen.add(key)
         held |= {s: value for s, value in found.items() if not (singly and s in deciding[1:])}
-        point = _initialize(system, events, known, held)
+        point = _initialize(solve, system, events, known, held)
     spans = (each.equation.span for each in events.initial if each.target in deciding)
     message = (
         f"at the start no value of {listing(s.name for s in deciding)} agrees with the solution "
@@ -77,6 +92,23 @@ def initialize_with_events(system: Differentiated, events: Events, known: Values
     return point._replace(
         faults=point.faults or [error("event-iteration", message, next(spans, None))]
     )
+
+
+def follow_homotopy(
+    system: Differentiated, events: Events, known: Values
+) -> tuple[float, Values | None]:
+    """From the simplified model towards the actual one: the share reached, and all values there."""
+    model = system.model
+    given = replace(model.variables[HOMOTOPY.name], fixed=None)
+    system = replace(system, model=replace(model, variables={**model.variables, given.name: given}))
+
+    def solve(share: float, near: Values | None) -> InitialPoint:
+        return initialize_with_events(system, events, known | {HOMOTOPY: share}, near, not near)
+
+    share, values = continued(solve)
+    if values:
+        removed_variables(model)(values)
+    return share, values
 
 
 def _with_delays_at_their_sources(
@@ -101,10 +133,14 @@ def _with_delays_at_their_sources(
 
 
 def _initialize(
-    system: Differentiated, events: Events, known: Values, held: Values
+    solve: Callable[[Differentiated, Values], InitialPoint],
+    system: Differentiated,
+    events: Events,
+    known: Values,
+    held: Values,
 ) -> InitialPoint:
     """Conditions too many for the states may determine discrete Reals, which it updates."""
-    point, variables = initialize(system, known | held), system.model.variables
+    point, variables = solve(system, known | held), system.model.variables
     if not any(each.code == "initial-conflict" for each in point.faults):
         return point
     unknown = {
@@ -113,7 +149,7 @@ def _initialize(
         if (v := variables[s.name]).type == "Real" and not v.fixed
     }
     wider = replace(system, model=replace(system.model, variables={**variables, **unknown}))
-    if not unknown or (other := initialize(wider, known | held)).faults:
+    if not unknown or (other := solve(wider, known | held)).faults:
         return point
     for s, before in events.open.items():
         held[s] = held[before] = other.values[before] = float(other.values[s])

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -61,19 +62,24 @@ def read_parameters(source: FilePath | Simulation) -> dict[str, float]:
 
 
 def loaded(
-    paths: Any, model: str | None, parameters: Any, source: FilePath | Simulation | None
+    paths: Any,
+    model: str | None,
+    parameters: Any,
+    source: FilePath | Simulation | None,
+    homotopy: bool = False,
 ) -> Model:
     """`load_model`, for parameters that may come from a result. What the user sets wins."""
     own, passed = parted(parameters)
-    flat = load_model(paths, model, own)
+    load = partial(load_model, paths, model, homotopy=homotopy)
+    flat = load(own)
     if not (saved := passed if source is None else read_parameters(source) | passed):
         return flat
     kept = {flat_name(name) for name in own}
     sizes = _structural_changes(flat, saved, kept)
-    flat = load_model(paths, model, own := own | sizes) if sizes else flat
+    flat = load(own := own | sizes) if sizes else flat
     if changed := changes(flat, saved, kept):
         typed = {name: _typed(flat.variables[name], x) for name, x in changed.items()}
-        flat = load_model(paths, model, own | typed)
+        flat = load(own | typed)
     absent = [name for name in saved if name not in flat.variables and name not in _HORIZON]
     if absent and not any(name in flat.variables for name in saved if name not in _HORIZON):
         message = f"{flat.name} has none of the result's parameters: {listing(absent)}"

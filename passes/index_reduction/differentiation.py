@@ -66,9 +66,18 @@ def differentiate(model: Model) -> Differentiated:
                 for a, b in zip(system.chains, wider.chains, strict=False)
                 if len(b) > len(a)
             )
-            if not any(node.op in NONSMOOTH for node in postorder(more)):
+            if _are_smooth(list(more)):
                 return replace(wider, index=system.index)
     return system
+
+
+def _are_smooth(residuals: list[Expr]) -> bool:
+    """A call answers for its own modes, as a medium does for the phase that it is told."""
+    calls = (node for node in postorder(residuals) if node.op == "call")
+    modes = {arg for call in calls for arg in call.args if not smooth_symbols(arg)}
+    others = postorder(residuals, modes)
+    outside = (arg for node in others if node.op != "call" for arg in node.args if arg in modes)
+    return not any(node.op in NONSMOOTH for node in (*others, *postorder(outside)))
 
 
 def _given_rates(model: Model) -> dict[Expr, Expr]:

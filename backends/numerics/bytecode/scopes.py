@@ -1,6 +1,6 @@
 """For each node, the branches outside which nothing needs its value."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias
 
 from modelc.ir.expr import Expr
@@ -10,6 +10,9 @@ Scope: TypeAlias = frozenset[tuple[Expr, bool]]
 
 ALWAYS: Scope = frozenset()
 
+_TAKEN_IF = {"if": (True, False), "and": (True,), "or": (False,)}
+"""The value of the first argument for which each later one matters."""
+
 
 def scopes(nodes: Sequence[Expr], roots: Iterable[tuple[Expr, Scope]]) -> dict[Expr, Scope]:
     """The `nodes` are in postorder, so a condition comes before all that it guards."""
@@ -18,15 +21,28 @@ def scopes(nodes: Sequence[Expr], roots: Iterable[tuple[Expr, Scope]]) -> dict[E
         found[root] = found.get(root, scope) & scope
     for node in reversed(nodes):
         scope, args = found[node], node.args
-        branching = node.op == "if"
+        branching = _TAKEN_IF.get(node.op)
         for k, arg in enumerate(args):
             if not arg.args:
                 found[arg] = ALWAYS
                 continue
-            own = scope | {(args[0], k == 1)} if branching and k else scope
+            own = scope.union(_implied(args[0], branching[k - 1])) if branching and k else scope
             known = found.get(arg)
             if known is None or (known is not own and own <= known):
                 found[arg] = own
             elif known is not own and not known <= own:
                 found[arg] = known & own
     return found
+
+
+def _implied(condition: Expr, value: bool) -> Iterator[tuple[Expr, bool]]:
+    """Its parts, so that one branch has one scope however its condition is spelt."""
+    stack = [(condition, value)]
+    while stack:
+        condition, value = stack.pop()
+        if condition.op == "not":
+            stack.append((condition.args[0], not value))
+        elif condition.op == ("and" if value else "or"):
+            stack += [(arg, value) for arg in condition.args]
+        else:
+            yield condition, value

@@ -45,6 +45,9 @@ def random_graph(seed, size=300):
         a, b, c = (nodes[k] for k in random.integers(len(nodes), size=3))
         tests.append(build.relation("gt", c, const(0.1)))
         guarded = build.if_(tests[-1], build.mul(a, build.call("log", c)), b)
+        first, second = (tests[k] for k in random.integers(len(tests), size=2))
+        join = build.and_ if random.random() < 0.5 else build.or_
+        tests.append(join(first, build.not_(second)))
         shared = build.if_(tests[random.integers(len(tests))], a, b)
         choices = build.sub(a, b), build.call("sin", build.mul(a, b)), guarded, guarded, shared
         nodes.append(choices[random.integers(len(choices))])
