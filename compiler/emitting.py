@@ -176,7 +176,8 @@ def _model(flat: Model, format: str, after: str, choices: Choices) -> tuple[str,
         from modelc.backends.exports.graphml import graphml_text
 
         return graphml_text(model), list(model.diagnostics)
-    return (latex_text if format == "latex" else model_text)(model), list(model.diagnostics)
+    text = latex_text(model) if format == "latex" else model_text(model)
+    return text, list(model.diagnostics)
 
 
 def _sorted_graph(paths: Paths, model: str | None, **options: Any) -> tuple[str, list[Diagnostic]]:

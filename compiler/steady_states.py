@@ -9,6 +9,7 @@ from modelc.backends.roots.result import Root, Roots
 from modelc.backends.roots.search import Search
 from modelc.grammar.load import load_model
 from modelc.grammar.reading import trusted
+from modelc.ir.calls.expanding import Expansion
 from modelc.ir.diagnostics import InputError
 from modelc.ir.files import FilePath
 
@@ -44,4 +45,5 @@ def roots(
         raise InputError.at(None, "usage", f"the sample must have 1 to {_MOST_SAMPLES} points")
     search = Search(method, seed, samples, deadline=deadline)
     search.progress = progress or search.progress
-    return find_roots(load_model(trusted(paths, allow_external), model, parameters), search)
+    flat = load_model(trusted(paths, allow_external), model, parameters)
+    return find_roots(flat.mapped(Expansion()), search)

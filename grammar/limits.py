@@ -7,6 +7,8 @@ BRACKET_DEPTH = 1_000
 CLASS_DEPTH = 200
 """Classes inside classes, components inside components, and base classes of base classes."""
 CALL_DEPTH = 200
+RECURSION_DEPTH, RECURSIVE_CALLS = 50, 100_000
+"""Of a recursion whose end depends on variables: its levels, and the calls that it could make."""
 NESTED_CALLS = 50_000
 """Different calls that one call leads to."""
 BASE_CLASSES = 10_000

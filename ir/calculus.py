@@ -1,6 +1,6 @@
 """Symbolic differentiation. Conditions and step functions count as locally constant."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 
 from modelc.ir import build
 from modelc.ir.build import (
@@ -36,24 +36,39 @@ _UNKNOWN = VALUELESS | {"string"}
 _DIFFERENCE = const(1e-4)
 
 
+def _smooth_arguments(node: Expr) -> Sequence[Expr]:
+    """Those whose derivatives that of the node needs."""
+    if node.op == "if":
+        return node.args[1:]
+    if node.op == "call" and (ignored := node.value.body.ignored):
+        return [arg for k, arg in enumerate(node.args) if k not in ignored]
+    return () if node.op in STEPS else node.args
+
+
+def _smooth_nodes(root: Expr, known: Container[Expr] = ()) -> list[Expr]:
+    """As `postorder`, but without conditions: to differentiate their calls would take long."""
+    done: dict[Expr, None] = {}
+    stack = [(root, iter(_smooth_arguments(root)))] if root not in known else []
+    while stack:
+        for arg in stack[-1][1]:
+            if arg not in done and arg not in known:
+                if arg.args:
+                    stack.append((arg, iter(_smooth_arguments(arg))))
+                    break
+                done[arg] = None
+        else:
+            done[stack.pop()[0]] = None
+    return list(done)
+
+
 def smooth_symbols(expression: Expr) -> list[Expr]:
     """The symbols that occur outside conditions and step functions, from left to right."""
-    found = []
-    seen: set[Expr] = set()
-    stack = [expression]
-    while stack:
-        node = stack.pop()
-        if node not in seen and node.op not in STEPS:
-            seen.add(node)
-            if node.op == "symbol":
-                found.append(node)
-            stack.extend(node.args[:0:-1] if node.op == "if" else node.args[::-1])
-    return found
+    return [node for node in _smooth_nodes(expression) if node.op == "symbol"]
 
 
-def is_known(expression: Expr) -> bool:
-    """Whether it can be computed."""
-    return all(node.op not in _UNKNOWN for node in postorder([expression]))
+def is_known(*expressions: Expr) -> bool:
+    """Whether they can be computed."""
+    return _UNKNOWN.isdisjoint([node.op for node in postorder(expressions)])
 
 
 def seeded(variable: Expr) -> Callable[[Expr], Expr]:
@@ -111,11 +126,11 @@ class Derivative:
 
     def __call__(self, expression: Expr) -> Expr:
         done = self._done
-        for node in postorder([expression], done):
+        for node in _smooth_nodes(expression, done):
             if node.op == "symbol":
                 done[node] = self._of_symbol(node)
             else:
-                done[node] = chain_rule(node, [done[arg] for arg in node.args], self._exact)
+                done[node] = chain_rule(node, [done.get(a, ZERO) for a in node.args], self._exact)
         return done[expression]
 
 
@@ -137,7 +152,7 @@ def partial(expression: Expr, variable: Expr, exact: bool = False) -> Expr:
 def gradient(expression: Expr, among: Container[Expr]) -> dict[Expr, Expr]:
     """The partial derivatives by the symbols in `among`, without those that fold to zero."""
     done: dict[Expr, dict[Expr, Expr]] = {}
-    nodes = postorder([expression])
+    nodes = _smooth_nodes(expression)
     uses: dict[Expr, int] = {}
     for node in nodes:
         for arg in node.args:
@@ -146,7 +161,7 @@ def gradient(expression: Expr, among: Container[Expr]) -> dict[Expr, Expr]:
         if not node.args:
             done[node] = {node: ONE} if node in among else {}
             continue
-        parts = [done[arg] for arg in node.args]
+        parts = [done.get(arg, {}) for arg in node.args]
         if node.op in ("add", "sub") and uses[node.args[0]] == 1:
             # Extending the left part in place keeps a long sum linear in its length.
             result, combine = parts[0], add if node.op == "add" else sub

@@ -1,11 +1,14 @@
 """A model as flat Modelica or Optimica text, which the front end reads back as the same model."""
 
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import count
 
 from modelc.ir.build import OTHERWISE, ZERO, Substitution, deferred, symbol
-from modelc.ir.expr import Expr, postorder, timed_in
+from modelc.ir.calls.function_text import Functions
+from modelc.ir.expr import Expr, intern, postorder, timed_in
 from modelc.ir.model import Constraint, Enumeration, Equation, Model, StateSelect, Variable
 from modelc.ir.operators import DEFERRED, OPERATORS
 from modelc.ir.printing import number_text, string_text, to_text
@@ -38,20 +41,25 @@ def quoted(name: str) -> str:
     return "'" + re.sub(r"(['\\])", r"\\\1", name).replace("\n", r"\n").replace("\r", r"\r") + "'"
 
 
-def model_text(model: Model) -> str:
+def model_text(model: Model, strict: bool = True) -> str:
     """Reading it gives the same variables and attributes, and identical sides of every equation.
 
     What the passes removed comes back as further variables and equations. An expression that is
     too large to write out becomes a call of a function whose variables name its shared parts.
+    A call comes with its body. One that has no text is refused, or only named if not `strict`.
     """
-    return _Writer(model).text()
+    return _Writer(model, strict).text()
 
 
 class _Writer:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, strict: bool) -> None:
         self._model = model
         self._variables = dict(model.variables)
         self._functions: list[str] = []
+        self._bodies = Functions(self, quoted, strict)
+        self._with_names: dict[Expr, Expr] = {}
+        self._types: dict[Expr, Variable] = {}
+        self._parts = count(1)
         self._calls: dict[Expr, str] = {}
         self._literals: dict[str, dict[int, str]] = {}
 
@@ -83,7 +91,8 @@ class _Writer:
         if given := [f"{k} = {number_text(float(v))}" for k, v in settings if v is not None]:
             lines.append(f"  annotation(experiment({', '.join(given)}));")
         lines.append(f"end {quoted(model.name)};")
-        return "\n".join([_HEADER, *self._enumerations(), *self._functions, *lines, ""])
+        functions = [*self._bodies.texts, *self._functions]
+        return "\n".join([_HEADER, *self._enumerations(), *functions, *lines, ""])
 
     def _removed(self) -> tuple[list[Variable], list[Equation]]:
         """A removed derivative cannot be declared, so its value stands in for it."""
@@ -107,10 +116,14 @@ class _Writer:
 
     def _like(self, name: str, value: Expr) -> Variable:
         """A variable that can hold this value."""
+        value = self._named(value)
         while value.op in ("if", "when", "pre"):
             value = value.args[value.op != "pre"]
         plain = Variable(name, "unknown")
-        if value.op == "symbol" and (known := self._variables.get(value.name)) and not value.order:
+        known = self._types.get(value)
+        if value.op == "symbol" and not value.order:
+            known = known or self._variables.get(value.name)
+        if known:
             return replace(plain, type=known.type, enumeration=known.enumeration)
         if value.op == "enum":
             unlisted = Enumeration(value.value.type_name, ())
@@ -194,13 +207,42 @@ class _Writer:
         text = self._expression(expression)
         return f"({text})" if expression.op in _LOOSE else text
 
-    def _expression(self, root: Expr) -> str:
-        nodes = postorder([root])
-        for node in nodes:
+    def _named(self, root: Expr) -> Expr:
+        """Declares the functions and the literals in it."""
+        done = self._with_names
+        for node in postorder([root], done):
             if node.op == "enum":
                 type_name, name, ordinal = node.value
                 self._literals.setdefault(type_name, {})[ordinal] = name
-        if root not in self._calls and _parts_to_name(nodes, {}):
+            args = tuple([done[arg] for arg in node.args])
+            if node.op == "call":
+                done[node] = self._bodies.named(node, args)
+            else:
+                done[node] = intern(node.op, args, node.value) if args != node.args else node
+        return done[root]
+
+    def declare(self, local: Expr, like: Expr) -> None:
+        self._types[local] = self._like("", like)
+
+    def assignments(
+        self, targets: Sequence[str], values: Sequence[Expr]
+    ) -> tuple[list[str], list[str]]:
+        nodes = postorder(values := [self._named(each) for each in values])
+        uses = Counter([*values, *(arg for node in nodes for arg in node.args)])
+        declarations, statements, names = [], [], dict[Expr, str]()
+        for node in _parts_to_name(nodes, uses):
+            name = f"t{next(self._parts)}"
+            declarations.append(f"  {self.type_of(node)} {name};")
+            statements.append(f"  {name} := {to_text(node, quoted, names)};")
+            names[node] = name
+        pairs = zip(targets, values, strict=True)
+        return declarations, statements + [
+            f"  {y} := {to_text(x, quoted, names)};" for y, x in pairs
+        ]
+
+    def _expression(self, root: Expr) -> str:
+        root = self._named(root)
+        if root not in self._calls and _parts_to_name(postorder([root]), {}):
             self._calls[root] = self._call(root)
         return self._calls.get(root) or to_text(root, quoted)
 
@@ -214,10 +256,10 @@ class _Writer:
             for arg in node.args:
                 uses[arg] = uses.get(arg, 0) + 1
         names = {node: f"u{k}" for k, node in enumerate(inputs, 1)}
-        lines = [f"  input {self._type_of(node)} {name};" for node, name in names.items()]
-        lines += [f"  output {self._type_of(root)} y;", "protected"]
+        lines = [f"  input {self.type_of(node)} {name};" for node, name in names.items()]
+        lines += [f"  output {self.type_of(root)} y;", "protected"]
         for k, node in enumerate(_parts_to_name(nodes, uses), 1):
-            lines.append(f"  {self._type_of(node)} t{k} = {to_text(node, quoted, names)};")
+            lines.append(f"  {self.type_of(node)} t{k} = {to_text(node, quoted, names)};")
             names[node] = f"t{k}"
         lines += ["algorithm", f"  y := {to_text(root, quoted, names)};"]
         arguments = [
@@ -230,7 +272,7 @@ class _Writer:
         self._functions.append("\n".join([f"function {name}", *lines, f"end {name};"]))
         return f"{name}({', '.join(arguments)})"
 
-    def _type_of(self, node: Expr) -> str:
+    def type_of(self, node: Expr) -> str:
         return self._type(self._like("", node))
 
 

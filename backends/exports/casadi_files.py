@@ -14,6 +14,7 @@ from modelc.backends.nlp.scaling import COST, cost_size
 from modelc.backends.numerics.symbolic import Translator
 from modelc.backends.solvers.ipopt import DEFAULTS as _IPOPT
 from modelc.ir.build import TIME, symbol
+from modelc.ir.calls.function_text import require_portable
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
@@ -44,6 +45,7 @@ def nlp_text(
     """`arguments` are the solver's for these scales, which have no offsets."""
     point, nlp, mesh = collocation.functions, collocation.nlp, collocation.mesh
     model = point.model
+    _require_portable(model)
     # What is written into the file as numbers cannot follow a parameter, so it pins that down.
     written = [b for s in point.decided for b in _bounds(model, s)]
     written += [condition.rhs for condition in point.pinned.values()]
@@ -117,9 +119,15 @@ def _trajectories(
     return signals, ca.Function("trajectories", [x, outer], [table], ["x", "p"], ["values"])
 
 
+def _require_portable(model: Model) -> None:
+    values = [each for each, _ in model.expressions()] + [d.value for d in model.definitions]
+    require_portable(values + [v.binding for v in model.variables.values() if v.binding])
+
+
 def dae_text(reduction: Reduction, point: Values) -> str:
     """`point` is consistent with the initial conditions, and holds the parameters."""
     model, translate = reduction.model, Translator()
+    _require_portable(model)
     groups = {
         "der_x": [symbol(s.name, 1) for s in model.states],
         "x": model.states,

@@ -2,23 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from itertools import repeat
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import casadi as ca
 
-from modelc.ir.build import and_, not_
 from modelc.ir.calls.loops import DOUBLINGS, Loop
 from modelc.ir.calls.native import Native
 from modelc.ir.calls.routines import Body, Routine
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr
 
 CALL_NAME = "routine"
 _GRID = 2.0**200
 _FUNCTIONS: WeakKeyDictionary[Body, ca.Function] = WeakKeyDictionary()
 
-Call = tuple[Body, tuple[Expr, ...]]
 Translate = Callable[[Sequence[Expr], Sequence[Expr]], tuple[ca.SX, ca.SX]]
 """From inputs and outputs to a vector of each."""
 
@@ -26,27 +22,6 @@ Translate = Callable[[Sequence[Expr], Sequence[Expr]], tuple[ca.SX, ca.SX]]
 def frozen(x: ca.SX) -> ca.SX:
     """The same number, to the last bit if it is above 1e-44, but without a derivative."""
     return ca.floor(x * _GRID) / _GRID
-
-
-def gates(outputs: Sequence[Expr]) -> dict[Call, Expr]:
-    """For each call, the conditions under which alone these outputs use it."""
-    nodes, calling = postorder(outputs), set[Expr]()
-    for node in nodes:
-        if node.op == "call" or not calling.isdisjoint(node.args):
-            calling.add(node)
-    needs: dict[Expr, list[Expr]] = {each: [] for each in outputs}
-    found: dict[Call, list[Expr]] = {}
-
-    def narrow(table: dict[Any, list[Expr]], key: object, tests: list[Expr]) -> None:
-        table[key] = [each for each in table.get(key, tests) if each in tests]
-
-    for node in filter(calling.__contains__, reversed(nodes)):
-        more = [[], [node.args[0]], [not_(node.args[0])]] if node.op == "if" else repeat([])
-        for arg, tests in zip(node.args, more, strict=False):
-            narrow(needs, arg, [*needs[node], *tests])
-        if node.op == "call":
-            narrow(found, (node.value.body, node.args), needs[node])
-    return {call: reduce(and_, tests) for call, tests in found.items() if tests}
 
 
 def gated(function: ca.Function) -> ca.Function:

@@ -4,10 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import casadi as ca
 
-from modelc.backends.numerics.bodies import Call, frozen, function_of, gated, gates
+from modelc.backends.numerics.bodies import frozen, function_of, gated
 from modelc.backends.numerics.lookups import looked_up
 from modelc.ir.build import ZERO, const, if_, invoke, rebuild
 from modelc.ir.calculus import slope_of_call
+from modelc.ir.calls.expanding import Expansion, can_expand
+from modelc.ir.calls.gating import Call, gates
 from modelc.ir.calls.routines import Output
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.operators import OPERATORS, RELATIONS
@@ -24,7 +26,7 @@ class Translator:
     def __init__(self, order: int = 2) -> None:
         """CasADi's derivatives of a call are right up to this order."""
         self._done: dict[Expr, ca.SX] = {}
-        self._order = order
+        self._order, self._expansion = order, Expansion(True, self._done)
         self.gates: dict[Call, Expr] = {}
         self._calls: dict[tuple[object, ...], tuple[list[ca.SX], list[ca.SX]]] = {}
         """By body and arguments, those arguments and the outputs."""
@@ -47,7 +49,10 @@ class Translator:
 
     def __call__(self, expression: Expr) -> ca.SX:
         done = self._done
-        for node in postorder([expression], done):
+        nodes = postorder([expression], done)
+        if self._order and any(can_expand(n) for n in nodes if n.op == "call"):
+            nodes = postorder([expression := self._expansion(expression)], done)
+        for node in nodes:
             if node.op == "if" and self._order:
                 done[node] = self._branching(node)
             else:
@@ -77,7 +82,8 @@ class Translator:
         if not self._order:
             return result
         inner = Translator(self._order - 1)
-        inner._calls, inner._done = self._calls, dict(zip(body.inputs, args, strict=True))
+        inner._calls = self._calls
+        inner._done.update(zip(body.inputs, args, strict=True))
         call = invoke(output, *body.inputs)
         for k, x in enumerate(args):
             if not x.is_constant() and (slope := slope_of_call(call, k, exact=False)) is not ZERO:

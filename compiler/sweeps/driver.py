@@ -149,7 +149,9 @@ def sweep(
         count = len(source) if isinstance(source, list) else instances or DEFAULT_INSTANCES
         settings = {
             "model": flat.name,
-            "equations_digest": _digest(model_text(_with_fit(problem, data["inputs"]))),
+            "equations_digest": _digest(
+                model_text(_with_fit(problem, data["inputs"]), strict=False)
+            ),
             "variants": [variant.label for variant in variants],
             **_source_settings(source),
             **elimination,

@@ -85,10 +85,7 @@ class Runner:
             case s.If():
                 self._if(node)
             case s.For():
-                self._iterators += [name for name, _ in node.iterators]
-                with closing(ev.loop(node.iterators, env)) as turns:
-                    self._loop(turns, node.body)
-                del self._iterators[-len(node.iterators) :]
+                self._for(node)
             case s.While():
                 self._while(node)
             case s.When() if self._frame is None:
@@ -194,6 +191,12 @@ class Runner:
         else:
             for guard, _ in exits:
                 ev.guard = build.or_(ev.guard, guard)
+
+    def _for(self, node: s.For) -> None:
+        self._iterators += [name for name, _ in node.iterators]
+        with closing(self._ev.loop(node.iterators, self._env)) as turns:
+            self._loop(turns, node.body)
+        del self._iterators[-len(node.iterators) :]
 
     def _while(self, node: s.While) -> None:
         outer = self._ev.guard

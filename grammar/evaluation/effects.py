@@ -7,6 +7,7 @@ from modelc.grammar.evaluation.context import Context, Env
 from modelc.grammar.evaluation.values import paired, scalar, scalars
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
+from modelc.ir.calls.routines import as_written
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Assertion, EventAction
@@ -87,7 +88,7 @@ def _message(text: Expr) -> str:
         if part.op in ("joinStrings", "String"):
             pending += part.args[:1] if part.op == "String" else part.args[::-1]
         else:
-            result += part.value if part.op == "string" else show(part)
+            result += part.value if part.op == "string" else as_written(show(part))
     return result
 
 

@@ -31,6 +31,10 @@ class Evaluator(Context):
         super().__init__(overrides, reading)
         self._functions = Functions(self)
 
+    @property
+    def has_calls(self) -> bool:
+        return self._functions.has_calls
+
     def outputs(self, node: s.Call, env: Env, wanted: int) -> list[Value]:
         return calls.outputs(self, node, env, wanted)
 

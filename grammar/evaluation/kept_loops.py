@@ -1,4 +1,4 @@
-"""Turns the rest of a while-loop into a `Loop`, once its end depends on variables."""
+"""Turns the rest of a loop into a `Loop`, once its end depends on variables."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from modelc.grammar import limits
 from modelc.grammar.evaluation.algorithms import COST_OF_A_TURN, Runner, endless
-from modelc.grammar.evaluation.frames import Frame
+from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.values import Value, mapped, paired
 from modelc.grammar.instantiation.scopes import Component
 from modelc.grammar.syntax import tree as s
@@ -20,6 +20,9 @@ from modelc.ir.calls.loops import MOST_TURNS, Loop
 from modelc.ir.calls.routines import placeholder
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion
+
+_ROUNDING = build.const(1e-10)
+"""0:0.1:0.3 includes its end."""
 
 
 class _Turn(NamedTuple):
@@ -45,6 +48,30 @@ class _Ending(NamedTuple):
 class KeepingRunner(Runner):
     """For the body of a routine."""
 
+    def _for(self, node: s.For) -> None:
+        """A range that varies makes it a while-loop, which counts in a variable of its own."""
+        (name, over), *inner = node.iterators
+        if inner:
+            self._for(s.For(node.span, node.iterators[:1], [s.For(node.span, inner, node.body)]))
+            return
+        ev, names = self._ev, self._env.names
+        ends = (over.start, over.stop, over.step) if isinstance(over, s.Range) else ()
+        given = [ev.scalar(each, self._env) for each in ends if each]
+        if not any(map(ev.varies, given)):
+            super()._for(node)
+            return
+        start, stop, step, *_ = (ev.kinds.expect(x, NUMBER) for x in (*given, build.ONE))
+        last = build.add(build.div(build.sub(stop, start), step), _ROUNDING)
+        turn, shadowed = placeholder(), names.get(name)
+        names[name] = build.add(start, build.mul(turn, step))
+        self._iterators.append(name)
+        test = s.Literal(over.span, build.relation("le", turn, last))
+        self._keep(s.While(node.span, test, node.body), turn)
+        self._iterators.pop()
+        for state in (names, *(each for _, each in self._returns)):
+            state.pop(name, None)
+            state.update({} if shadowed is None else {name: shadowed})
+
     def _while_turns(self, node: s.While) -> Iterator[None]:
         ev, leaves = self._ev, any(isinstance(each, s.Mark) for each in nested(node.body))
         for turn in count(1):
@@ -54,24 +81,28 @@ class KeepingRunner(Runner):
             if test is build.FALSE:
                 return
             if test is not build.TRUE or leaves:
-                assert self._frame
                 del ev.assertions[known:]
-                self._keep(node, self._frame)
+                self._keep(node)
                 return
             limits.check(turn, limits.WHILE_ITERATIONS, "iterations of a while-loop", node.span)
             ev.spend(COST_OF_A_TURN)
             yield
 
-    def _keep(self, node: s.While, frame: Frame) -> None:
+    def _keep(self, node: s.While, counter: Expr | None = None) -> None:
         """The turns that are still to come, as one call."""
-        ev, entry = self._ev, dict(self._env.names)
+        ev, frame, entry = self._ev, self._frame, dict(self._env.names)
+        assert frame
         first: dict[Expr, Expr] = {}
         types: dict[Expr, str] = {}
 
         def carried(component: Component, x: Expr) -> Expr:
             if (kind := ev.kinds.of(x)) == "String":
                 raise endless(node)
-            first[own := ev.kinds.declare(placeholder(), kind, ev.kinds.enumeration(x))] = x
+            first[
+                own := ev.kinds.declare(
+                    placeholder(component.declaration.name), kind, ev.kinds.enumeration(x)
+                )
+            ] = x
             types[own] = frame.type_of(component, x)
             return own
 
@@ -79,9 +110,15 @@ class KeepingRunner(Runner):
         state = {n: mapped(partial(carried, frame.components[n]), entry[n]) for n in names}
         self._env.names.update(state.items())
         turn = self._turn(node, state)
-        if not all(map(is_known, (turn.test, *turn.steps.values()))):
+        if not is_known(turn.test, *turn.steps.values()):
             raise endless(node)
-        last, returned, assertions = _repeated(node, turn, first, types, ev.guard)
+        if counter:
+            first[counter], types[counter] = build.ZERO, "Integer"
+            counted = {counter: build.add(counter, build.ONE)}
+            turn = turn._replace(steps={**turn.steps, **counted}, onward={**turn.onward, **counted})
+        last, returned, assertions = _repeated(
+            frame.instance.scope.cls.name, node, turn, first, types, ev.guard
+        )
         self._restore(entry | {n: mapped(last.__getitem__, each) for n, each in state.items()})
         for assertion in assertions:
             ev.require(assertion)
@@ -108,7 +145,12 @@ class KeepingRunner(Runner):
 
 
 def _repeated(
-    node: s.While, turn: _Turn, first: Mapping[Expr, Expr], types: Mapping[Expr, str], entered: Expr
+    name: str,
+    node: s.While,
+    turn: _Turn,
+    first: Mapping[Expr, Expr],
+    types: Mapping[Expr, str],
+    entered: Expr,
 ) -> _Ending:
     """Flags in the state say whether it goes on, has returned, and has met each assertion."""
     going, returned, *met = (placeholder() for _ in range(2 + len(turn.assertions)))
@@ -116,7 +158,7 @@ def _repeated(
     flags = {going: goes_on, returned: reduce(build.or_, turn.returns, build.FALSE)}
     flags |= {x: build.and_(x, a.condition) for x, a in zip(met, turn.assertions, strict=True)}
     loop = Loop(
-        "while",
+        name,
         {**types, **dict.fromkeys(flags, "Boolean")},
         build.and_(going, turn.test),
         {**turn.steps, **flags},

@@ -44,6 +44,7 @@ from modelc.grammar.instantiation.shapes import (
 )
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
+from modelc.ir.calls.routines import as_written
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion, Enumeration
@@ -284,7 +285,8 @@ def require_within(ev: Context, subscript: Expr, size: int, span: Span) -> None:
     if ev.kinds.of(subscript) == "Real":
         above = build.relation("ge", subscript, build.ONE)
         inside = build.and_(above, build.relation("le", subscript, build.const(size)))
-        ev.require(Assertion(inside, f"the subscript {subscript} is outside 1:{size}", span))
+        message = f"the subscript {as_written(repr(subscript))} is outside 1:{size}"
+        ev.require(Assertion(inside, message, span))
 
 
 def subscripted(ev: Context, node: Any, nodes: list[s.Node], env: Env) -> Any:

@@ -20,6 +20,7 @@ from modelc.grammar.instantiation.shapes import items_of
 from modelc.grammar.reading import Reading
 from modelc.grammar.syntax import tree as syntax
 from modelc.ir import build
+from modelc.ir.calls.expanding import Expansion
 from modelc.ir.diagnostics import Diagnostic, InputError, warning
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import (
@@ -263,6 +264,8 @@ class _Flattener:
     def _finished(self, problem: Optimization | None, experiment: Experiment) -> Model:
         ev, sections = self.ev, self.sections
         fold = self._folding()
+        if ev.has_calls and (problem or dialects.marks_of(self.fields)):
+            fold = Expansion().after(fold)
         if problem:
             constraints = (
                 Constraint(fold(c.lhs), c.relation, fold(c.rhs), c.span)

@@ -28,6 +28,8 @@ class Loop(Body):
     Its outputs are the last state, and then whether it has come to its end. If not, they are NaN.
     """
 
+    iterates = True
+
     def __init__(
         self,
         name: str,
@@ -111,7 +113,7 @@ class Loop(Body):
                 for each in (self.steps, self._onward)
             )
             self._tangents[by] = {}
-            if all(map(is_known, steps.values())):
+            if is_known(*steps.values()):
                 types = {**self._types, **dict.fromkeys(rates.values(), "Real")}
                 test = build.or_(self.test, self._is_still_summing(rates, steps))
                 longer = Loop(self.name, types, test, steps, onward)

@@ -141,8 +141,9 @@ class Native(Body):
         return list(arrays[1])
 
     def _computed(self, given: dict[Expr, Any]) -> list[Array]:
-        shape = np.shape(next(iter(given.values()), 0.0))
-        points = (self.run([x[k] for x in given.values()]) for k in np.ndindex(shape))
+        arrays = np.broadcast_arrays(*given.values())
+        shape = arrays[0].shape if arrays else ()
+        points = (self.run([float(x[k]) for x in arrays]) for k in np.ndindex(shape))
         table = np.array(list(points)).reshape(*shape, len(self.types))
         return list(np.moveaxis(table, -1, 0))
 

@@ -5,6 +5,7 @@ A `call` node holds an `Output` and an argument for each placeholder.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
@@ -15,17 +16,23 @@ import numpy as np
 
 from modelc.ir.build import ZERO, invoke, symbol
 from modelc.ir.calculus import Derivative, is_known, seeded, smooth_symbols
+from modelc.ir.calls.gating import gates
 from modelc.ir.evaluate import Array, Tape
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, intern, postorder
 
 _NUMBERS = count(1)
 _PROCESS = uuid4().hex[:12]
 """A body may be pickled, and get further placeholders in another process."""
 
 
-def placeholder() -> Expr:
+def placeholder(name: str = "") -> Expr:
     """A symbol that no model and no other body has."""
-    return symbol(f"$local{_PROCESS}.{next(_NUMBERS)}")
+    return symbol(f"{name}$local{_PROCESS}.{next(_NUMBERS)}")
+
+
+def as_written(text: str) -> str:
+    """With the names that the placeholders have in their functions."""
+    return re.sub(r"\$local\w+\.\d+", "", text)
 
 
 class Body:
@@ -36,10 +43,17 @@ class Body:
         "or state the equation that it solves"
     )
     """Why a slope is lacking."""
+    iterates = False
+    ignored: frozenset[int] = frozenset()
+    """The inputs whose slopes an annotation counts among those of the others."""
+    work = 1
+    """The most calls that one evaluation can make."""
 
     def __init__(self, inputs: Sequence[Expr], names: Sequence[str], types: Sequence[str]) -> None:
         """`names` and `types` are those of the outputs."""
         self.inputs, self.names, self.types = tuple(inputs), tuple(names), tuple(types)
+        self.inverses: dict[int, tuple[Expr, Expr]] = {}
+        """For an input: a placeholder for the first output, and the input in terms of that."""
         self._slopes: dict[tuple[int, int], Expr | None] = {}
         self._last: tuple[object, list[Array]] = None, []
 
@@ -50,10 +64,13 @@ class Body:
         return [invoke(Output(self, k), *arguments) for k in range(len(self.names))]
 
     def values(self, *arguments: Any) -> list[Array]:
-        arrays = np.broadcast_arrays(*(np.asarray(each, float) for each in arguments))
+        """Each has the shape of all arguments together."""
+        arrays = [np.asarray(each, float) for each in arguments]
         key, last = [(each.shape, each.tobytes()) for each in arrays], self._last
         if key != last[0]:
-            self._last = last = key, self._computed(dict(zip(self.inputs, arrays, strict=True)))
+            shape = np.broadcast_shapes(*(each.shape for each in arrays))
+            found = self._computed(dict(zip(self.inputs, arrays, strict=True)))
+            self._last = last = key, [np.full(shape, each, float) for each in found]
         return last[1]
 
     def slope(self, output: int, by: int) -> Expr | None:
@@ -83,8 +100,23 @@ class Output(NamedTuple):
         return self.body.types[self.place]
 
     def __call__(self, *arguments: Any) -> Any:
-        shape = np.broadcast_shapes(*map(np.shape, arguments))
-        return np.array(np.broadcast_to(self.body.values(*arguments)[self.place], shape))[()]
+        return self.body.values(*arguments)[self.place].copy()[()]
+
+
+class _Gated(NamedTuple):
+    """An output at the points at which a first argument is true, and zero at the others."""
+
+    output: Output
+
+    def __call__(self, gate: Any, *arguments: Any) -> Any:
+        if np.all(gate):
+            return self.output(*arguments)
+        if not np.any(gate):
+            return 0.0
+        taken, *arrays = np.broadcast_arrays(gate != 0, *arguments)
+        result = np.zeros(taken.shape)
+        result[taken] = self.output(*(each[taken] for each in arrays))
+        return result
 
 
 class Routine(Body):
@@ -99,20 +131,37 @@ class Routine(Body):
     ) -> None:
         super().__init__(inputs, names, types)
         self.outputs = tuple(outputs)
-        inner = (node.value.body for node in postorder(outputs) if node.op == "call")
+        calls = {(n.value.body, n.args): None for n in postorder(outputs) if n.op == "call"}
+        inner = [body for body, _ in calls]
+        self.iterates = any(each.iterates for each in inner)
+        self.work += sum(each.work for each in inner)
         self.lack = next((each.lack for each in inner if each.lack != Body.lack), Body.lack)
         self.searches = False
         """Whether it narrows down its result by comparisons, which have no slope."""
-        self._stated: dict[tuple[int, Expr], Expr] = {}
+        self.stated: dict[tuple[int, Expr], Expr] = {}
+        """The function's own word on the slope of an output. It may call this routine."""
         self._rates: dict[Expr, list[Expr | None]] = {}
-
-    def annotate(self, output: int, by: Expr, slope: Expr) -> None:
-        """The function's own word on a derivative. It may call this routine."""
-        self._stated[output, by] = slope
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape(self.outputs)
+        """Each call in a branch gets its gate as a further argument."""
+        if not (found := gates(self.outputs)):
+            return Tape(self.outputs)
+        done: dict[Expr, Expr] = {}
+        pending = postorder(self.outputs)[::-1]
+        while pending:
+            if (node := pending.pop()) in done:
+                continue
+            gate = found.get((node.value.body, node.args)) if node.op == "call" else None
+            if gate and gate not in done:
+                pending += [node, *postorder([gate], done)[::-1]]
+            elif gate:
+                args = tuple(done[arg] for arg in (gate, *node.args))
+                done[node] = intern("call", args, _Gated(node.value))
+            else:
+                args = tuple([done[arg] for arg in node.args])
+                done[node] = intern(node.op, args, node.value) if args else node
+        return Tape(done[each] for each in self.outputs)
 
     def _computed(self, given: dict[Expr, Any]) -> list[Array]:
         return self._tape(given)
@@ -128,13 +177,17 @@ class Routine(Body):
         for k, value in enumerate(self.outputs):
             if self.types[k] != "Real":
                 slopes[k] = ZERO
-            elif (k, by) in self._stated:
-                slopes[k] = self._stated[k, by]
+            elif (k, by) in self.stated:
+                slopes[k] = self.stated[k, by]
             elif not (self.searches and by in value.symbols and by not in smooth_symbols(value)):
                 slopes[k] = derive(value)
-        slopes = {k: slope for k, slope in slopes.items() if is_known(slope)}
-        if large := [k for k, slope in slopes.items() if slope.args]:
+        if not is_known(*slopes.values()):
+            slopes = {k: slope for k, slope in slopes.items() if is_known(slope)}
+        if large := [k for k, slope in slopes.items() if slope.args and slope.symbols]:
             names = [f"{self.names[k]}'{self.inputs.index(by) + 1}" for k in large]
-            rates = Routine(self.inputs, [slopes[k] for k in large], names, ["Real"] * len(large))
-            slopes.update(zip(large, rates.calls(self.inputs), strict=True))
+            values = [slopes[k] for k in large]
+            used = set(postorder(values))
+            inputs = [each for each in self.inputs if each in used]
+            rates = Routine(inputs, values, names, ["Real"] * len(large))
+            slopes.update(zip(large, rates.calls(inputs), strict=True))
         return [slopes.get(k) for k in range(len(self.outputs))]

@@ -19,6 +19,7 @@ from modelc.ir.build import (
     power,
     relation,
     sub,
+    substitute,
 )
 from modelc.ir.expr import Expr
 from modelc.passes.intervals.enclosure import WHOLE, Box, Interval, enclose
@@ -42,6 +43,8 @@ def invert(node: Expr, target: Expr, dependent: Container[Expr], box: Box) -> In
     if len(inner) != 1:
         return None
     x = inner[0]
+    if op == "call":
+        return _annotated(node, x, target)
     if op == "mul":
         return _root(x, 2.0, target, box)
     if op == "div" and args[0] is not x:
@@ -56,6 +59,16 @@ def invert(node: Expr, target: Expr, dependent: Container[Expr], box: Box) -> In
     elif len(args) == 1:
         return _function(op, x, target, box)
     return None
+
+
+def _annotated(node: Expr, x: Expr, target: Expr) -> Inverse | None:
+    """The function's `inverse` annotation, which is taken at its word."""
+    body, place = node.value
+    if place or node.args.count(x) > 1 or (by := node.args.index(x)) not in body.inverses:
+        return None
+    result, value = body.inverses[by]
+    given = dict(zip(body.inputs, node.args, strict=True))
+    return Inverse(x, substitute(value, given | {result: target}))
 
 
 def _range(expression: Expr, box: Box) -> Interval:

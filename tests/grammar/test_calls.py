@@ -133,9 +133,8 @@ def test_an_assertion_without_a_value_is_refused_and_not_called_false(simulated,
         simulated(OPAQUE + text)
 
 
-def test_a_function_with_a_range_that_varies_is_opaque():
-    text = """function f input Integer n; output Real y = 0;
-      algorithm for i in 1:n loop y := y + i; end for; end f;
+def test_a_function_with_a_size_that_varies_is_opaque():
+    text = """function f input Integer n; output Real y = sum(1:n); end f;
       model M Real y = f(integer(time)); end M;"""
     model = load_text(text)
     assert model.equations[0].rhs.op == "external"

@@ -231,3 +231,10 @@ def test_a_file_is_read_once_for_all_its_lines(saved, monkeypatch):
         model = load_text(text.replace("FILE", saved(lines, "lines.txt")))
         assert model.variables["s"].binding.value == expected
     assert len(reads) == 2
+
+
+@needs_cc
+@pytest.mark.parametrize("form", ["modelica", "dae", "nlp"])
+def test_c_is_not_emitted(saved, form):
+    with pytest.raises(modelc.InputError, match="cannot be written out, since it is external C"):
+        modelc.emit(saved(ANNOTATED + BEST), format=form, allow_external=True)

@@ -38,12 +38,17 @@ end P;
 """
 
 
+def without_reason(value):
+    """The text names an external function, but not why it may not run."""
+    return build.external(value.value.name, *value.args) if value.op == "external" else value
+
+
 def summary(model):
     problem = model.optimization or Optimization()
     return (
         model.name,
         [replace(v, span=None) for v in model.variables.values()],
-        [(e.lhs, e.rhs) for e in model.equations],
+        [(e.lhs, without_reason(e.rhs)) for e in model.equations],
         [(e.lhs, e.rhs) for e in model.initial_equations],
         (problem.objective, problem.integrand),
         [(c.lhs, c.relation, c.rhs) for c in problem.constraints],

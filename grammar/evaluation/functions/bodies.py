@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from functools import reduce
 
 from modelc.grammar.errors import mistyped
 from modelc.grammar.evaluation.algorithms import Runner
@@ -21,7 +22,10 @@ from modelc.grammar.instantiation.shapes import (
     items_of,
 )
 from modelc.grammar.syntax.tree import Node
+from modelc.ir.build import TRUE, and_
 from modelc.ir.diagnostics import InputError
+from modelc.ir.expr import Expr
+from modelc.ir.model import Assertion
 
 
 def run(frame: Frame, runner: Runner, external: Node | None = None) -> list[Value]:
@@ -80,3 +84,11 @@ class Names:
     def of(self, cls: Class, key: Hashable) -> str:
         taken = self._taken.setdefault(cls.name, {})
         return taken.setdefault(key, cls.name + (f"#{len(taken) + 1}" if taken else ""))
+
+
+def merged(assertions: Iterable[Assertion]) -> list[Assertion]:
+    """One for each place and message, or nested calls would multiply them."""
+    found: dict[Assertion, dict[Expr, None]] = {}
+    for each in assertions:
+        found.setdefault(each._replace(condition=TRUE), {})[each.condition] = None
+    return [each._replace(condition=reduce(and_, tests)) for each, tests in found.items()]

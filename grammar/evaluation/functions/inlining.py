@@ -1,4 +1,4 @@
-"""Inlines calls of functions and record constructors."""
+"""Evaluates calls of functions and record constructors, by inlining them where that is best."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from modelc.grammar.evaluation.context import Context
 from modelc.grammar.evaluation.foreign import externals, lapack, natives
 from modelc.grammar.evaluation.foreign.lookups import Lookups
 from modelc.grammar.evaluation.frames import Frame, inputs_of, outputs_of
-from modelc.grammar.evaluation.functions import bodies, derivatives
-from modelc.grammar.evaluation.functions.specializing import Specializations
-from modelc.grammar.evaluation.kinds import NUMBER
+from modelc.grammar.evaluation.functions import bodies, derivatives, keeping
+from modelc.grammar.evaluation.functions.recursion import Recursion, too_deep
+from modelc.grammar.evaluation.functions.specializing import Arguments, Specializations
 from modelc.grammar.evaluation.values import (
     Unshaped,
     Value,
@@ -37,8 +37,9 @@ from modelc.grammar.instantiation.shapes import (
     sliced,
 )
 from modelc.ir import build
-from modelc.ir.calculus import smooth_symbols
+from modelc.ir.calls.routines import as_written
 from modelc.ir.diagnostics import InputError, note
+from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion
 
 
@@ -47,16 +48,21 @@ class Functions:
         self._ev, self._names = ev, bodies.Names()
         self._lookups, self._natives = Lookups(ev), natives.Natives(ev)
         self._specializations = Specializations(ev, self._names, self._natives)
+        self._recursion = Recursion(self._specializations)
         self._inlined: dict[Hashable, tuple[list[Value], list[Assertion]]] = {}
         self._nested_calls = 0
         """Since the outermost call began."""
+
+    @property
+    def has_calls(self) -> bool:
+        return bool(self._specializations.kept)
 
     def call(
         self,
         cls: Class,
         positional: list[Value],
-        named: dict[str, Value],
-        bound: dict[str, Value],
+        named: Arguments,
+        bound: Arguments,
     ) -> list[Value]:
         inputs = inputs_of(cls)
         names = [each.declaration.name for each in inputs if each.declaration.name not in bound]
@@ -93,102 +99,114 @@ class Functions:
             results += self._memoized(cls, arguments | parts)[:1]
         return [stacked(results, shape)] if len(results) == size_of(shape) else []
 
-    def _memoized(self, cls: Class, arguments: dict[str, Value]) -> list[Value]:
+    def _memoized(self, cls: Class, arguments: Arguments) -> list[Value]:
+        ev = self._ev
         key = cls, tuple([(name, identity(value)) for name, value in arguments.items()])
         if key not in self._inlined:
-            if self._ev.call_depth >= limits.CALL_DEPTH:
-                message = f"{cls.name} calls itself more than {limits.CALL_DEPTH} levels deep"
-                raise InputError.at(None, "recursive-function", message)
-            self._ev.spend(10)
-            self._nested_calls = self._nested_calls + 1 if self._ev.call_depth else 0
+            if ev.call_depth >= limits.CALL_DEPTH:
+                self._recursion.note_cycle()
+                raise too_deep(cls, limits.CALL_DEPTH)
+            ev.spend(10)
+            self._nested_calls = self._nested_calls + 1 if ev.call_depth else 0
             limits.check(self._nested_calls, limits.NESTED_CALLS, "calls inside one call")
-            saved = self._ev.guard, self._ev.assertions, self._ev.ends
-            self._ev.guard, self._ev.assertions, self._ev.ends = build.TRUE, [], []
-            self._ev.call_depth += 1
+            saved = ev.guard, ev.assertions, ev.ends
+            ev.guard, ev.assertions, ev.ends = build.TRUE, [], []
+            ev.call_depth += 1
+            self._recursion.stack.append(cls)
             try:
-                self._inlined[key] = self._results(cls, arguments), self._ev.assertions
-            except InputError as failure:
-                if code_of(failure) != "recursive-function" or self._ev.call_depth > 1:
-                    raise
-                self._ev.guard, self._ev.assertions = build.TRUE, []
-                self._inlined[key] = (
-                    self._results(cls, _with_known_values(self._ev, arguments)),
-                    self._ev.assertions,
-                )
+                results = (self._outermost if ev.call_depth == 1 else self._results)(cls, arguments)
+                self._inlined[key] = results, list(dict.fromkeys(ev.assertions))
             finally:
-                self._ev.guard, self._ev.assertions, self._ev.ends = saved
-                self._ev.call_depth -= 1
+                ev.guard, ev.assertions, ev.ends = saved
+                ev.call_depth -= 1
+                self._recursion.stack.pop()
         results, assertions = self._inlined[key]
-        self._specializations.note_use(results)
         for assertion in assertions:
-            self._ev.require(assertion)
+            ev.require(assertion)
         return results
 
-    def _results(self, cls: Class, arguments: dict[str, Value]) -> list[Value]:
-        frame = Frame(self._ev, cls.scope.instance, arguments)
+    def _outermost(self, cls: Class, arguments: Arguments) -> list[Value]:
+        """A recursion ends by its constants, else by its parameters, or else when it runs."""
+        ev, recursion = self._ev, self._recursion
+        while True:
+            cyclic = len(recursion.cyclic)
+            try:
+                return self._results(cls, arguments)
+            except InputError as failure:
+                if code_of(failure) != "recursive-function":
+                    raise
+                ev.guard, ev.assertions, self._nested_calls = build.TRUE, [], 0
+                known = _with_known_values(ev, arguments)
+                if _scalars(known) == _scalars(arguments):
+                    recursion.cyclic |= recursion.suspects
+                    if len(recursion.cyclic) == cyclic:
+                        raise
+                arguments = known
+
+    def _results(self, cls: Class, arguments: Arguments) -> list[Value]:
+        ev = self._ev
+        frame = Frame(ev, cls.scope.instance, arguments)
         if cls.definition.kind == "record":
             return [frame.record()]
-        scopes = cls.scope.instance.scopes
         if "partial" in cls.definition.prefixes:
             raise mistyped(f"{cls.name} is partial, so it cannot be called")
-        external = next((scope for scope in scopes if scope.definition.external), None)
+        external = next(
+            (scope for scope in frame.instance.scopes if scope.definition.external), None
+        )
         statement = externals.as_statement(frame, external, self._lookups) if external else None
-        if external and lapack.is_known(cls.name):
-            given = [frame.variable(each.declaration.name) for each in inputs_of(cls)]
-            if found := lapack.results(self._ev, cls.name, given):
-                return found
         if external and not statement:
             return self._external(frame, cls, external, arguments)
-        if self._specializations.stays_a_call(cls, arguments) and (
-            kept := self._kept(cls, arguments)
-        ):
+        given = _scalars(arguments)
+        if cls in self._recursion.cyclic and any(map(ev.varies, given)):
+            return self._recursion.called(frame, cls, arguments)
+        may_stay = not external and any(x.symbols for x in given)
+        if may_stay and cls in self._specializations.kept and (kept := self._kept(cls, arguments)):
             return kept
-        in_branches = self._specializations.in_branches
         try:
-            results = bodies.run(frame, Runner(self._ev, frame.own_env, frame), statement)
+            results = bodies.run(frame, Runner(ev, frame.own_env, frame), statement)
         except InputError as failure:
-            # An export may lack what a function needs, and its structure can still be checked.
-            forgiven = cls.definition.exported and code_of(failure) not in (
-                "limit",
-                "recursive-function",
-            )
-            # A range or a size that varies is as much in the way as a loop without an end.
-            if not forgiven and code_of(failure) not in ("not-inlined", "variability"):
-                raise
-            self._ev.assertions.clear()
-            if not forgiven and (known := _if_parameters(self._ev, arguments)):
-                return self._results(cls, known)
-            self._ev.guard = build.TRUE
-            if code_of(failure) == "not-inlined" and (kept := self._kept(cls, arguments)):
-                return kept
-            cause = failure.diagnostics[0]
-            message = f"{cls.name} cannot be inlined: {cause.message}"
-            self._ev.warnings.append(note("not-inlined", message, cause.span))
-            return self._without_body(cls, arguments)
-        misleading = frame.searches and (
-            derivatives.is_annotated(cls) or _lacks_slopes(self._ev, results)
-        )
-        # Only a routine can skip the branches that are not taken.
-        wasteful = self._specializations.in_branches > in_branches
-        self._specializations.in_branches = in_branches
-        if not (misleading or wasteful):
+            return self._not_inlined(cls, arguments, failure)
+        if not (may_stay and keeping.is_better_called(frame, cls, given, results)):
             return results
-        inlined, self._ev.assertions[:] = list(self._ev.assertions), []
+        inlined, ev.assertions[:] = list(ev.assertions), []
         if not (kept := self._kept(cls, arguments)):
-            self._ev.assertions[:] = inlined
+            ev.assertions[:] = inlined
         return kept or results
 
-    def _kept(self, cls: Class, arguments: dict[str, Value]) -> list[Value] | None:
+    def _not_inlined(self, cls: Class, arguments: Arguments, failure: InputError) -> list[Value]:
+        ev, code = self._ev, code_of(failure)
+        # An export may lack what a function needs, and its structure can still be checked.
+        forgiven = cls.definition.exported and code not in ("limit", "recursive-function")
+        # A range or a size that varies is as much in the way as a loop without an end.
+        varying = code in ("not-inlined", "variability")
+        if not (forgiven or varying):
+            raise failure
+        ev.assertions.clear()
+        ev.guard = build.TRUE
+        if not forgiven and (known := _if_parameters(ev, arguments)):
+            return self._results(cls, known)
+        if varying and (kept := self._kept(cls, arguments)):
+            return kept
+        cause = failure.diagnostics[0]
+        message = f"{cls.name} cannot be inlined: {as_written(cause.message)}"
+        ev.warnings.append(note("not-inlined", message, cause.span))
+        return self._without_body(cls, arguments)
+
+    def _kept(self, cls: Class, arguments: Arguments) -> list[Value] | None:
         """The results as calls."""
-        results = self._specializations.called(cls, arguments)
+        results = self._specializations.called(cls, arguments, self._recursion.level)
         frame = Frame(self._ev, cls.scope.instance, arguments)
         return results and derivatives.with_inverse(frame, cls, results)
 
     def _external(
-        self, frame: Frame, cls: Class, scope: Scope, arguments: dict[str, Value]
+        self, frame: Frame, cls: Class, scope: Scope, arguments: Arguments
     ) -> list[Value]:
         """Of a function whose external clause, which is in this scope, modelc does not know."""
         outputs = outputs_of(frame)
+        if lapack.is_known(cls.name):
+            given = [frame.variable(each.declaration.name) for each in inputs_of(cls)]
+            if found := lapack.results(self._ev, cls.name, given):
+                return found
         if any(map(natives.is_handle, outputs)):
             results = self._without_body(cls, arguments)
             self._natives.note(scalar(results[0]), frame, scope, cls)
@@ -213,7 +231,7 @@ class Functions:
             return self._without_body(cls, arguments, f"the function {cls.name} {reason}")
 
     def _without_body(
-        self, cls: Class, arguments: dict[str, Value], reason: str | None = None
+        self, cls: Class, arguments: Arguments, reason: str | None = None
     ) -> list[Value]:
         """Results that have structure and perhaps slopes, but no value."""
         frame = Frame(self._ev, cls.scope.instance, arguments)
@@ -232,24 +250,19 @@ class Functions:
         return derivatives.with_inverse(frame, cls, results)
 
 
-def _with_known_values(ev: Context, arguments: dict[str, Value]) -> dict[str, Value]:
+def _scalars(arguments: Arguments) -> list[Expr]:
+    return [x for each in arguments.values() for x in scalars(each)]
+
+
+def _with_known_values(ev: Context, arguments: Arguments) -> Arguments:
     """A recursion can end at compile time only if the parameters that steer it are structural."""
     return {k: mapped(lambda x: ev.constants.known(x) or x, v) for k, v in arguments.items()}
 
 
-def _if_parameters(ev: Context, arguments: dict[str, Value]) -> dict[str, Value] | None:
+def _if_parameters(ev: Context, arguments: Arguments) -> Arguments | None:
     """The values of arguments that are all parameters, with which a loop may come to its end."""
-    given = [x for each in arguments.values() for x in scalars(each)]
+    given = _scalars(arguments)
     if not all(map(ev.constants.is_parametric, given)):
         return None
     known = _with_known_values(ev, arguments)
-    return known if [x for each in known.values() for x in scalars(each)] != given else None
-
-
-def _lacks_slopes(ev: Context, results: list[Value]) -> bool:
-    """Whether variables reach a result through comparisons alone."""
-    values = (x for each in results if not isinstance(each, Unshaped) for x in scalars(each))
-    return any(
-        ev.kinds.of(x) == NUMBER and ev.varies(x) and not any(map(ev.varies, smooth_symbols(x)))
-        for x in values
-    )
+    return known if _scalars(known) != given else None

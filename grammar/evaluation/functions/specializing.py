@@ -1,6 +1,4 @@
-"""Compiles a function that cannot be inlined into a `Routine`, once for each specialization."""
-
-from __future__ import annotations
+"""Compiles a function that is not inlined into routines, once for each specialization."""
 
 from collections.abc import Hashable, Iterator
 from functools import partial
@@ -11,7 +9,7 @@ from modelc.grammar.errors import code_of
 from modelc.grammar.evaluation.context import Context
 from modelc.grammar.evaluation.foreign.natives import Natives
 from modelc.grammar.evaluation.frames import Frame, inputs_of, outputs_of
-from modelc.grammar.evaluation.functions import bodies, derivatives
+from modelc.grammar.evaluation.functions import bodies, derivatives, keeping
 from modelc.grammar.evaluation.kept_loops import KeepingRunner
 from modelc.grammar.evaluation.values import (
     Function,
@@ -27,15 +25,19 @@ from modelc.grammar.instantiation.scopes import Class
 from modelc.ir import build
 from modelc.ir.calculus import is_known
 from modelc.ir.calls.routines import Routine, placeholder
+from modelc.ir.calls.splitting import Part, as_calls
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion
 
+Arguments = dict[str, Value]
+
 
 class _Compiled(NamedTuple):
-    routine: Routine
-    shapes: list[Value]
-    """Of the results. Their scalars are the first outputs, and the assertions the others."""
+    """A call, in terms of placeholders."""
+
+    placeholders: list[Expr]
+    results: list[Value]
     assertions: list[Assertion]
 
 
@@ -43,58 +45,57 @@ class Specializations:
     def __init__(self, ev: Context, names: bodies.Names, natives: Natives) -> None:
         self._ev, self._names, self._natives = ev, names, natives
         self._compiled: dict[Hashable, _Compiled | None] = {}
-        self._kept: set[Class] = set()
-        self.in_branches = 0
-        """The number of calls that stand in branches which variables choose."""
+        self.kept: set[Class] = set()
+        """The functions that have stayed calls."""
 
-    def stays_a_call(self, cls: Class, arguments: dict[str, Value]) -> bool:
-        """Whether it has done so before, and has variables to work on."""
-        given = (x for each in arguments.values() for x in scalars(each))
-        return cls in self._kept and any(map(self._ev.varies, given))
+    def called(
+        self, cls: Class, arguments: Arguments, level: Hashable = None
+    ) -> list[Value] | None:
+        """None if the function has no body that can be run with sizes that are known.
 
-    def note_use(self, results: list[Value]) -> None:
-        if self._compiled and self._ev.guard is not build.TRUE and self._ev.varies(self._ev.guard):
-            values = (
-                x for each in results if not isinstance(each, Unshaped) for x in scalars(each)
-            )
-            self.in_branches += any(x.op == "call" for x in values)
-
-    def called(self, cls: Class, arguments: dict[str, Value]) -> list[Value] | None:
-        """None if the function has no body that can be run with sizes that are known."""
+        A recursion has a routine for each `level`.
+        """
         if any(isinstance(each, Unshaped) for each in arguments.values()):
             return None
         pattern, actual = self._pattern(cls, arguments)
-        key = cls, tuple((name, identity(value)) for name, value in pattern.items())
+        key = cls, level, tuple((name, identity(value)) for name, value in pattern.items())
         if key not in self._compiled:
             self._compiled[key] = None
-            self._compile(cls, key, pattern, actual)
+            try:
+                self._compile(cls, key, pattern, actual)
+            except InputError:
+                del self._compiled[key]
+                raise
         if not (found := self._compiled[key]):
             return None
-        outputs = self._calls(found, [*actual, *found.routine.inputs[len(actual) :]])
-        results = [mapped(lambda _: next(outputs), each) for each in found.shapes]
-        for assertion, holds in zip(found.assertions, outputs, strict=True):
-            self._ev.require(assertion._replace(condition=holds))
-        return results
+        kinds = self._ev.kinds
+        applied = build.Substitution(zip(found.placeholders, actual, strict=True))
 
-    def abstracted(
-        self, cls: Class, arguments: dict[str, Value]
-    ) -> tuple[dict[str, Value], build.Substitution]:
+        def result(model: Expr) -> Expr:
+            if (x := applied(model)).op == "call":
+                kinds.declare(x, kinds.of(model), kinds.enumeration(model))
+            return x
+
+        for assertion in found.assertions:
+            self._ev.require(assertion._replace(condition=applied(assertion.condition)))
+        return [mapped(result, each) for each in found.results]
+
+    def abstracted(self, cls: Class, arguments: Arguments) -> tuple[Arguments, build.Substitution]:
         """The arguments in placeholders, and what puts them back."""
         pattern, actual = self._pattern(cls, arguments)
         given, own = self._with_placeholders(pattern, actual)
         return given, build.Substitution(zip(own, actual, strict=True))
 
-    def _pattern(
-        self, cls: Class, arguments: dict[str, Value]
-    ) -> tuple[dict[str, Value], list[Expr]]:
+    def _pattern(self, cls: Class, arguments: Arguments) -> tuple[Arguments, list[Expr]]:
         """The arguments with a mark for each Real and for all that varies, and what was there."""
         actual: list[Expr] = []
 
         def marked(real: bool, x: Expr) -> Expr:
-            if x.op == "string" or not (real or self._ev.varies(x)):
+            varies = self._ev.varies(x)
+            if x.op == "string" or not (real or varies):
                 return x
             actual.append(x)
-            return _mark(len(actual), self._ev.varies(x))
+            return _mark(len(actual), varies)
 
         reals = {c.declaration.name for c in inputs_of(cls) if holds_reals(c)}
         pattern = {
@@ -104,80 +105,82 @@ class Specializations:
         return pattern, actual
 
     def _with_placeholders(
-        self, pattern: dict[str, Value], actual: list[Expr]
-    ) -> tuple[dict[str, Value], list[Expr]]:
-        kinds = self._ev.kinds
-        own = [kinds.declare(placeholder(), kinds.of(x), kinds.enumeration(x)) for x in actual]
-        self._ev.steady.update(
-            s for s, x in zip(own, actual, strict=True) if not self._ev.varies(x)
-        )
-        marks = (_mark(k, s not in self._ev.steady) for k, s in enumerate(own, 1))
-        table = dict(zip(marks, own, strict=True))
-        return {k: mapped(lambda x: table.get(x, x), v) for k, v in pattern.items()}, own
+        self, pattern: Arguments, actual: list[Expr]
+    ) -> tuple[Arguments, list[Expr]]:
+        ev, own = self._ev, list[Expr]()
 
-    def _calls(self, found: _Compiled, arguments: list[Expr]) -> Iterator[Expr]:
-        kinds = self._ev.kinds
-        for call, model in zip(found.routine.calls(arguments), found.routine.outputs, strict=True):
-            if not model.symbols:
-                yield model
-            elif call.args:
-                yield kinds.declare(call, kinds.of(model), kinds.enumeration(model))
-            else:
-                yield call
+        def placed(name: str, mark: Expr) -> Expr:
+            x = actual[len(own)] if len(own) < len(actual) else None
+            if x is None or mark is not _mark(len(own) + 1, ev.varies(x)):
+                return mark
+            own.append(ev.kinds.declare(placeholder(name), ev.kinds.of(x), ev.kinds.enumeration(x)))
+            if not ev.varies(x):
+                ev.steady.add(own[-1])
+            return own[-1]
 
-    def _compile(
-        self, cls: Class, key: Hashable, pattern: dict[str, Value], actual: list[Expr]
-    ) -> None:
+        return {name: mapped(partial(placed, name), each) for name, each in pattern.items()}, own
+
+    def _compile(self, cls: Class, key: Hashable, pattern: Arguments, actual: list[Expr]) -> None:
         ev = self._ev
         given, own = self._with_placeholders(pattern, actual)
         frame = Frame(ev, cls.scope.instance, given)
-        known = len(ev.assertions)
-        components = outputs_of(frame)
+        if not (ran := self._run(frame, cls)):
+            return
+        shapes, assertions = ran
+        name = self._names.of(cls, key)
+        parts = list(_parts(frame, name, shapes))
+        checks = [
+            Part(each.condition, f"{name}.assertion{k}", "Boolean")
+            for k, each in enumerate(assertions, 1)
+        ]
+        routine = None
+        if frame.searches or derivatives.speaks_of(cls) or keeping.wish(cls) == "call":
+            every = [*parts, *checks]
+            inputs = list(dict.fromkeys([*own, *(s for x in every for s in x.value.symbols)]))
+            routine = Routine(inputs, *zip(*every, strict=True)) if every else None
+        if routine:
+            routine.searches = frame.searches
+            calls = routine.calls(routine.inputs)
+            calls = [y if x.symbols else x for x, y in zip(routine.outputs, calls, strict=True)]
+        else:
+            calls = as_calls(parts, checks, ev.varies)
+        for part, call in zip(parts, calls, strict=False):
+            if call.op == "call":
+                ev.kinds.declare(call, ev.kinds.of(part.value), ev.kinds.enumeration(part.value))
+        remaining = iter(calls)
+        results = [mapped(lambda _: next(remaining), each) for each in shapes]
+        held = [a._replace(condition=x) for a, x in zip(assertions, remaining, strict=True)]
+        self._compiled[key] = _Compiled(own, results, held)
+        self.kept.add(cls)
+        if routine:
+            derivatives.annotate(routine, frame, cls, results)
+
+    def _run(self, frame: Frame, cls: Class) -> tuple[list[Value], list[Assertion]] | None:
+        """A failure leaves no trace, since the caller may still inline the function."""
+        ev = self._ev
+        known, notes = len(ev.assertions), len(ev.warnings)
         try:
             if scope := next((s for s in frame.instance.scopes if s.definition.external), None):
                 shapes = self._natives.results(frame, scope, cls.name)
             else:
                 shapes = bodies.run(frame, KeepingRunner(ev, frame.own_env, frame))
         except InputError as failure:
-            if code_of(failure) == "limit":
+            if code_of(failure) in ("limit", "recursive-function", "external-code"):
                 raise
-            return
+            shapes = [Unshaped(cls.name, ())]
         finally:
             assertions, ev.assertions[known:] = ev.assertions[known:], []
-        if any(isinstance(each, Unshaped) for each in shapes):
-            return
-        assertions = [each for each in assertions if is_known(each.condition)]
-        name, names, types = self._names.of(cls, key), [], []
-        for k, component, shape in zip(count(), components, shapes):
-            parts = conform(
-                Unshaped(f"{name}.{component.declaration.name}" if k else name, ()), shape
-            )
-            names += [part.value.name for part in scalars(parts)]
-            types += [frame.type_of(component, x) for x in scalars(shape)]
-        outputs = [x for each in shapes for x in scalars(each)]
-        if not all(is_known(x) for x in outputs):
-            return
-        outputs += (each.condition for each in assertions)
-        names += (f"{name}.assertion{k}" for k, _ in enumerate(assertions, 1))
-        types += ["Boolean"] * len(assertions)
-        inputs = dict.fromkeys([*own, *(s for x in outputs for s in x.symbols)])
-        routine = Routine(list(inputs), outputs, names, types)
-        routine.searches = frame.searches
-        self._compiled[key] = found = _Compiled(routine, shapes, assertions)
-        self._kept.add(cls)
-        self._annotate(found, frame, cls)
+        if is_known(*(x for each in shapes for x in scalars(each))):
+            return shapes, bodies.merged(a for a in assertions if is_known(a.condition))
+        ev.warnings[notes:] = [each for each in ev.warnings[notes:] if each.code != "not-inlined"]
+        return None
 
-    def _annotate(self, found: _Compiled, frame: Frame, cls: Class) -> None:
-        routine, known = found.routine, len(self._ev.assertions)
-        calls = routine.calls(routine.inputs)
-        remaining = iter(calls)
-        results = [mapped(lambda _: next(remaining), each) for each in found.shapes]
-        slopes = derivatives.annotated_slopes(frame, cls, results)
-        del self._ev.assertions[known:]
-        for k, call in enumerate(calls):
-            for by, slope in slopes.get(call, {}).items():
-                if by in routine.inputs and set(slope.symbols) <= set(routine.inputs):
-                    routine.annotate(k, by, slope)
+
+def _parts(frame: Frame, name: str, shapes: list[Value]) -> Iterator[Part]:
+    for k, component, shape in zip(count(), outputs_of(frame), shapes):
+        named = conform(Unshaped(f"{name}.{component.declaration.name}" if k else name, ()), shape)
+        for x, own in zip(scalars(shape), scalars(named), strict=True):
+            yield Part(x, own.value.name, frame.type_of(component, x))
 
 
 def _mark(place: int, varies: bool) -> Expr:
