@@ -39,9 +39,7 @@ def function_of(body: Body, translate: Translate) -> ca.Function:
         elif isinstance(body, Native):
             inputs = ca.MX.sym("x", len(body.inputs))
             addresses = [each.address() for each in body.objects]
-            outputs = ca.external(body.entry, body.unit.library._name)(
-                ca.vcat([inputs, *addresses])
-            )
+            outputs = ca.external(body.entry, body.unit.load()._name)(ca.vcat([inputs, *addresses]))
         else:
             assert isinstance(body, Loop)
             inputs, outputs = _looped(body, translate)

@@ -259,10 +259,7 @@ def _class_call(
         number = ev.kinds.expect(scalar(positional[0]), "Integer")
         if number.number is not None and number.number not in range(1, len(literals) + 1):
             raise mistyped(f"{cls.name} has no literal number {number}")
-        result = literals[-1]
-        for k in range(len(literals) - 1, 0, -1):
-            result = build.if_(references.selects(ev, number, k), literals[k - 1], result)
-        return [result]
+        return [references.literal_at(ev, kind.enumeration, number)]
     if kind.primitive and kind.cls.definition.nested("constructor"):  # an external object
         if not kind.cls.definition.exported:
             return ev.call(kind.cls.scope.nested_class("constructor", None), positional, named)

@@ -204,6 +204,13 @@ def literals_of(ev: Context, enumeration: Enumeration) -> list[Expr]:
     return [build.enum(enumeration.name, name, k) for k, name in enumerate(enumeration.literals, 1)]
 
 
+def literal_at(ev: Context, enumeration: Enumeration, number: Expr) -> Expr:
+    *others, result = literals_of(ev, enumeration)
+    for k in range(len(others), 0, -1):
+        result = build.if_(selects(ev, number, k), others[k - 1], result)
+    return result
+
+
 def implied_range(ev: Context, node: s.ImpliedRange, env: Env) -> Value:
     """The indices of the dimensions that the iterator subscripts, which must agree."""
     ranges = [_indices_of(ev, array, axis, env) for array, axis in node.uses]

@@ -77,8 +77,7 @@ class Unit:
         self._entries.append(_ENTRY.format(name=name, text=text, inputs=inputs, outputs=outputs))
         return name
 
-    @property
-    def library(self) -> ctypes.CDLL:
+    def load(self) -> ctypes.CDLL:
         if self._loaded is None:
             folder = Path(tempfile.mkdtemp(prefix="modelc-"))
             atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -133,11 +132,16 @@ class Native(Body):
         self.unit, self.objects = unit, objects
         self.entry = unit.add(text, inputs + len(objects), len(self.types))
 
+    def load(self) -> None:
+        self.unit.load()
+        for each in self.objects:
+            each.address()
+
     def run(self, numbers: Sequence[float]) -> list[float]:
         given = [*numbers, *(each.address() for each in self.objects)]
         arrays = (ctypes.c_double * len(given))(*given), (ctypes.c_double * len(self.types))()
         pointers = (ctypes.byref(ctypes.cast(each, ctypes.c_void_p)) for each in arrays)
-        getattr(self.unit.library, self.entry)(*pointers, None, None, 0)
+        getattr(self.unit.load(), self.entry)(*pointers, None, None, 0)
         return list(arrays[1])
 
     def _computed(self, given: dict[Expr, Any]) -> list[Array]:
@@ -164,12 +168,12 @@ class ExternalObject:
     def address(self) -> float:
         """The addresses of a user's process have fewer bits than a float."""
         unit = self._constructor.unit
-        if self._made is None or self._made[0] is not unit.library:
+        if self._made is None or self._made[0] is not unit.load():
             address, succeeded = self._constructor.run(self._numbers)
             if not succeeded:
                 message = f"{self._constructor.names[0]} has reported an error"
                 raise InputError.at(unit.span, "external-code", message)
-            self._made = unit.library, address
-            self._destructor.unit.library  # noqa: B018  (its folder must outlast the object)
+            self._made = unit.load(), address
+            self._destructor.load()  # first, so that its folder outlasts the object
             atexit.register(self._destructor.run, [address])
         return self._made[1]

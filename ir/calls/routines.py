@@ -63,6 +63,9 @@ class Body:
     def calls(self, arguments: Sequence[Expr]) -> list[Expr]:
         return [invoke(Output(self, k), *arguments) for k in range(len(self.names))]
 
+    def load(self) -> None:
+        """Does now what could fail with an error on the first evaluation."""
+
     def values(self, *arguments: Any) -> list[Array]:
         """Each has the shape of all arguments together."""
         arrays = [np.asarray(each, float) for each in arguments]

@@ -239,6 +239,7 @@ def _turns(own: Assembler, loop: Loop) -> list[int]:
 def _foreign(body: Body) -> Callee:
     """Python evaluates it. An exception cannot cross the interpreter, so it leaves no value."""
     count, size, weak = len(body.inputs), len(body.inputs) + len(body.names), proxy(body)
+    body.load()
 
     def evaluate(pointer: ctypes._Pointer[ctypes.c_double]) -> None:
         frame = np.ctypeslib.as_array(pointer, (size,))

@@ -6,11 +6,13 @@ import os
 import platform
 import re
 from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from modelc.grammar.evaluation.context import Context
 from modelc.grammar.evaluation.foreign.table_files import located
 from modelc.grammar.evaluation.frames import Frame
+from modelc.grammar.evaluation.references import literal_at
 from modelc.grammar.evaluation.values import Value, mapped, scalar, scalars
 from modelc.grammar.instantiation.components import declared_type, has_prefix
 from modelc.grammar.instantiation.scopes import Class, Component, Scope
@@ -48,8 +50,8 @@ class Natives:
         for own, blank in call.written.items():
             kind = declared_type(frame.components[own])
             found[own] = mapped(lambda _: next(remaining), blank)
-            for x in (x for x in scalars(found[own]) if x.args and kind.enumeration):
-                self._ev.kinds.declare(x, kind.primitive, kind.enumeration)
+            if kind.enumeration:
+                found[own] = mapped(partial(literal_at, self._ev, kind.enumeration), found[own])
         outputs_of = (n for n, each in frame.components.items() if has_prefix(each, "output"))
         return [found.get(each) or frame.variable(each) for each in outputs_of]
 

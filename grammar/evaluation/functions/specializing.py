@@ -11,6 +11,7 @@ from modelc.grammar.evaluation.foreign.natives import Natives
 from modelc.grammar.evaluation.frames import Frame, inputs_of, outputs_of
 from modelc.grammar.evaluation.functions import bodies, derivatives, keeping
 from modelc.grammar.evaluation.kept_loops import KeepingRunner
+from modelc.grammar.evaluation.references import literal_at
 from modelc.grammar.evaluation.values import (
     Function,
     Unshaped,
@@ -74,6 +75,8 @@ class Specializations:
         def result(model: Expr) -> Expr:
             if (x := applied(model)).op == "call":
                 kinds.declare(x, kinds.of(model), kinds.enumeration(model))
+            elif x.op == "const" and (enumeration := kinds.enumeration(model)):
+                return literal_at(self._ev, enumeration, x)
             return x
 
         for assertion in found.assertions:
