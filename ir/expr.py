@@ -142,6 +142,16 @@ def postorder(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     return list(done)
 
 
+def exceeds(root: Expr, size: int) -> bool:
+    """Whether its text has more nodes than this. The cost does not depend on how many more."""
+    nodes = [root]
+    for node in nodes:
+        if len(nodes) > size:
+            return True
+        nodes += node.args
+    return False
+
+
 def timed_in(roots: Iterable[Expr]) -> list[Expr]:
     """The values at given times, such as `x(finalTime)`."""
     return [node for node in postorder(roots) if node.op == "at"]

@@ -77,6 +77,8 @@ class Variable:
     """An input that a pass has made a state, since its derivative is needed."""
     rate_of: str | None = None
     """For an input that a pass has added, the one whose derivative it is."""
+    follows: bool = field(default=False, compare=False)
+    """A parameter that is bound to others, even if their values have taken their place."""
     symbol: Expr = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -305,6 +307,8 @@ class Model:
     span: Span | None = None
     event_sources: Mapping[Expr, Span] = field(default_factory=dict)
     """The relations and step functions that were written outside `noEvent` and functions."""
+    wording: Mapping[Expr, str] = field(default_factory=dict)
+    """How the relations were written that inlining has made too long to show."""
 
     def of_kind(self, *kinds: str) -> list[Variable]:
         if kinds not in self._of_kinds:

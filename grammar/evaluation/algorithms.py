@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import reduce
 from itertools import count
 from typing import Any, TypeAlias
 
 from modelc.grammar import limits
 from modelc.grammar.errors import code_of, mistyped, placed, unknown
 from modelc.grammar.evaluation import effects, references
-from modelc.grammar.evaluation.context import Context, Env
+from modelc.grammar.evaluation.context import Context, Env, VaryingSlice
 from modelc.grammar.evaluation.elementary import OPERATORS
 from modelc.grammar.evaluation.frames import Frame
 from modelc.grammar.evaluation.values import (
@@ -69,8 +70,37 @@ class Runner:
                 return
             try:
                 self._statement(statement)
+            except VaryingSlice as failure:
+                if not isinstance(statement, s.Equality):
+                    raise InputError(*failure.diagnostics) from None
+                self._by_cases(statement, failure.end, failure.size)
             except InputError as failure:
                 raise placed(failure, statement.span) from None
+
+    def _by_cases(self, statement: s.Equality, end: Expr, size: int) -> None:
+        """Runs it for each value of the end of a slice with which its sizes fit."""
+        ev, before = self._ev, dict(self._env.names)
+        outer, paths, faults = ev.guard, Paths(), []
+        for k in range(size + 2):
+            ev.assumed[end] = build.const(k)
+            test = build.relation("eq", end, ev.assumed[end])
+            ev.guard = build.and_(outer, test)
+            try:
+                self._block([statement])
+                paths.append((test, dict(self._env.names)))
+            except InputError as failure:
+                if code_of(failure) not in ("subscript", "shape"):
+                    raise
+                faults.append(failure)
+            finally:
+                ev.guard = outer
+                del ev.assumed[end]
+                self._restore(before)
+        if not paths:
+            raise faults[0]
+        fits = reduce(build.or_, (test for test, _ in paths))
+        ev.require(Assertion(fits, "a slice does not fit its array", statement.span))
+        self._merge(paths)
 
     def _statement(self, node: s.Node) -> None:
         ev, env = self._ev, self._env

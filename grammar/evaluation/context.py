@@ -28,13 +28,15 @@ from modelc.grammar.instantiation.scopes import Class, Instance, Scope
 from modelc.grammar.instantiation.shapes import Array
 from modelc.grammar.reading import Reading
 from modelc.grammar.syntax import tree as s
+from modelc.grammar.syntax.wording import written
 from modelc.ir import build
 from modelc.ir.calculus import time_derivative
 from modelc.ir.diagnostics import Diagnostic, InputError, Span, note
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, exceeds
 from modelc.ir.model import HOMOTOPY, Assertion, EventAction
 
 DEAD_BRANCH_FAULTS = ("subscript", "shape", "absent-component")
+_LARGEST_SHOWN = 16
 _RAISE_EVENTS = ("lt", "le", "gt", "ge", "floor", "ceil")
 
 
@@ -51,6 +53,13 @@ class Env:
     """Whether `names` may hold symbols."""
     timed: bool = False
     """Whether `x(t)` is allowed."""
+
+
+class VaryingSlice(InputError):
+    """The end of a slice varies. A statement can run once for each value that it may have."""
+
+    end: Expr
+    size: int
 
 
 class Construction(NamedTuple):
@@ -75,9 +84,12 @@ class Context(ABC):
         self.warnings: list[Diagnostic] = []
         self.assertions: list[Assertion] = []
         self.event_actions: list[EventAction] = []
+        self.wording: dict[Expr, str] = {}
         self.event_sources: dict[Expr, Span] = {}
         self.quiet = False
         """Whether this is inside `noEvent` or `smooth`."""
+        self.assumed: dict[Expr, Expr] = {}
+        """The values for which the ends of slices are being tried."""
         self.constructions: dict[Expr, Construction] = {}
         self.steady: set[Expr] = set()
         """The placeholders that stand for parameters."""
@@ -115,6 +127,11 @@ class Context(ABC):
         if node.op in _RAISE_EVENTS and not (self.quiet or self.call_depth):
             self.event_sources.setdefault(node, span)
 
+    def note_relation(self, relation: Expr, node: s.Node, env: Env) -> None:
+        if relation not in self.wording and exceeds(relation, _LARGEST_SHOWN):
+            owner = env.scope.cls.name if env.declare else env.scope.instance.prefix.strip(".")
+            self.wording[relation] = written(node) + f" in {owner}" * bool(owner)
+
     def _is_continuous(self, name: str) -> bool:
         if (leaf := self.leaves.get(build.symbol(name))) is None:
             return name != HOMOTOPY.name  # or else a partial sum of streams
@@ -150,12 +167,13 @@ class Context(ABC):
             if written.busy:
                 raise InputError.at(binding.span, "cyclic-parameter", "this depends on itself")
             # It is evaluated wherever it is first needed, but holds everywhere.
-            saved = self.guard, self.ends, self._repeats
+            saved = self.guard, self.ends, self.assumed, self._repeats
+            self.assumed = {}
             self.guard, self.ends, self._repeats, written.busy = build.TRUE, [], 1, True
             try:
                 written.value = self.value(written.expression, Env(written.scope))
             finally:
-                (self.guard, self.ends, self._repeats), written.busy = saved, False
+                (self.guard, self.ends, self.assumed, self._repeats), written.busy = saved, False
         return picked(binding, written.value) if binding.path else written.value
 
     def require(self, assertion: Assertion) -> None:
@@ -217,6 +235,17 @@ class Context(ABC):
         for a, b in pairs:
             self.kinds.match(a, b)
         return chosen(condition, then, otherwise)
+
+    def end_of_range(self, x: Expr, span: Span) -> Expr:
+        x = build.substitute(x, self.assumed) if self.assumed else x
+        try:
+            return self.constants.required(x, "a range")
+        except InputError as failure:
+            if not (self.ends and code_of(failure) == "variability" and self.varies(x)):
+                raise
+            found = VaryingSlice(*placed(failure, span).diagnostics)
+            found.end, found.size = x, self.ends[-1]
+            raise found from None
 
     def varies(self, value: Expr) -> bool:
         is_parametric = self.constants.is_parametric

@@ -9,12 +9,12 @@ from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.calls.routines import as_written
 from modelc.ir.diagnostics import InputError
-from modelc.ir.expr import Expr, postorder
+from modelc.ir.expr import Expr, exceeds, postorder
 from modelc.ir.model import Assertion, EventAction
 from modelc.ir.printing import show
 
 CONNECTING = ("connect", "Connections.branch", "Connections.root", "Connections.potentialRoot")
-_LONGEST_MESSAGE = 500
+_LONGEST_MESSAGE, _LARGEST_SHOWN = 500, 60
 _INITIAL = build.deferred("initial")
 
 
@@ -87,8 +87,10 @@ def _message(text: Expr) -> str:
         part = pending.pop()
         if part.op in ("joinStrings", "String"):
             pending += part.args[:1] if part.op == "String" else part.args[::-1]
+        elif part.op == "string":
+            result += part.value
         else:
-            result += part.value if part.op == "string" else as_written(show(part))
+            result += "..." if exceeds(part, _LARGEST_SHOWN) else as_written(show(part))
     return result
 
 

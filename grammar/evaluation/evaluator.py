@@ -21,6 +21,7 @@ from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr
+from modelc.ir.operators import RELATIONS
 
 _Body = TypeVar("_Body")
 _Result = TypeVar("_Result")
@@ -72,6 +73,8 @@ class Evaluator(Context):
             if type(result) is Expr and type(right) is Expr:
                 result = operators.on_scalars(sign, result, right)
                 self.note_event_source(result, node.span)
+                if result.op in RELATIONS:
+                    self.note_relation(result, node, env)
                 continue
             if sign == "^" and isinstance(right, Expr):
                 right = self.constants.known(right) or right
@@ -123,7 +126,7 @@ class Evaluator(Context):
 
     def _range(self, node: s.Range, env: Env) -> Value:
         parts = [self.scalar(each, env) for each in (node.start, node.stop, node.step) if each]
-        first, last, *steps = (self.constants.required(each, "a range") for each in parts)
+        first, last, *steps = (self.end_of_range(each, node.span) for each in parts)
         self.kinds.match(first, last)
         if steps and first.op in ("enum", "bool"):
             raise mistyped("only a range of numbers can have a step")

@@ -46,7 +46,7 @@ from modelc.grammar.syntax import tree as s
 from modelc.ir import build
 from modelc.ir.calls.routines import as_written
 from modelc.ir.diagnostics import InputError, Span
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, exceeds
 from modelc.ir.model import Assertion, Enumeration
 
 
@@ -292,7 +292,8 @@ def require_within(ev: Context, subscript: Expr, size: int, span: Span) -> None:
     if ev.kinds.of(subscript) == "Real":
         above = build.relation("ge", subscript, build.ONE)
         inside = build.and_(above, build.relation("le", subscript, build.const(size)))
-        message = f"the subscript {as_written(repr(subscript))} is outside 1:{size}"
+        shown = "" if exceeds(subscript, 60) else f" {as_written(repr(subscript))}"
+        message = f"the subscript{shown} is outside 1:{size}"
         ev.require(Assertion(inside, message, span))
 
 

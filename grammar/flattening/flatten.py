@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from modelc.grammar import limits
 from modelc.grammar.errors import mistyped, placed
+from modelc.grammar.evaluation import references
 from modelc.grammar.evaluation.evaluator import Evaluator
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.layout import is_present, lay_out
@@ -12,7 +13,7 @@ from modelc.grammar.flattening import buses, dialects, optimica, variables
 from modelc.grammar.flattening.equations import Sections
 from modelc.grammar.flattening.open_ports import OpenPorts
 from modelc.grammar.instantiation.components import Leaf, fewest_components
-from modelc.grammar.instantiation.modifiers import NO_MODIFIER
+from modelc.grammar.instantiation.modifiers import NO_MODIFIER, Written
 from modelc.grammar.instantiation.overrides import Overrides
 from modelc.grammar.instantiation.places import at_users_place, is_built_in, users_place
 from modelc.grammar.instantiation.scopes import Class, Component, Instance, Scope
@@ -222,7 +223,16 @@ class _Flattener:
             return
         span = binding.span if binding else leaf.span
         fields["binding"] = variables.parametric(ev, value, f"the value of {leaf.name}", span)
+        if binding and (value.symbols or self._names_a_parameter(binding.written)):
+            fields["follows"] = True
         ev.constants.settled(leaf)
+
+    def _names_a_parameter(self, written: Written) -> bool:
+        if not isinstance(written.expression, syntax.Reference):
+            return False
+        found = references.resolve(self.ev, written.expression, self.ev.env(written.scope))
+        leaves = items_of(references.opened(self.ev, found))
+        return any(isinstance(x, Leaf) and x.variability == "parameter" for x in leaves[:1])
 
     def _settle_bound_inputs(self, optimization: bool) -> None:
         """`input Real u = plant.u` stays an input; in `Plant(u = -k*x)` the binding sets it."""
@@ -285,7 +295,10 @@ class _Flattener:
             event_sources={fold(node): span for node, span in reversed(ev.event_sources.items())},
         )
         ordered_parameters(model)  # refuses a cycle
-        return replace(model, diagnostics=tuple(dict.fromkeys(ev.warnings)))
+        sides = (x for e in sections.equations for x in (e.lhs, e.rhs))
+        used = set(postorder(sides)) if ev.wording else set()
+        wording = {fold(node): text for node, text in ev.wording.items() if node in used}
+        return replace(model, wording=wording, diagnostics=tuple(dict.fromkeys(ev.warnings)))
 
     def _variables(self, fold: Rewrite) -> Iterator[Variable]:
         for leaf, fields in self.fields.items():

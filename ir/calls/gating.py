@@ -10,6 +10,7 @@ from modelc.ir.expr import Expr, postorder
 Call = tuple[Any, tuple[Expr, ...]]
 """A body and its arguments."""
 _Tests = dict[Expr, None]
+_MOST = 12
 
 
 def gates(outputs: Sequence[Expr]) -> dict[Call, Expr]:
@@ -23,10 +24,18 @@ def gates(outputs: Sequence[Expr]) -> dict[Call, Expr]:
     for node in filter(calling.__contains__, reversed(nodes)):
         for k, arg in enumerate(node.args):
             if arg in calling:
-                _narrow(needs, arg, needs[node] | _conjuncts(_needed_if(node, k)))
+                _narrow(needs, arg, _few(needs[node] | _conjuncts(_needed_if(node, k))))
         if node.op == "call":
             _narrow(found, (node.value.body, node.args), needs[node])
     return {call: reduce(and_, tests) for call, tests in found.items() if tests}
+
+
+def _few(tests: _Tests) -> _Tests:
+    """The outermost and the innermost, or a long chain of branches would cost its square."""
+    if len(tests) <= 2 * _MOST:
+        return tests
+    ordered = list(tests)
+    return dict.fromkeys(ordered[:_MOST] + ordered[-_MOST:])
 
 
 def _narrow(table: dict[Any, _Tests], key: object, tests: _Tests) -> None:

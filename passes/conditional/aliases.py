@@ -1,6 +1,6 @@
 """Which variables the equations `a = b` and `a = -b` make equal."""
 
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, exceeds
 from modelc.ir.linearity import equal_or_opposite
 from modelc.ir.model import Equation, Model
 from modelc.passes.graph.signed_sets import SignedSets
@@ -28,11 +28,8 @@ class Aliases(SignedSets[Expr]):
 
 
 def _alias_pair(equation: Equation, model: Model) -> tuple[Expr, Expr, int] | None:
-    nodes = [equation.residual]
-    for node in nodes:
-        if len(nodes) > _LARGEST_ALIAS:  # inlined functions can make an equation vast
-            return None
-        nodes += node.args
+    if exceeds(equation.residual, _LARGEST_ALIAS):  # inlined functions can make it vast
+        return None
     if pair := equal_or_opposite(equation.residual):
         variables = (model.variables.get(s.name) for s in pair[:2])
         return pair if all(v and v.varies for v in variables) else None

@@ -4,9 +4,10 @@ from fractions import Fraction
 from functools import cached_property
 
 from modelc.ir.build import TIME, TRUE, and_, const, deferred, relation, sub
-from modelc.ir.expr import Expr
+from modelc.ir.expr import Expr, exceeds, postorder
 from modelc.ir.model import Model
 from modelc.ir.operators import RELATIONS, VALUELESS
+from modelc.ir.printing import show
 from modelc.passes.conditional.aliases import Aliases
 from modelc.passes.conditional.definitions import Definitions
 from modelc.passes.conditional.thresholds import Threshold, Thresholds
@@ -17,6 +18,7 @@ _CONNECTIVES = ("not", "and", "or", "if")
 _AT_LEAST_ZERO, _ABOVE_ZERO = Threshold(Fraction(0), False), Threshold(Fraction(0), True)
 # Each definition that a threshold is traced through can double the thresholds.
 _MOST_TRACED = 50_000
+_LARGEST_QUOTED = 40
 
 
 class Conditions:
@@ -63,6 +65,16 @@ class Conditions:
             else:
                 done[node] = self._connect(node.op, [done[arg] for arg in node.args])
         return done[condition]
+
+    def text(self, atom: int) -> str:
+        condition = self.atoms[atom]
+        return self._model.wording.get(condition) or show(condition)
+
+    def is_inlined(self, condition: Expr) -> bool:
+        """Whether it holds the body or the call of a function."""
+        if condition in self._model.wording or exceeds(condition, _LARGEST_QUOTED):
+            return True
+        return any(node.op in ("call", "external", "table") for node in postorder([condition]))
 
     def constrain(self) -> Logic:
         """The logic, with the facts about all atoms made so far. Some state always meets them."""

@@ -17,9 +17,23 @@ from modelc.passes.conditional.aliases import Aliases
 def tied_value(v: Variable) -> Expr | None:
     """The binding of a parameter that cannot be tuned: a final one, or one that follows others."""
     if v.kind == "constant" or (v.kind == "parameter" and not v.solved_for):
-        tunable = v.kind == "parameter" and not v.final and not (v.binding and v.binding.symbols)
+        bound = v.follows or (v.binding and v.binding.symbols)
+        tunable = v.kind == "parameter" and not v.final and not bound
         return None if tunable else v.binding
     return None
+
+
+def _numbers(model: Model, aliases: Aliases) -> dict[Expr, Expr]:
+    """The Real unknowns that an equation sets to a number, by the symbol for all their aliases."""
+    found: dict[Expr, Expr] = {}
+    for equation in model.equations:
+        for s, value in ((equation.lhs, equation.rhs), (equation.rhs, equation.lhs)):
+            if s.op == "symbol" and not s.order and value.op == "const":
+                root, sign = aliases.find(s)
+                v = model.variables.get(root.name)
+                if v and v.kind == "unknown" and v.type == "Real":
+                    found.setdefault(root, value if sign > 0 else neg(value))
+    return found
 
 
 class _Valueless:
@@ -37,14 +51,16 @@ class Definitions:
         self._acyclic: set[Expr] = set()
         self.resolve = Substitution({})
         """Writes an expression with one symbol for all aliases, and numbers for fixed values."""
-        for s in aliases.attached():
+        numbers = _numbers(model, aliases)
+        for s in (*numbers, *aliases.attached()):
             root, sign = aliases.find(s)
-            self.resolve.define(s, root if sign > 0 else neg(root))
+            value = numbers.get(root, root)
+            self.resolve.define(s, value if sign > 0 else neg(value))
         for v in model.variables.values():
-            if (value := tied_value(v)) and value.number is not None:
-                self.resolve.define(v.symbol, value)
-            elif value:
-                self._values[v.symbol] = value
+            if (tied := tied_value(v)) and tied.number is not None:
+                self.resolve.define(v.symbol, tied)
+            elif tied:
+                self._values[v.symbol] = tied
         for removed in model.definitions:
             self._values.setdefault(removed.symbol, removed.value)
         for equation in model.equations:

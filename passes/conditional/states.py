@@ -5,12 +5,15 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
+from itertools import chain, count
 from typing import Any, NamedTuple
 
+from modelc.ir.build import not_, or_
 from modelc.ir.diagnostics import listing
 from modelc.ir.expr import Expr
 from modelc.ir.model import Equation, Model
-from modelc.ir.printing import show
+from modelc.ir.printing import to_text
 from modelc.passes.conditional.conditions import Conditions
 from modelc.passes.conditional.occurrences import Occurrences
 from modelc.passes.graph.conditional.cut_down import cut_down
@@ -45,6 +48,8 @@ class SingularState:
     """The conditions that matter, by their text. Empty if every state is singular."""
     overdetermined: Fault
     underdetermined: Fault
+    excluded_by: str | None = None
+    """The condition of an assertion that would rule this state out."""
 
 
 def singular_state(
@@ -105,11 +110,27 @@ def explain(
         Fault([shown[equations[row]] for row in part.rows], [names[k] for k in part.columns])
         for part in (over, under)
     ]
-    return SingularState(describe(chosen, conditions), *faults)
+    return SingularState(
+        describe(chosen, conditions), faults[0], faults[1], _excluding(chosen, conditions)
+    )
 
 
 def describe(literals: Sequence[int], conditions: Conditions) -> dict[str, bool]:
-    return {show(conditions.atoms[abs(literal)]): literal > 0 for literal in literals}
+    found: dict[str, bool] = {}
+    for literal in literals:
+        plain = conditions.text(abs(literal))
+        texts = chain([plain], (f"{plain} (case {k})" for k in count(2)))
+        found[next(text for text in texts if text not in found)] = literal > 0
+    return found
+
+
+def _excluding(literals: Sequence[int], conditions: Conditions) -> str | None:
+    """None if a condition lies inside a function, where the model cannot name it."""
+    atoms = [conditions.atoms[abs(literal)] for literal in literals]
+    tests = [not_(x) if literal > 0 else x for x, literal in zip(atoms, literals, strict=True)]
+    if not tests or any(conditions.is_inlined(each) for each in atoms):
+        return None
+    return to_text(reduce(or_, tests), str)
 
 
 def state_text(state: dict[str, bool]) -> str:

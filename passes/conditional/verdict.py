@@ -92,4 +92,8 @@ def _errors(singular: SingularState, model: Model) -> list[Diagnostic]:
         listed = [(e.text, e.span) for e in equations[:_MOST_LISTED]]
         listed += [(name, model.variables[name].span) for name in names[1:_MOST_LISTED]]
         found += [note("underdetermined", f"underdetermined: {text}", at) for text, at in listed]
+    if singular.excluded_by:
+        assertion = f'assert({singular.excluded_by}, "singular state");'
+        message = f"if this state never comes about, say so in {model.name}: {assertion}"
+        found.append(note("rule-out", message, model.span))
     return found

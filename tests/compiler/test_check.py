@@ -202,3 +202,32 @@ code = main(["check", {str(SWITCHES)!r}, "--all", "--format", "sarif"])
 print(code, sorted({{"casadi", "sympy", "highspy"}} & sys.modules.keys()))"""
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.splitlines()[-1] == "1 []"
+
+
+PORT = """model M Real level = LEVEL, height = 0, p, m; Boolean covered = level >= height;
+  equation m = 0; if covered then p = level; else m = 0; end if; end M;"""
+
+
+def test_an_unknown_that_equals_a_number_decides_its_conditions(saved):
+    assert modelc.check(saved(PORT.replace("LEVEL", "0"))).status == "nonsingular"
+    assert modelc.check(saved(PORT.replace("LEVEL", "-1"))).status == "singular"
+
+
+def test_the_assertion_that_is_offered_rules_the_state_out(saved):
+    text = PORT.replace("LEVEL", "1 - time")
+    (offer,) = (d for d in modelc.check(saved(text)).diagnostics if d.code == "rule-out")
+    assertion = offer.message.partition(": ")[2]
+    assert modelc.check(saved(text.replace("end M", f"{assertion} end M"))).status == "nonsingular"
+
+
+def test_a_parameter_that_is_bound_to_a_structural_one_is_not_free(saved):
+    text = """model A parameter Integer n[2] = {1, 1}; Real x; equation 0 = if n[1] == n[2] then 1 else x; end A;
+      model M parameter Integer n[2] = {1, 2} annotation(Evaluate = true); A a(n = n); end M;"""
+    assert modelc.check(saved(text), "M").status == "nonsingular"
+    assert modelc.check(saved(text), "A").status == "singular"
+
+
+def test_a_long_condition_is_shown_as_it_was_written(saved):
+    text = """function dead input Real gap, x; output Real y; algorithm y := if abs(gap) >= 2*(1 + 0.5) then x else 0; end dead;
+      model M Real x, z; equation 1 = dead(sum(sin(k*time) for k in 1:9), x) + z*0; z = 1; end M;"""
+    assert modelc.check(saved(text)).state == {"abs(gap) >= 2 * (1 + 0.5) in dead": False}

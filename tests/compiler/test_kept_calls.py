@@ -168,3 +168,12 @@ def test_emitted_text_holds_the_bodies(text):
 def test_a_search_without_a_derivative_is_not_emitted():
     with pytest.raises(modelc.InputError, match="f cannot be written out"):
         model_text(model_of(f"{HEAD} {HALVING} end f;"))
+
+
+def test_a_slice_that_varies(saved):
+    text = """function part input Real v[:]; input Integer n; output Real r; algorithm r := sum(v[1:n]); end part;
+      function f input Real a; output Real r; protected Real v[4] = {1, 2, 3, 4}; Integer n = integer(a);
+      algorithm v[1:n] := v[1:n]*10; r := v[1:n]*v[2:n + 1] + part(v, n); end f;"""
+    assert at(value_of(text), 0.5, 1.5, 3) == pytest.approx([0, 20 + 10, 200 + 600 + 120 + 60])
+    with pytest.raises(modelc.ModelcError, match="a slice does not fit its array"):
+        modelc.simulate(saved(f"{text} model M Real y = f(4.5*time); end M;"))

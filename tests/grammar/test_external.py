@@ -238,3 +238,19 @@ def test_a_file_is_read_once_for_all_its_lines(saved, monkeypatch):
 def test_c_is_not_emitted(saved, form):
     with pytest.raises(modelc.InputError, match="cannot be written out, since it is external C"):
         modelc.emit(saved(ANNOTATED + BEST), format=form, allow_external=True)
+
+
+def test_a_matrix_and_a_quoted_string_are_read(saved):
+    file = saved("#1\ndouble A(2, 3)\n1 2 3\n4 5 6\n", "a.txt")
+    text = f"""function sizes input String file, name; output Integer n[2]; external "C" ModelicaIO_readMatrixSizes(file, name, n); end sizes;
+      function read input String file, name; input Integer n, m; output Real a[n, m];
+        external "C" ModelicaIO_readRealMatrix(file, name, a, size(a, 1), size(a, 2), true); end read;
+      function scan input String s; output String word; output Integer next; external "C" ModelicaStrings_scanString(s, 1, next, word); end scan;
+      model M constant Integer n[2] = sizes("{file}", "A"); constant Real a[:, :] = read("{file}", "A", n[1], n[2]);
+        constant String s = scan("  \\"one two\\" three"); end M;"""
+    variables = load_text(text).variables
+    assert [variables[name].binding.value for name in ("a[2,1]", "a[1,3]", "s")] == [
+        4,
+        3,
+        "one two",
+    ]

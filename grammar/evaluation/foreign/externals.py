@@ -5,7 +5,7 @@ from __future__ import annotations
 from modelc.grammar.evaluation.elementary import NUMERIC
 from modelc.grammar.evaluation.foreign import lookups
 from modelc.grammar.evaluation.foreign.table_files import located
-from modelc.grammar.evaluation.foreign.texts import KNOWN, Known
+from modelc.grammar.evaluation.foreign.texts import KNOWN, Known, Result
 from modelc.grammar.evaluation.foreign.xorshift import GENERATORS, generator
 from modelc.grammar.evaluation.frames import Frame
 from modelc.grammar.evaluation.values import scalars
@@ -14,7 +14,8 @@ from modelc.grammar.instantiation.scopes import Scope
 from modelc.grammar.instantiation.shapes import Array
 from modelc.grammar.syntax import tree as s
 from modelc.ir import build
-from modelc.ir.diagnostics import InputError, warning
+from modelc.ir.diagnostics import InputError, Span, warning
+from modelc.ir.expr import Expr
 
 
 def as_statement(frame: Frame, scope: Scope, tables: lookups.Lookups) -> s.Node | None:
@@ -52,8 +53,8 @@ def as_statement(frame: Frame, scope: Scope, tables: lookups.Lookups) -> s.Node 
     if name in GENERATORS and len(call.arguments) == 3:
         state = scalars(frame.ev.value(call.arguments[0], frame.env(scope)))
         if len(state) == len(generator(name).inputs):
-            *after, number = (s.Literal(span, x) for x in generator(name).calls(state))
-            pairs = zip(call.arguments[1:], (s.Vector(span, [*after]), number), strict=True)
+            *after, number = generator(name).calls(state)
+            pairs = zip(call.arguments[1:], (_node(after, span), _node(number, span)), strict=True)
             return s.If(span, [], [s.Equality(span, *pair) for pair in pairs])
     if known := KNOWN.get(name) or KNOWN.get(f"{scope.definition.name} {name}"):
         return _on_literals(frame, scope, known, [*filter(None, [result])], call)
@@ -67,18 +68,22 @@ def _on_literals(
     values = [ev.scalar(each, frame.env(scope)) for each in call.arguments[: len(kinds)]]
     if [each.op for each in values] != [kind.replace("file", "string") for kind in kinds]:
         return None
-    pairs = zip(kinds, values, strict=True)
+    given = zip(kinds, values, strict=True)
     try:
         found = known.function(
-            *(located(x.value, scope) if k == "file" else x.value for k, x in pairs)
+            *(located(x.value, scope) if k == "file" else x.value for k, x in given)
         )
     except InputError as failure:  # the structure can be checked all the same
         ev.warnings.append(warning("file", failure.diagnostics[0].message, span))
         return None
-    literals: list[s.Node] = [s.Literal(span, each) for each in found]
-    if len(targets := [*result, *call.arguments[len(kinds) :]]) == 1 < len(literals):
-        literals = [s.Vector(span, literals)]
-    if len(targets) != len(literals):
+    targets = [*result, *call.arguments[len(kinds) :]]
+    if len(targets) < len(found):
         return None
-    body: list[s.Node] = [s.Equality(span, *pair) for pair in zip(targets, literals, strict=True)]
-    return s.If(span, [], body)
+    pairs = zip(targets, found, strict=False)  # the sizes of an array may follow it
+    return s.If(span, [], [s.Equality(span, target, _node(x, span)) for target, x in pairs])
+
+
+def _node(value: Result, span: Span) -> s.Node:
+    if isinstance(value, Expr):
+        return s.Literal(span, value)
+    return s.Vector(span, [_node(each, span) for each in value])

@@ -5,9 +5,9 @@ Each gives its result, if it has one, and then its output arguments. Indices cou
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from modelc.grammar.evaluation.foreign.table_files import read_matrix
 from modelc.ir import build
@@ -16,13 +16,15 @@ from modelc.ir.expr import Expr
 from modelc.ir.files import decode, read_bytes
 
 _REAL = rb"(\d+(?:\.\d*)?(?:[eE][-+]?\d+|(?![eE])))(?![\d.])"
+_STRING = rb'"((?:[^"]|(?<=\\)")++)"'
 _INTEGER = rb"(\d+)(?![\d.eE])"
+Result: TypeAlias = "Expr | Sequence[Result]"
 
 
 class Known(NamedTuple):
     inputs: str
     """The kind of each literal that it takes. A `file` is a string that names one."""
-    function: Callable[..., tuple[Expr, ...]]
+    function: Callable[..., tuple[Result, ...]]
 
 
 def _compare(a: str, b: str, case_sensitive: bool) -> tuple[Expr]:
@@ -84,14 +86,33 @@ def _read_line(file: str, number: float) -> tuple[Expr, Expr]:
     return build.string("".join(line)), build.boolean(not line)
 
 
-def _time_span(file: str, name: str) -> tuple[Expr, Expr]:
+def _time_span(file: str, name: str) -> tuple[list[Expr]]:
     """Of IBPSA's weather data, whose last row lasts as long as the others do on average."""
     if len(times := read_matrix(file, name, ",", 0)[:, 0]) < 2:
         raise InputError.at(None, "table", f"{name} in {file} needs at least two rows")
-    return build.const(times[0]), build.const(times[-1] + (times[-1] - times[0]) / (len(times) - 1))
+    end = times[-1] + (times[-1] - times[0]) / (len(times) - 1)
+    return ([build.const(times[0]), build.const(end)],)
+
+
+def _file_type(file: str) -> tuple[Expr]:
+    k = 1 if os.path.isfile(file) else 2 if os.path.isdir(file) else 3 * os.path.exists(file)
+    name = ("NoFile", "RegularFile", "Directory", "SpecialFile")[k]
+    return (build.enum("Modelica.Utilities.Types.FileType", name, k + 1),)
+
+
+def _matrix(file: str, name: str) -> tuple[list[list[Expr]]]:
+    return ([list(map(build.const, row)) for row in read_matrix(file, name, ",", 0)],)
+
+
+def _matrix_size(file: str, name: str) -> tuple[list[Expr]]:
+    return (list(map(build.const, read_matrix(file, name, ",", 0).shape)),)
 
 
 KNOWN = {
+    "ModelicaIO_readMatrixSizes": Known("file string", _matrix_size),
+    "ModelicaIO_readRealMatrix": Known("file string", _matrix),
+    "ModelicaInternal_readFile": Known("file", lambda file: ([*map(build.string, _lines(file))],)),
+    "ModelicaInternal_stat": Known("file", _file_type),
     "ModelicaInternal_fullPathName": Known("string", lambda name: (build.string(name),)),
     "ModelicaInternal_countLines": Known("file", lambda file: (build.const(len(_lines(file))),)),
     "ModelicaInternal_readLine": Known("file const", _read_line),
@@ -103,6 +124,7 @@ KNOWN = {
     "ModelicaStrings_scanReal": Known("string const bool", partial(_scan_number, _REAL)),
     "ModelicaStrings_scanInteger": Known("string const bool", partial(_scan_number, _INTEGER)),
     "ModelicaStrings_scanIdentifier": Known("string const", partial(_scan_word, rb"([A-Za-z]\w*)")),
+    "ModelicaStrings_scanString": Known("string const", partial(_scan_word, _STRING)),
     "getTimeSpanTMY3 getTimeSpan": Known("file string", _time_span),
 }
 """By the C name, after that of the Modelica function where it is not the standard library's."""

@@ -109,15 +109,15 @@ class Functions:
             ev.spend(10)
             self._nested_calls = self._nested_calls + 1 if ev.call_depth else 0
             limits.check(self._nested_calls, limits.NESTED_CALLS, "calls inside one call")
-            saved = ev.guard, ev.assertions, ev.ends
-            ev.guard, ev.assertions, ev.ends = build.TRUE, [], []
+            saved = ev.guard, ev.assertions, ev.ends, ev.assumed
+            ev.guard, ev.assertions, ev.ends, ev.assumed = build.TRUE, [], [], {}
             ev.call_depth += 1
             self._recursion.stack.append(cls)
             try:
                 results = (self._outermost if ev.call_depth == 1 else self._results)(cls, arguments)
                 self._inlined[key] = results, list(dict.fromkeys(ev.assertions))
             finally:
-                ev.guard, ev.assertions, ev.ends = saved
+                ev.guard, ev.assertions, ev.ends, ev.assumed = saved
                 ev.call_depth -= 1
                 self._recursion.stack.pop()
         results, assertions = self._inlined[key]
@@ -159,7 +159,7 @@ class Functions:
         given = _scalars(arguments)
         if cls in self._recursion.cyclic and any(map(ev.varies, given)):
             return self._recursion.called(frame, cls, arguments)
-        may_stay = not external and any(x.symbols for x in given)
+        may_stay = not external and any(x.args or x.op == "symbol" for x in given)
         if may_stay and cls in self._specializations.kept and (kept := self._kept(cls, arguments)):
             return kept
         try:
