@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Container, Sequence
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -108,7 +108,7 @@ class _Loop:
     def __init__(self, model: Model, block: Block) -> None:
         self.block = block
         self._model = model
-        self._chains: dict[tuple[bool, ...], list[tuple[int, Tape]]] = {}
+        self._chains: dict[object, list[tuple[int, Tape]]] = {}
 
     @cached_property
     def _system(self) -> BlockSystem:
@@ -131,7 +131,8 @@ class _Loop:
         variables = self.block.variables
         known = {s: values[s] for s in self._system.known}
         start = stacked((values[s] for s in variables), points)
-        attempts = self._attempts(values, tuple(s in given for s in variables), effort)
+        scale, low, high = self._attributes(values)
+        attempts = self._attempts(scale, low, high, tuple(s in given for s in variables), effort)
         x, solved = start.copy(), np.zeros(points, dtype=bool)
 
         def attempt(method: _Method, at: Any, x0: Array) -> None:
@@ -139,6 +140,7 @@ class _Loop:
             found, good = method(x0, there)
             if not self.block.linear and good.any():
                 good &= ~self._system.has_faded(x0, found, there)
+                good &= ~self._system.is_pole(x0, found, there, scale)
             x[:, at[good]], solved[at[good]] = found[:, good], True
 
         informed = any(s in given and is_array(values[s]) for s in variables)
@@ -160,13 +162,15 @@ class _Loop:
             if solved.sum() == len(done):
                 break
         if points > 1 and not self.block.linear and not informed and solved.all():
-            _stay_on_branch(attempts[0], x, known, self._attributes(values)[0])
+            _stay_on_branch(attempts[0], x, known, scale)
         values.update(zip(variables, x if points > 1 else x[:, 0], strict=True))
         return bool(solved.all())
 
-    def _attempts(self, values: Values, given: tuple[bool, ...], effort: Effort) -> list[_Method]:
+    def _attempts(
+        self, scale: Array, low: Array, high: Array, given: tuple[bool, ...], effort: Effort
+    ) -> list[_Method]:
         """From the fastest to the sturdiest. The last leaves the bounds to find any root."""
-        system, (scale, low, high) = self._system, self._attributes(values)
+        system = self._system
         if effort is Effort.FOLLOW:
             low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
 
@@ -179,10 +183,10 @@ class _Loop:
         if self.block.linear:
             return [bounded]
 
-        def substitute(x: Array, known: Values) -> Array:
+        def substitute(x: Array, known: Values, kept: tuple[bool, ...] = given) -> Array:
             x = clip(x, known)
             point = known | dict(zip(self.block.variables, x, strict=True))
-            for column, tape in self._chain(given):
+            for column, tape in self._chain(kept, given):
                 coefficient, rest = tape(point)
                 value = np.divide(-rest, coefficient)
                 value = np.minimum(np.maximum(value, low[column]), high[column])
@@ -191,6 +195,10 @@ class _Loop:
 
         def torn(x: Array, known: Values) -> tuple[Array, Mask]:
             return newton(system, x, known, scale, substitute)
+
+        def torn_fully(x: Array, known: Values) -> tuple[Array, Mask]:
+            """Most starts come from types, and say less than the equations do."""
+            return newton(system, x, known, scale, partial(substitute, kept=(False,) * len(x)))
 
         def filled(x: Array, known: Values) -> tuple[Array, Mask]:
             with np.errstate(all="ignore"):
@@ -217,27 +225,29 @@ class _Loop:
         further = {
             Effort.FOLLOW: [least_squares],
             Effort.QUICK: [unbounded],
-            Effort.PERSIST: [least_squares, scattered, unbounded],
+            Effort.PERSIST: [torn_fully, least_squares, scattered, unbounded],
         }
         return [torn, filled, bounded, *further[effort]]
 
-    def _chain(self, given: tuple[bool, ...]) -> list[tuple[int, Tape]]:
-        """Linear assignments that yield the variables which have no start of their own."""
-        if given not in self._chains:
+    def _chain(self, kept: tuple[bool, ...], given: tuple[bool, ...]) -> list[tuple[int, Tape]]:
+        """Linear assignments that yield variables which are not `kept`, preferably none `given`."""
+        if (key := (kept, given)) not in self._chains:
             equations, variables = self.block.equations, self.block.variables
             rows, among = incidence(equations, variables), set(variables)
             parts = {
                 (r, c): split
                 for r, row in enumerate(rows)
                 for c in row
-                if not given[c]
+                if not kept[c]
                 and (split := split_affine(equations[r].residual, variables[c]))
                 and among.isdisjoint(split[0].symbols)
             }
             solvable = [[c for c in row if (r, c) in parts] for r, row in enumerate(rows)]
-            order = tear(rows, solvable, len(variables)).assignments if parts else []
-            self._chains[given] = [(c, FastTape(parts[r, c])) for r, c in order]
-        return self._chains[given]
+            preference = None if kept == given else given
+            order = tear(rows, solvable, len(rows), preference=preference) if parts else None
+            steps = order.assignments if order else []
+            self._chains[key] = [(c, FastTape(parts[r, c])) for r, c in steps]
+        return self._chains[key]
 
     def singular(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
         size = len(self.block.variables)

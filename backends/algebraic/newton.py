@@ -10,10 +10,11 @@ from scipy.sparse import csc_array, eye_array
 
 from modelc.backends.numerics.block_lu import block_lu
 from modelc.backends.numerics.bytecode.tapes import FastTape
-from modelc.ir.build import ZERO, Substitution
+from modelc.ir.build import ZERO, Substitution, call, const, mul, total
 from modelc.ir.calculus import gradient
 from modelc.ir.evaluate import Array, Tape, Values, is_array
 from modelc.ir.expr import postorder
+from modelc.ir.linearity import linear_terms
 from modelc.passes.structure.blocks import Block
 
 Mask = NDArray[np.bool_]
@@ -60,6 +61,22 @@ class BlockSystem:
         np.add.at(rows, self._rows, np.abs(slopes))
         rows[rows == 0] = 1
         return slopes / rows[self._rows], rows, columns
+
+    def is_pole(self, start: Array, root: Array, known: Values, nominal: Array) -> Mask:
+        """Where a residual passes for small only since its slope has grown faster than itself."""
+        left = np.abs(self.residuals(root, known))
+        if (left > 1).any():
+            with np.errstate(all="ignore"):
+                rows = self.equilibrated(start, known, nominal)[1]
+            left[(left <= rows) & np.isfinite(self.residuals(start, known))] = 0
+            sizes = self._terms.table(self._values(root, known), root.shape[1])
+            left[left <= TOLERANCE**0.5 * sizes] = 0
+        return np.asarray((left > 1).any(axis=0))
+
+    @cached_property
+    def _terms(self) -> Tape:
+        sums = (linear_terms(residual).items() for residual in self._residuals.outputs)
+        return FastTape(total(call("abs", mul(const(k), x)) for x, k in each) for each in sums)
 
     def has_faded(self, start: Array, root: Array, known: Values) -> Mask:
         """Where the equations hold only because terms that held a variable have vanished.

@@ -50,6 +50,11 @@ class Flag(NamedTuple):
     essential: bool
     """False for that of an assertion."""
 
+    @property
+    def is_composite(self) -> bool:
+        """Then its margin has corners and jumps that mean nothing."""
+        return self.literal.op not in _STEPS
+
 
 class Branching(NamedTuple):
     written: Expr

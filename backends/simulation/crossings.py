@@ -82,7 +82,8 @@ class Crossings:
         """At the stop time: takes the crossings that only rounding keeps beyond it."""
         machine, free = self._machine, self._free
         margins, here = machine.margins()[free], machine.state.copy()
-        if (near := (margins != 0) & (np.abs(margins) < machine.widths[free])).any():
+        near = self._essential & (margins != 0) & (np.abs(margins) < machine.widths[free])
+        if near.any():
             machine.drift(machine.find_rates(self._horizon))
             due = self.due()
             machine.state[:] = here

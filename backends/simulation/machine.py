@@ -12,7 +12,6 @@ from modelc.backends.algebraic.block_solver import Effort
 from modelc.backends.simulation.functions import Functions, Symbolic, functions_for
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.integrator import Integrand
-from modelc.backends.simulation.margins import ORDERINGS
 from modelc.ir.build import (
     ONE,
     TIME,
@@ -66,7 +65,7 @@ class Machine:
     control keeps the steps short enough to follow them.
     """
 
-    def __init__(self, form: Integrand, inputs: Inputs, point: Values, longest_step: float) -> None:
+    def __init__(self, form: Integrand, inputs: Inputs, point: Values) -> None:
         self.form, self._inputs, self.point = form, inputs, point
         self.owners = np.array([k for k, f in enumerate(form.flags) for _ in f.margins], int)
         """The flag of each margin."""
@@ -83,7 +82,7 @@ class Machine:
         functions = functions_for(self._expressions, self._symbols, self.values)
         self._define(functions)
         self._compile_dae(functions)
-        self._compile_roots(functions, longest_step)
+        self._compile_roots(functions)
         self._compile_events(functions)
 
     def _lay_out(self) -> None:
@@ -100,6 +99,7 @@ class Machine:
             "polynomials": 2 + len(form.inputs) * len(self._nodes),
             "rates": len(form.states) + 1 + len(form.iterated) + len(form.delayed),
             "factors": 2,
+            "reach": 1,
             "widths": len(self.owners),
             "audible": len(self.crossings) + len(form.gaps),
             "parameters": len(self._parameters),
@@ -117,6 +117,8 @@ class Machine:
         )
         self.delayed, self.factors = values[at["delayed"]], values[at["factors"]]
         """IDA's factor of the rates in the Jacobian, and what regularizes its algebraic part."""
+        self.reach = values[at["reach"]]
+        """How long the next step may be, which is how far the root functions look ahead."""
         self.widths, self.audible = values[at["widths"]], values[at["audible"]]
         self.state = values[: at["polynomials"].stop]
         """All that changes over time."""
@@ -177,7 +179,7 @@ class Machine:
         signals = [
             mul(relation("lt", width, _BLUNT), margin)
             for (margin, width), flag in zip(self._free, flags, strict=True)
-            if flag.essential or flag.literal.op in ORDERINGS
+            if not flag.is_composite
         ]
         noisy = set(form.iterated)
         for variable, value in form.definitions.items():
@@ -204,13 +206,13 @@ class Machine:
         self._block_pattern, columns = pattern.copy(), np.arange(len(form.iterated))
         self._block_places = pattern.indices, np.repeat(columns, np.diff(pattern.indptr))
 
-    def _compile_roots(self, functions: Functions, longest_step: float) -> None:
+    def _compile_roots(self, functions: Functions) -> None:
         """A margin that dips below zero and back within one step shows in its tangent."""
         speeds = {TIME: ONE, **dict(zip(self._part("y"), self._part("rates"), strict=True))}
-        crossing = [add(*pair) for pair in self._free]
+        crossing, (reach,) = [add(*pair) for pair in self._free], self._part("reach")
         slopes = functions.rates([margin for margin, _ in self._free], speeds)
         ahead = [
-            add(x, mul(mul(relation("lt", width, _BLUNT), const(longest_step)), slope))
+            add(x, mul(mul(relation("lt", width, _BLUNT), reach), slope))
             for x, (_, width), slope in zip(crossing, self._free, slopes, strict=True)
         ]
         quiet = [

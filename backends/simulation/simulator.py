@@ -36,7 +36,7 @@ from modelc.passes.index_reduction.dummy_derivatives import Selection, StateChoo
 _WATCHED_INTERVALS = 400
 _FEWEST_STEPS, _FEWEST_ROUGH_STEPS = 200, 20
 _MOST_FORCED_STEPS = 2500
-_SHORTEST_SHARE = 1e-9
+_SHORTEST_SHARE, _ROUNDING = 1e-9, 1e-12
 _SHORTLY_BEFORE = 1e-3
 """Of the horizon: a failure is explained by what has changed since then."""
 
@@ -139,7 +139,7 @@ class Simulator:
         if known is None:
             removed_variables(model, len(chooser.system.model.definitions))(point)
             form = Integrand(model, point, chooser, self._events, self._care)
-            machine = Machine(form, self._inputs, point, self._longest_step)
+            machine = Machine(form, self._inputs, point)
         else:
             machine = known.machine
         machine.follow_inputs(*self._schedule.between_knots(point[TIME]))
@@ -282,7 +282,7 @@ class Simulator:
             v.copy() for v in (machine.flags, machine.discrete, machine.delays)
         )
         machine.values[0] = time
-        before = machine.state.copy()
+        before, rates = machine.state.copy(), machine.rates.copy()
         machine.follow_inputs(*self._schedule.between_knots(time))
         if not first:
             look_back(self._histories, time, machine.delayed, machine.delays)
@@ -292,6 +292,8 @@ class Simulator:
             self._crossings.anticipate()
         due = self._crossings.due()
         outcome = iteration.run(effort)
+        if outcome.broken and self._end - time <= (instant := _ROUNDING * self._horizon):
+            outcome = iteration.without_rounding(outcome, rates, instant)
         for history, old, new in zip(
             self._histories, sources, machine.sources()[::2].tolist(), strict=True
         ):

@@ -22,6 +22,10 @@ _MOST_QUIET_ROOTS = 200
 """A branch whose changes error control has noticed so often in a row is left to it."""
 _QUIET_ROOTS_IN_ALL, _FEWEST_QUIET_ROOTS = 2000, 3
 """Many branches share the first number, since each root takes dozens of evaluations of all."""
+_MOST_LOOKS = 10
+"""For one of them, in a model with many. A smooth one is found by then, and noise never is."""
+_GROWTH = 2.5
+"""IDA at most doubles its step."""
 _MOST_RETURNS = 150
 """Of one solver, which copies its record of roots at every step."""
 _OVERLOOKED = 100
@@ -66,7 +70,16 @@ class Stepper:
         self._solver: Any = None
         self._heard = np.zeros(len(machine.audible), int)
         share = _QUIET_ROOTS_IN_ALL // max(len(machine.form.gaps), 1)
-        self._most_quiet = min(max(share, _FEWEST_QUIET_ROOTS), _MOST_QUIET_ROOTS)
+        self._most_heard = np.full(
+            len(self._heard), np.clip(share, _FEWEST_QUIET_ROOTS, _MOST_QUIET_ROOTS)
+        )
+        flags = (machine.form.flags[k] for k in machine.owners[machine.crossings])
+        self._most_heard[: len(machine.crossings)] = [
+            _MOST_QUIET_ROOTS * (1 if flag.is_composite else 100) for flag in flags
+        ]
+        self._hasty, self._looks = share < _MOST_QUIET_ROOTS, 0
+        self._signs: NDArray[np.bool_] | None = None
+        """Of the root functions, after the latest root."""
         self._returns, self._overlooked_at = 0, -math.inf
         self._behind = self._ahead = 0.0
         """The ends of the latest step."""
@@ -106,6 +119,8 @@ class Stepper:
         machine = self._machine
         self._put(time, y)
         machine.rates[:] = rates
+        if time == self._ahead and time > self._behind:
+            machine.reach[0] = min(_GROWTH * (time - self._behind), self._longest)
         out[: machine.root_count] = machine.roots()
         self._crossings.observe(out)
         if self._histories:
@@ -115,6 +130,19 @@ class Stepper:
                 self._histories, machine.sources()[::2].tolist(), strict=True
             ):
                 history.add(time, value)
+        if self._hasty:
+            self._cut_search_short(out)
+
+    def _cut_search_short(self, roots: Array) -> None:
+        """IDA narrows a root down to rounding, which only an event needs. A zero satisfies it."""
+        if self._signs is None:
+            self._signs, self._looks = roots > 0, 0
+        flipped = (roots > 0) != self._signs
+        self._looks += bool(self._looks or flipped.any())
+        machine = self._machine
+        if self._looks > _MOST_LOOKS:
+            events = flipped[: len(machine.crossings)].any() or flipped[machine.root_count :].any()
+            roots[flipped & ~events] = 0
 
     def absolute_tolerances(self) -> Array:
         machine, count = self._machine, self._machine.differential
@@ -144,6 +172,7 @@ class Stepper:
         speed = max(speed, 10 * float(np.nan_to_num(machine.haste(), posinf=0).max(initial=0)))
         shortest = math.ulp(machine.time)
         first = max(min(1e-2 * self._longest, (stop - machine.time) / 2, 1 / speed), 4 * shortest)
+        self._signs, machine.reach[0] = None, min(_GROWTH * first, self._longest)
         self._origin = machine.time, machine.y.copy()
         self._solver = ida.started(
             self._problem,
@@ -181,6 +210,7 @@ class Stepper:
                 self.reason = f"the steps stay too short: {self._progress.outlook('steps')}"
                 return Halt.FAILED
             if reached.status == ida.ROOT:
+                self._signs = None
                 if self._is_event(np.flatnonzero(reached.i_events[-1])):
                     return Halt.EVENT
             elif reached.status >= 0:
@@ -215,6 +245,5 @@ class Stepper:
                     self._heard[quiet] = 0
                 self._overlooked_at = machine.time
                 return True
-        machine.audible[count:][self._heard[count:] >= self._most_quiet] = 0
-        machine.audible[self._heard >= 100 * _MOST_QUIET_ROOTS] = 0
+        machine.audible[self._heard >= self._most_heard] = 0
         return self._returns >= _MOST_RETURNS

@@ -103,3 +103,20 @@ def test_a_flow_reverses_and_carries_the_upstream_enthalpy(saved):
     assert result.final["pipe.heat"] == pytest.approx(5 - 2, rel=1e-3)
     flow = result["pipe.a.m"]
     assert flow * abs(flow) == pytest.approx(np.cos(result["time"]), abs=1e-7)
+
+
+def test_a_pole_is_not_taken_for_a_root(saved):
+    path = saved("""model M Real d(start = 1e-13), u; equation u = 2 - 1/d; u*d = 3; end M;""")
+    assert modelc.simulate(path)["d"][0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize("rise", [0.1, 0.7, 2.9])
+@pytest.mark.parametrize("body", ["{} while y > 1 loop", "while y > 1 loop {}"])
+def test_a_run_may_end_on_the_edge_of_what_a_function_asserts(saved, body, rise):
+    path = saved(f"""function half input Real x, most; output Real y; algorithm
+          y := x + 2; {body.format('assert(x <= most, "beyond");')} y := y/2; end while; end half;
+        model M Real x(start = 0, fixed = true), y = half(x, {rise});
+        equation der(x) = {rise}; end M;""")
+    assert modelc.simulate(path, "M").final["x"] == pytest.approx(rise)
+    with pytest.raises(modelc.SolveError, match="beyond"):
+        modelc.simulate(path, "M", stop=1.000001)
