@@ -89,7 +89,7 @@ class Iteration:
         raise SolveError.at(own[-1].equation.span if own else None, "event-iteration", message)
 
     def without_rounding(self, outcome: Outcome, rates: Array, instant: float) -> Outcome:
-        """A run may end on the very edge of a function's range, whose assertion has no hysteresis."""
+        """A run may end on the edge of a function's range, whose assertion has no hysteresis."""
         machine, form, here = self._machine, self._form, self._machine.state.copy()
         machine.y[:] -= instant * rates
         holds = dict(zip(form.assertions, (machine.asserted() != 0) & ~form.momentary, strict=True))
