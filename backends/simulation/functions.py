@@ -22,7 +22,7 @@ Function = Callable[[], Array]
 """Its result may be overwritten by its next call."""
 
 _FEWEST_COLUMNS, _LONG_ROW = 150, 50
-_MOST_GUARDED = 10_000
+_MOST_GUARDED = 2000
 """Operations within branches, counted once for each if-expression around them."""
 
 
