@@ -64,7 +64,7 @@ class Symbolic:
         return self._compiled(ca.densify(self.translate.vector(expressions)))
 
     def jacobian(self, rows: Sequence[Expr], by: Sequence[Expr]) -> tuple[Function, csc_matrix]:
-        matrix = _jacobian(self.translate.vector(rows), self.translate.vector(by))
+        matrix = _jacobian(self.translate.vector(rows), self._symbols(by))
         starts, places = matrix.sparsity().get_ccs()
         pattern = csc_matrix((np.ones(len(places)), places, starts), (len(rows), len(by)))
         return self._compiled(matrix), pattern
@@ -73,9 +73,13 @@ class Symbolic:
         names = [symbol(f"$rate[{self._named + k}]") for k in range(len(rows))]
         self._named += len(rows)
         if rows:
-            found = ca.jtimes(*map(self.translate.vector, (rows, speeds, speeds.values())))
+            vector = self.translate.vector
+            found = ca.jtimes(vector(rows), self._symbols(speeds), vector(speeds.values()))
             self.translate.bind(names, ca.densify(found))
         return names
+
+    def _symbols(self, symbols: Iterable[Expr]) -> ca.SX:
+        return ca.vcat([ca.SX(0, 1), *map(self.translate, symbols)])
 
     def _compiled(self, output: ca.SX) -> Function:
         result = np.zeros(output.nnz())

@@ -158,13 +158,13 @@ class Assembler:
             first = self.emit("if", inside, self.emit("min", held, last), self.places[ZERO])
             pieces = [_Operand(self, self.emit("floor", first))]
         else:
-            pieces = [x.at("search", data[k]) for k, x in enumerate(arguments)]
-        offsets = [arguments[k] - x.at("fetch", data[count + k]) for k, x in enumerate(pieces)]
+            pieces = [x.read("search", data[k]) for k, x in enumerate(arguments)]
+        offsets = [arguments[k] - x.read("fetch", data[count + k]) for k, x in enumerate(pieces)]
         cell = pieces[0] if count == 1 else pieces[0] * (len(table.knots[1]) + 1) + pieces[1]
         shape = table.coefficients.shape[count:]
         row = cell * int(np.prod(shape))
         value: _Operand = node.value.polynomial(
-            lambda powers: row.at("fetch", data[-1][np.ravel_multi_index(powers, shape) :]), offsets
+            lambda powers: row.read("fetch", data[-1][np.ravel_multi_index(powers, shape) :]), offsets
         )
         return value.place
 
@@ -191,7 +191,7 @@ class _Operand:
 
     __rmul__ = __mul__
 
-    def at(self, operation: str, data: Array) -> _Operand:
+    def read(self, operation: str, data: Array) -> _Operand:
         own = self._assembler
         return _Operand(own, own.emit(operation, self.place, *_halves(data.ctypes.data)))
 
