@@ -94,9 +94,10 @@ def require_recorded(flat: Model, recorded: Container[Expr]) -> None:
     for v in flat.of_kind("input"):
         if v.type != "Real" and v.symbol not in recorded:
             message = (
-                f"the {v.type} input {v.name} cannot be optimized; --input can give its values"
+                f"only `solve` optimizes the {v.type} input {v.name}, which no single NLP can; "
+                "--input can give its values"
             )
-            raise InputError.at(v.span, "unsupported", message)
+            raise InputError.at(v.span, "whole-numbers", message)
 
 
 def finite_number(name: str, given: Any) -> float:

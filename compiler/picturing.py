@@ -55,7 +55,8 @@ def figure_of(
         names = [f"{k + 1}. {_title(each)}" for k, each in enumerate(results)]
     time = rows_of(first).time
     axis = TimeAxis.of(np.sort(np.concatenate([time, *(e.time for e in overlays)])), first.clock)
-    return plots.trajectory_figure(title, axis, time, panels, overlays, names)
+    switches = [each["time"] for each in getattr(first, "switches", None) or ()]
+    return plots.trajectory_figure(title, axis, time, panels, overlays, names, switches)
 
 
 def summary_html(result: Simulation) -> str:

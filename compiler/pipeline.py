@@ -60,6 +60,8 @@ class Structure:
     """The parameters whose values were written into the equations."""
     with_events: Model | None = None
     """The model as it was written, if `flat` restates its events."""
+    refusal: InputError | None = None
+    """Why it is no single smooth problem, if it only serves to name things."""
     _regular_cases: list[tuple[tuple[Expr, float], ...]] = field(default_factory=lambda: [()])
 
     @cached_property

@@ -15,7 +15,6 @@ from modelc.backends.tables.sheets import Sheet
 from modelc.data.arguments import checked
 from modelc.data.forms import Table, as_sheets
 from modelc.data.gaps import Gaps
-from modelc.data.input_forms import input_forms
 from modelc.data.saved_parameters import loaded
 from modelc.grammar.reading import trusted
 from modelc.ir.build import ZERO
@@ -24,14 +23,12 @@ from modelc.ir.diagnostics import InputError, listing, warning
 from modelc.ir.files import FilePath
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint, Model
 from modelc.passes.elimination import defaults
-from modelc.passes.formulation.rates import InputForms
-from modelc.passes.index_reduction.open_starts import with_open_starts_fixed
 from modelc.passes.structure.initial import with_start_values
-from modelc.pipeline import Structure, structure_of
+from modelc.pipeline import Structure
 from modelc.result import Result, Simulation
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import guessed_parameters, horizon
-from modelc.solving.sources import Sources
+from modelc.solving.sources import Sources, structure_for
 
 if TYPE_CHECKING:
     from modelc.solver import Solver
@@ -50,7 +47,7 @@ class Problem:
     noise: Mapping[str, float] = field(default_factory=dict)
     clock: Clock = field(default_factory=Clock)
     source: Model | None = None
-    """The model as it was read, if the derivative of an input is needed."""
+    """The model as it was read."""
 
     def __repr__(self) -> str:
         return f"<Problem {self.structure.flat.name}>"
@@ -79,19 +76,19 @@ class Problem:
         fixes inputs to a table; those named in `stepwise` keep their values from row to row.
         `fill` bridges its gaps, up to the length `max_gap`.
         """
-        from modelc.solver import Solver  # late: it imports CasADi
+        from modelc.modes.solver import ModalSolver, has_modes  # late: they import CasADi
+        from modelc.solver import Setup, Solver
 
         options = MeshOptions.of(elements, points, tolerance, estimate)
-        tables = as_sheets(guess), as_sheets(inputs)
-        structure, gaps = self.structure, Gaps.of(fill, max_gap, self.clock)
-        if self.source:
-            forms = input_forms(self.source, structure, tables[1], hold or {}, options.elements)
-            structure = _structure(self.source, forms) if any(forms) else structure
+        setup = Setup(self.choices, options, _mesh_of(mesh), hold or {}, ipopt or {})
+        tables, gaps = (as_sheets(guess), as_sheets(inputs)), Gaps.of(fill, max_gap, self.clock)
         names = [stepwise] if isinstance(stepwise, str) else list(stepwise)
-        sources = Sources(structure, self.fit, self.noise, *tables, names, self.clock, gaps)
-        return Solver(
-            sources, self.choices, self.seconds, options, _mesh_of(mesh), hold or {}, ipopt or {}
-        )
+        sources = Sources(self.structure, self.fit, self.noise, *tables, names, self.clock, gaps)
+        written = self.source or self.structure.written
+        sources = sources.with_input_forms(written, setup.hold, options.elements)
+        if has_modes(written, sources):
+            return ModalSolver(written, sources, setup, self.seconds)
+        return Solver(sources, setup, self.seconds)
 
 
 def compile(
@@ -133,20 +130,11 @@ def compile(
         horizon(guessed_parameters(flat, {}, None), flat)
         sheets = as_sheets(fit)
         flat = _well_posed(flat if sheets else _warned_if_costless(flat))
-        structure = _structure(flat, InputForms())
+        structure = structure_for(flat)
         if sheets or noise:  # so that a table with nothing to fit is refused now
             Sources(structure, sheets, noise or {}, clock=clock).request({})
-    source = flat if any(v.steered for v in structure.flat.variables.values()) else None
     seconds = time.perf_counter() - began
-    return Problem(structure, choices, seconds, sheets, dict(noise or {}), clock, source)
-
-
-def _structure(flat: Model, forms: InputForms) -> Structure:
-    structure = structure_of(flat, guessed_parameters(flat, {}, None), forms=forms)
-    fixed = with_open_starts_fixed(structure.written, structure.system)
-    if fixed is structure.written:
-        return structure
-    return structure_of(fixed, guessed_parameters(fixed, {}, None))
+    return Problem(structure, choices, seconds, sheets, dict(noise or {}), clock, flat)
 
 
 def _mesh_of(source: Result | Mesh | None) -> Mesh | None:

@@ -162,8 +162,15 @@ class Result(Simulation):
     correlations: dict[str, dict[str, float]] = field(default_factory=dict)
     held: Mapping[str, Any] = field(default_factory=dict)
     """The columns of the schedule."""
+    switches: list[dict[str, Any]] | None = None
+    """Those that the state decides: `time`, `condition`, `file`, `line` and `sliding`."""
+    relaxed_objective: float | None = None
+    """With whole-number decisions, the cost if their modes could be mixed."""
+    integers: dict[str, Any] | None = None
+    """With them, whether they are `proven` best, a `bound` on the cost, and the `gap` to it."""
     warm_start: Any = field(default=None)
-    """For the solver that made this result; not part of the interface."""
+    order: Any = None
+    """These two are for the solver that made this result; not part of the interface."""
 
     @property
     def final_time(self) -> float:
@@ -186,4 +193,6 @@ class Result(Simulation):
         names += ("optima",)
         names += ("sensitivity",) * (self.sensitivity is not None)
         names += ("estimates", "correlations") * (self.estimates is not None)
+        names += ("switches",) * (self.switches is not None)
+        names += ("relaxed_objective", "integers") * (self.integers is not None)
         return {name: getattr(self, name) for name in names} | super().to_json()

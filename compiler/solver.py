@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.meshes.phases import parted
@@ -37,6 +37,16 @@ from modelc.solving.runner import Runner, Wishes, failure
 from modelc.solving.sources import Sources
 
 
+class Setup(NamedTuple):
+    """The arguments of `compile` and `transcribe` that hold for every solve."""
+
+    choices: Choices
+    options: MeshOptions
+    like: Mesh | None
+    hold: Mapping[str, int]
+    ipopt: Mapping[str, Any]
+
+
 class Solver:
     """An NLP that is built once, by `Problem.transcribe`.
 
@@ -44,30 +54,29 @@ class Solver:
     eliminated variable turns out to matter, or when new parameter values change the structure.
     """
 
-    def __init__(
-        self,
-        sources: Sources,
-        choices: Choices,
-        seconds: float,
-        options: MeshOptions,
-        like: Mesh | None,
-        hold: Mapping[str, int],
-        ipopt: Mapping[str, Any],
-    ) -> None:
-        structure = sources.structure
-        self._sources, self._flat = sources, structure.flat
-        self._default = sources.request({})[0]
-        require_recorded(self._flat, self._default.data.recorded)
+    def __init__(self, sources: Sources, setup: Setup, seconds: float) -> None:
+        if sources.structure.refusal:
+            raise sources.structure.refusal
+        self._prepare(sources, setup)
+        self._builder = self._first_builder(Stopwatch(seconds))
+
+    def _prepare(self, sources: Sources, setup: Setup) -> None:
+        self._sources, self._setup, self._flat = sources, setup, sources.structure.flat
+        self._default = sources.default[0]
         self._announce = Announcer()
         self._solving = threading.RLock()  # the NLP's functions have one set of buffers
         self.doubts: list[Diagnostic] = inputs_without_data(self._flat, self._default.data)
         """The warnings that are worth reading before a solve."""
-        holds = held_inputs(self._flat, hold, self._default.data.recorded)
-        befores = {s.name: before_name(s.name) for s in holds}
+        self._holds = held_inputs(self._flat, setup.hold, self._default.data.recorded)
+        befores = {s.name: before_name(s.name) for s in self._holds}
         self._held_starts = {n: p for n, p in befores.items() if p in self._flat.variables}
-        settings = Settings(choices, replace(options, holds=holds), dict(ipopt))
+
+    def _first_builder(self, timing: Stopwatch) -> Builder:
+        choices, options, like, _, ipopt = self._setup
+        require_recorded(self._flat, self._default.data.recorded)
+        settings = Settings(choices, replace(options, holds=self._holds), dict(ipopt))
         with paused_collector():
-            self._builder = Builder(structure, settings, self._default, Stopwatch(seconds), like)
+            return Builder(self._sources.structure, settings, self._default, timing, like)
 
     @property
     def transcription(self) -> Transcription:
@@ -132,23 +141,38 @@ class Solver:
         _require_shiftable(guess, shift)
         own, saved = parted_parameters(parameters)
         overrides = tunable_values(self._flat, tunable_among(self._flat, saved, own) | own)
-        initial = dict(initial or {})
+        sources = self._sources.replaced(guess, inputs, fit)
+        require_samples(samples, len(self._flat.variables))
+        wishes = Wishes(initial or {}, recover, starts, sensitivity, progress, status)
+        with self._solving, paused_collector():
+            result = self._solved(sources, overrides, wishes, budget, samples, (guess, shift))
+        self._announce(result.diagnostics)
+        if result.status != "optimal":
+            raise failure(result.status, result.diagnostics, result)
+        return result
+
+    def _solved(
+        self,
+        sources: Sources,
+        overrides: Mapping[str, float],
+        wishes: Wishes,
+        budget: Budget,
+        samples: int | None,
+        warm: tuple[Table | None, float],
+    ) -> Result:
+        initial, overrides = dict(wishes.initial), dict(overrides)
         for name in [n for n in initial if flat_name(n) in self._held_starts]:
             overrides[self._held_starts[flat_name(name)]] = finite_number(name, initial.pop(name))
-        sources = self._sources.replaced(guess, inputs, fit)
         request, remarks = sources.request(overrides, self._default)
-        require_samples(samples, len(self._flat.variables))
         remarks += self.doubts
         self._announce(remarks)
-        wishes = Wishes(initial, recover, starts, sensitivity, progress, status)
-        with self._solving, paused_collector(), budget.catching_interrupt():
-            runner = Runner(self._builder.adapted(request), request, wishes, budget)
-            best = loop.solve(runner, _warm_step(runner.builder, request, guess, shift))
+        with budget.catching_interrupt():
+            builder, wishes = self._builder.adapted(request), wishes._replace(initial=initial)
+            runner = Runner(builder, request, wishes, budget)
+            best = loop.solve(runner, _warm_step(runner.builder, request, *warm))
             result = result_of(runner, best, samples, remarks)
-        self._announce(result.diagnostics)
-        if not best.optimal:
-            raise failure(result.status, result.diagnostics, result)
-        self._builder = runner.builder.moved_to(best.start, best.formulation, request.data)
+        if best.optimal:
+            self._builder = runner.builder.moved_to(best.start, best.formulation, request.data)
         return result
 
     @checked

@@ -10,7 +10,7 @@ from modelc.ir.model import FINAL_TIME, Model, Variable
 from modelc.passes.intervals.bounds import limits
 from modelc.result import Result, Simulation
 
-_MOST_PARAMETERS = 12
+_MOST_PARAMETERS, _MOST_SWITCHES = 12, 6
 
 
 def counted(count: int, noun: str) -> str:
@@ -28,6 +28,7 @@ def result_facts(
     facts = {}
     if isinstance(result, Result):
         facts["objective"] = f"{result.objective:.9g}"
+        facts |= _mode_facts(result)
     facts["final time"] = f"{result.time[-1]:.9g}"
     free = [v for v in flat.free_parameters if v.symbol is not FINAL_TIME]
     values: Values = {symbol(name): value for name, value in result.parameters.items()}
@@ -84,6 +85,32 @@ def fit_tables(result: Simulation) -> list[list[list[str]]]:
         errors = (f"{samples.errors()[kind]:.3g}" for kind in kinds)
         signals.append([name, f"{len(samples.time):,}", *errors, unit(name)])
     return [table for table in (estimates, signals) if len(table) > 1]
+
+
+def _mode_facts(result: Result) -> dict[str, str]:
+    facts, integers, relaxed = {}, result.integers, result.relaxed_objective
+    if integers and relaxed is not None:
+        share = max(result.objective - relaxed, 0) / (abs(relaxed) or 1)
+        kind = "a bound" if integers["bound"] is not None else "a local optimum, so no bound"
+        facts["relaxed"] = f"{relaxed:.9g}, {kind}; the answer costs {100 * share:.3g}% more"
+    if integers:
+        facts["whole numbers"] = _proof(integers)
+    if result.switches is not None:
+        times = ", ".join(f"{each['time']:.6g}" for each in result.switches[:_MOST_SWITCHES])
+        more = ", ..." * (len(result.switches) > _MOST_SWITCHES)
+        facts["switches"] = f"{len(result.switches)}, at time {times}{more}" if times else "none"
+    return facts
+
+
+def _proof(integers: Mapping[str, Any]) -> str:
+    if integers["proven"]:
+        return "proven best"
+    if integers["gap"] is not None:
+        gap, bound = 100 * integers["gap"], integers["bound"]
+        return f"not proven best; within {gap:.3g}% of the bound {bound:.9g}"
+    if integers["exhausted"]:
+        return "not proven best; a full search with local optima found none better"
+    return "not proven best; the search ended at its limit"
 
 
 def _mesh_facts(mesh: Mapping[str, Any]) -> dict[str, str]:

@@ -95,6 +95,17 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     )
 
 
+def test_the_page_on_modes(tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "testmodels", tmp_path / "testmodels")
+    monkeypatch.chdir(tmp_path)
+    run_commands("docs/modes.md")
+    printed = capsys.readouterr().out.splitlines()
+    for shown in "".join(blocks("docs/modes.md", "text")).splitlines():
+        assert any(row.startswith(shown.removesuffix("...")[:24]) for row in printed), shown
+    sources = "".join(Path(f"testmodels/{n}.mop").read_text() for n in ("on_off", "thermostat"))
+    assert set("".join(blocks("docs/modes.md", "modelica")).splitlines()) <= {*sources.splitlines()}
+
+
 def test_the_solve_loops_page_names_exactly_the_reasons_in_the_source():
     page = (ROOT / "docs/internals/solving.md").read_text("utf-8")
     table = page[page.index("| Stage |") : page.index("Work is iterations")]

@@ -24,6 +24,8 @@ def missed_by_formulas(signals: Sequence[Expr], solution: Curves) -> Iterator[tu
     if not signals:
         return
     times = np.union1d(_samples(mesh), knot_times(signals, solution))
+    shares = mesh.locate(times).shares
+    times = times[(shares > 0) & (shares < 1)]  # a step on an edge belongs to neither side
     widths = np.diff(
         np.concatenate([mesh.edges[:1], (times[:-1] + times[1:]) / 2, mesh.edges[-1:]])
     )

@@ -68,7 +68,8 @@ def swaps(planner: Planner, values: Values, ends: Sequence[End], reach: int) -> 
             beyond = ends[max(k - reach, 0)] if b.moves else ends[min(k + 1 + reach, last)]
             room = abs(beyond.time - a.time)
             room = room if room > NEAR * horizon else horizon
-            if moved := _moved(planner, values, a, b, -room * (1 - 0.5 / reach)):
+            moved = _moved(planner, values, a, b, -room * (1 - 0.5 / reach))
+            if moved and not _is_forbidden(planner, moved):
                 yield moved
     fenced = ends[-1].latest < ends[-1].time + NEAR * horizon
     if fenced and (moved := _moved(planner, values, End(ends[-1].latest), ends[-1], horizon / 100)):
@@ -93,6 +94,18 @@ def before_last_jump(planner: Planner, values: Values, ends: Sequence[End]) -> I
         moved := _moved(planner, values, jump, last, (ends[-3].time - jump.time) / 2)
     ):
         yield moved
+
+
+def _is_forbidden(planner: Planner, values: Values) -> bool:
+    """Whether a constraint such as `t1 <= t2` rules these parameters out."""
+    problem = planner.timeline.model.optimization
+    ordering = (c for c in (problem.constraints if problem else ()) if c.relation != "=")
+    known = set(planner.timeline.parameters)
+    return any(
+        {c.lhs, c.rhs} <= known | {s for s in (c.lhs, c.rhs) if s.number is not None}
+        and evaluate(c.residual, values) > 0
+        for c in ordering
+    )
 
 
 def _is_short(a: End, b: End, horizon: float) -> bool:

@@ -61,8 +61,9 @@ def trajectory_figure(
     panels: Sequence[Panel],
     overlays: Sequence[Overlay] = (),
     labels: Sequence[str] = (),
+    switches: Sequence[float] = (),
 ) -> Figure:
-    """`labels` name the result and then each overlay."""
+    """`labels` name the result and then each overlay. Dotted lines mark the `switches`."""
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows = -(-len(panels) // columns)
     with _styled():
@@ -78,6 +79,8 @@ def trajectory_figure(
             axes = figure.add_subplot(rows, columns, k + 1)
             _draw_panel(axes, axis, time, panel)
             _draw_overlays(axes, axis, panel, overlays)
+            for number, place in enumerate(_placed(axis, np.array(switches)).tolist()):
+                axes.axvline(place, color=_MUTED, lw=0.7, ls=":", gid=f"switch-{k}-{number}")
             _mark_time(axes, axis, labelled=k + columns >= len(panels))
         if labels:
             keys = [Line2D([], [], **_look(k)) for k in range(len(labels))]

@@ -58,8 +58,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     showing.check_outputs(arguments, output=WRITABLE, schedule=(".csv",))
-    if arguments.schedule and not arguments.hold:
-        raise InputError.at(None, "usage", "--schedule lists the held inputs; add --hold NAME=K")
     deadline, elimination = (
         Deadline(arguments.time_limit),
         compiling.elimination_keywords(arguments),
@@ -85,6 +83,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
             )
             flat = problem.structure.flat
             showing.check_names(arguments, flat)
+            whole = any(v.type != "Real" for v in flat.of_kind("input"))
+            if arguments.schedule and not (arguments.hold or whole):
+                message = "--schedule lists the held inputs; add --hold NAME=K"
+                raise InputError.at(None, "usage", message)
             say("guessing, eliminating and building")
             solver = problem.transcribe(
                 **compiling.transcription_keywords(arguments),

@@ -4,7 +4,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from modelc.backends.nlp.assembly import Nlp
@@ -45,9 +45,19 @@ class Budget:
         ) * iteration_work(nlp)
         self.iterations += iterations
 
+    def charge_solve(self, counts: Mapping[str, int], iterations: int, runs: int) -> None:
+        """For a whole solve of a restated problem, with its compilation."""
+        self.work += (iterations + _BUILD * (runs + 3)) * (_OVERHEAD + sum(counts.values())) / _UNIT
+        self.work += self._setup * (runs + 1)
+
     def affords(self, limit: float, iteration: float) -> int:
         """How many iterations of this work another run may take, before all work is at a limit."""
         return int((limit - self.work - self._setup) / iteration) - _BUILD
+
+    @property
+    def left(self) -> float | None:
+        """Seconds, if there is a limit."""
+        return None if self._deadline == math.inf else max(self._deadline - time.monotonic(), 1e-9)
 
     @property
     def stopped(self) -> bool:

@@ -1,5 +1,6 @@
 """Tests a solution by simulating with its inputs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from modelc.backends.algebraic.newton import at_points
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.recovery import removed_variables
+from modelc.backends.numerics.trajectories import Trajectories
 from modelc.backends.simulation.inputs import Inputs, Signal
 from modelc.backends.simulation.simulator import Simulator
+from modelc.ir.build import TIME
 from modelc.ir.diagnostics import ModelcError
-from modelc.ir.evaluate import Array, Values
+from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
 from modelc.passes.intervals.bounds import nominal
 from modelc.solving.program import Program
@@ -21,7 +24,7 @@ _TOLERANCE = 1e-10
 _NUDGE = 1e-6
 _UNSTABLE = 1e3
 """A model that magnifies an error so many times leaves a simulation no chance to follow."""
-_FEWEST_COMPARED = 50
+_FEWEST_COMPARED, _BESIDE = 50, 1e-3
 _DOUBTFUL = 1e-4
 """From this error on, a second simulation shows whether instability explains it."""
 
@@ -36,7 +39,7 @@ def discretization_error(program: Program, solution: Curves, data: Data) -> dict
     equal = np.allclose(mesh.lengths, mesh.lengths[0])
     count = mesh.elements if equal else max(mesh.elements, _FEWEST_COMPARED)
     times = np.linspace(mesh.edges[0], mesh.edges[-1], count + 1)
-    inputs = _inputs(program, solution, data)
+    inputs = solution_inputs(program, solution, data)
 
     def simulated(changes: Values) -> Array:
         simulator = Simulator(program.dae.structure.chooser, inputs, _TOLERANCE)
@@ -64,7 +67,34 @@ def discretization_error(program: Program, solution: Curves, data: Data) -> dict
     )
 
 
-def _inputs(program: Program, solution: Curves, data: Data) -> Inputs:
+def deviation(
+    program: Program,
+    solution: Curves,
+    run: Trajectories,
+    states: Sequence[Expr],
+    jumps: Sequence[float],
+) -> dict[str, Any]:
+    """The same for a simulation that is made already, but not next to one of the `jumps`."""
+    mesh, resolved = solution.mesh, program.dae.resolved
+    apart = (
+        np.abs(np.subtract.outer(run.time, [*jumps, np.inf])).min(axis=1) > _BESIDE * mesh.horizon
+    )
+    found: dict[str, Any] = {"error": 0.0, "variable": None, "time": None}
+    times = run.time[apart]
+    for s in states if apart.any() else ():
+        value = resolved.get(s, s)
+        ours = evaluate(value, solution.at(mesh.locate(times), value.symbols) | {TIME: times})
+        errors = np.abs(ours - run.signals[s.name][apart]) / (np.abs(ours).max() or 1)
+        if errors.max() >= found["error"]:
+            found = {
+                "error": float(errors.max()),
+                "variable": s.name,
+                "time": float(times[errors.argmax()]),
+            }
+    return found
+
+
+def solution_inputs(program: Program, solution: Curves, data: Data) -> Inputs:
     mesh = solution.mesh
     recorded = Inputs.of({}, ((s, *recording) for s, recording in data.recorded.items()))
     ranges = program.functions.ranges(solution.values)

@@ -15,14 +15,20 @@ from modelc.data.columns import guess_table, matched
 from modelc.data.fitting import measurements, within_horizon
 from modelc.data.forms import Table, as_sheets
 from modelc.data.gaps import Gaps
+from modelc.data.input_forms import input_forms
 from modelc.data.recordings import recorded_inputs
 from modelc.data.timing import on_one_clock, unit_remarks
 from modelc.ir.build import ONE
 from modelc.ir.diagnostics import Diagnostic, InputError, listing
 from modelc.ir.expr import Expr
-from modelc.ir.model import FINAL_TIME, START_TIME
-from modelc.pipeline import Structure
+from modelc.ir.model import FINAL_TIME, START_TIME, Model
+from modelc.passes.formulation.rates import InputForms
+from modelc.passes.index_reduction.open_starts import with_open_starts_fixed
+from modelc.pipeline import Structure, structure_of
 from modelc.solving.guessing import Request, guessed_parameters
+
+_FREE_INPUTS = InputForms()
+_DISCRETE = ("decided-event", "whole-numbers")
 
 
 class _Bound(NamedTuple):
@@ -51,6 +57,17 @@ class Sources:
         if changes.keys() == {"guess"} and not any(s.epoch for s in (*self.guess, *twin.guess)):
             vars(twin)["_bindings"] = self._bindings
         return twin
+
+    def with_input_forms(self, written: Model, hold: Mapping[str, int], elements: int) -> "Sources":
+        """An input whose derivative is needed gets another one once it is held or recorded."""
+        if not any(v.steered for v in self.structure.flat.variables.values()):
+            return self
+        forms = input_forms(written, self.structure, self.inputs, hold, elements)
+        return replace(self, structure=structure_for(written, forms)) if any(forms) else self
+
+    @cached_property
+    def default(self) -> tuple[Request, list[Diagnostic]]:
+        return self.request({})
 
     @cached_property
     def _bindings(self) -> dict[float, _Bound]:
@@ -121,6 +138,21 @@ class Sources:
             )
             self._bindings.clear()
             self._bindings[start] = _Bound(recorded, measured, remarks + filled, clock)
+
+
+def structure_for(flat: Model, forms: InputForms = _FREE_INPUTS) -> Structure:
+    """Of a problem. If that is no single smooth one, the structure keeps the refusal."""
+    values = guessed_parameters(flat, {}, None)
+    try:
+        structure = structure_of(flat, values, forms=forms)
+    except InputError as refusal:
+        if refusal.diagnostics[0].code not in _DISCRETE:
+            raise
+        return replace(structure_of(flat, values, False, forms), refusal=refusal)
+    fixed = with_open_starts_fixed(structure.written, structure.system)
+    if fixed is structure.written:
+        return structure
+    return structure_of(fixed, guessed_parameters(fixed, {}, None))
 
 
 def _require_same_columns(old: Data, new: Data) -> None:

@@ -21,6 +21,7 @@ from modelc.passes.events.operators import (
     Sample,
     with_signs_as_relations,
 )
+from modelc.passes.simplification.parameters import known_parameters, mark_dependent_parameters
 from modelc.passes.simplification.solvable import refuse_valueless
 
 
@@ -79,6 +80,15 @@ def known_values(model: Model, values: Values, which: list[Expr]) -> dict[Expr, 
         s: (boolean if model.variables[s.name].type == "Boolean" else const)(values[s])
         for s in finite
     }
+
+
+def known_choices(model: Model, values: Values) -> dict[Expr, Expr]:
+    """The parameters that are not Real, which decide the shape of the events."""
+    marked = mark_dependent_parameters(model)
+    known = known_parameters(marked, values)
+    return known_values(
+        model, values, [s for s in known if marked.variables[s.name].type != "Real"]
+    )
 
 
 def split_events(

@@ -5,7 +5,7 @@ discrete variable samples the solution, the size of each jump is a free paramete
 constraint on the values just before it determines.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,10 +36,6 @@ from modelc.passes.events.substituting import in_states_and_inputs
 MOST_JUMPS = 300
 WITH_PAST = ".later"
 """Ends the name of a delayed signal whose past the fixed starts of inputs have given."""
-_ADVICE = (
-    "Let it happen at a free time, as in `when time >= t1`, with a constraint such as h(t1) = 0 "
-    "that says when; or replace the switch by a smooth function; or make what it switches an input"
-)
 
 
 class Course(NamedTuple):
@@ -63,6 +59,22 @@ class Change(NamedTuple):
     test: Expr
     value: Expr
     span: Span | None
+
+
+class Occasion(NamedTuple):
+    """A time at which a test holds, with the values of discrete variables that are known then."""
+
+    time: Expr
+    known: Mapping[Expr, Expr] = {}
+
+
+def steps_in_time(name: str, times: Array, values: Array) -> Expr:
+    """Each value from its time on."""
+    if len(times) == 1:
+        return const(values[0])
+    knots = np.append(times[1], times[1:])  # the first value holds up to the first change
+    table = interpolation.curve(name, knots, values, interpolation.CONSTANT, False)
+    return build.by_pieces(replace(table, corners=False), TIME)  # no user could smooth it
 
 
 def decided_changes(events: Events, foresight: Foresight) -> list[Change]:
@@ -90,8 +102,8 @@ def _refusal(foresight: Foresight, expression: Expr, what: str, span: Span | Non
     cause = foresight.cause(expression)
     name = "the solution" if cause is None or cause.name[0] == "$" else cause.label
     message = (
-        f"{what} depends on {name}, and `solve` takes only events that time and parameters "
-        f"decide. {_ADVICE}"
+        f"{what} depends on {name}, which one NLP cannot follow; let it happen at a free time, "
+        "as in `when time >= t1`, with a constraint such as h(t1) = 0 that says when"
     )
     return InputError.at(span, "decided-event", message)
 
@@ -104,9 +116,11 @@ class Timetable:
         foresight: Foresight,
         course: Course,
         counters: Mapping[Expr, Expr],
+        occasions: Mapping[Expr, Sequence[Occasion]],
     ) -> None:
         self._model, self._events, self._foresight = model, events, foresight
-        self._course, self._counters = course, counters
+        self._course, self._counters, self._placed = course, counters, occasions
+        self._inside = {each.time for own in occasions.values() for each in own}
         self._variables = dict(model.variables)
         self._jumps: dict[Expr, list[tuple[Expr, Expr]]] = {}
         """For each variable, the time and the size of each of its jumps."""
@@ -124,9 +138,9 @@ class Timetable:
                 raise InputError.at(action.span, "decided-event", message)
         changes = decided_changes(events, self._foresight)
         occasions = [
-            (c, t, self._jump(c, t))
+            (c._replace(value=build.substitute(c.value, dict(known))), t, self._jump(c, t))
             for c in changes
-            for t in self._times(c.test, "this event", c.span)
+            for t, known in self._occasions(c)
         ]
         self._bases |= {
             c.variable: self._first_value(c) for c in changes if c.variable in events.starts
@@ -167,7 +181,14 @@ class Timetable:
 
     def _at_start(self, test: Expr) -> bool:
         """Whether it fires during the initialization."""
+        if test in self._placed:
+            return any(each.time.number == self._course.times[0] for each in self._placed[test])
         return test in self._counters and bool(self._course.values[self._counters[test]][0])
+
+    def _occasions(self, change: Change) -> Sequence[Occasion]:
+        if change.test in self._placed:
+            return self._placed[change.test]
+        return [Occasion(t) for t in self._times(change.test, "this event", change.span)]
 
     def _times(self, test: Expr, what: str, span: Span | None) -> list[Expr]:
         if test in self._counters:
@@ -223,7 +244,12 @@ class Timetable:
             )
         name = f"$jump({variable.name})[{len(own) + 1}]"
         self._variables[name] = Variable(
-            name, "parameter", change.span, free=True, nominal=variable.nominal
+            name,
+            "parameter",
+            change.span,
+            free=True,
+            nominal=variable.nominal,
+            internal=time in self._inside,
         )
         own.append((time, build.symbol(name)))
         return build.symbol(name)
@@ -256,7 +282,9 @@ class Timetable:
     def _timed(self, s: Expr, time: Expr) -> Expr:
         """An event may fall after the end. Its jump then matters to nothing, and may be any."""
         certain = self._foresight.known.issuperset([FINAL_TIME, *time.symbols])
-        return at(s, time if certain else build.call("min", time, FINAL_TIME))
+        return at(
+            s, time if certain or time in self._inside else build.call("min", time, FINAL_TIME)
+        )
 
     def _steps(self, s: Expr, time: Expr, after: bool) -> Expr:
         test = "ge" if after else "gt"
@@ -311,11 +339,7 @@ class Timetable:
         course = self._course
         times = [course.times[0], *(t for t in course.changes(s) if t > course.times[0])]
         values = np.array([course.value(s, time, True).number for time in times], float)
-        if len(times) == 1:
-            return const(values[0])
-        knots = np.append(times[1], times[1:])  # the first value holds up to the first change
-        table = interpolation.curve(s.name, knots, values, interpolation.CONSTANT, False)
-        return build.by_pieces(replace(table, corners=False), TIME)  # no user could smooth it
+        return steps_in_time(s.name, np.array(times), values)
 
     def _held_variables(self) -> tuple[list[Equation], dict[Expr, Expr]]:
         """An equation for each of the user's, and a replacement for each of the others."""

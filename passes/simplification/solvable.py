@@ -32,8 +32,8 @@ def require_computable(model: Model) -> None:
         require_slopes(model)
     for v in model.variables.values() if model.optimization else ():
         if v.type != "Real" and v.kind == "parameter" and v.free:
-            message = f"optimizing over the {v.type} {v.name} is not supported: make it a Real"
-            raise InputError.at(v.span, "unsupported", message)
+            message = f"only `solve` optimizes the {v.type} {v.name}, which no single NLP can"
+            raise InputError.at(v.span, "whole-numbers", message)
 
 
 def require_slopes(model: Model) -> None:

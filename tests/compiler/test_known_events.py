@@ -88,9 +88,9 @@ def test_a_delayed_state(solver):
         ("Boolean on;", "on = x < 1 or pre(on) and x < 2; der(x) = if on then u else 0;"),
     ],
 )
-def test_an_event_that_the_solution_decides_is_refused(solver, declarations, equations):
+def test_an_event_that_the_solution_decides_leaves_no_single_nlp(solver, declarations, equations):
     with pytest.raises(modelc.InputError, match=r":3:\d+: .* depends on x, .* free time"):
-        solver(declarations, equations)
+        solver(declarations, equations).arguments()
 
 
 def test_the_recipe_with_a_tariff_and_an_efficiency_map():

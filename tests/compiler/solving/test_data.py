@@ -209,7 +209,7 @@ def test_the_earliest_timestamp_of_all_tables_is_the_start(saved):
     assert result.parameters["b"] == pytest.approx(2) and "2026-03-29T12:00:00" in messages(result)
 
 
-def test_a_discrete_input_must_be_recorded_and_whole(saved):
+def test_a_discrete_input_must_be_whole_and_recorded_or_bounded(saved):
     text = SUM.replace("Real a, b", "Integer a; input Boolean b").replace(
         "a + b", "if b then a else 0"
     )
@@ -217,7 +217,7 @@ def test_a_discrete_input_must_be_recorded_and_whole(saved):
     assert solve(saved, text, inputs=data).objective == pytest.approx(5)
     with pytest.raises(modelc.InputError, match=r"cannot be 1\.5"):
         solve(saved, text, inputs=data | {"a": [1, 1.5, 2]})
-    with pytest.raises(modelc.InputError, match="cannot be optimized"):
+    with pytest.raises(modelc.InputError, match="give it a `min` and a `max`"):
         solve(saved, text)
 
 
