@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from modelc.ir.batches import Batches, Step, plan
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.operators import OPERATORS, VALUELESS
+from modelc.ir.operators import OPERATORS, RELATIONS, VALUELESS
 
 Array: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = dict[Expr, Any]
@@ -27,6 +27,13 @@ def operation_of(node: Expr) -> Callable[..., Any]:
     return found
 
 
+# Python's `min` and `max` lose a NaN, and its `floor` gives an integer without bounds.
+_ON_FLOATS: dict[str, Callable[..., Any]] = {
+    op: each.number
+    for op, each in OPERATORS.items()
+    if each.number and (each.smooth or op in RELATIONS)
+}
+_ON_FLOATS["if"] = lambda test, then, otherwise: then if test else otherwise
 _NOT_NUMBERS = VALUELESS | {"string"}
 _FEWEST_BATCHED = 200
 _MOST_BATCHED_POINTS = 400
@@ -95,6 +102,25 @@ class Tape:
     def _results(self, given: list[Any]) -> list[Any]:
         done = self._run(given)
         return [done[k] for k in self._code[1]]
+
+    @cached_property
+    def _on_floats(self) -> list[tuple[Callable[..., Any], Callable[..., Any], list[int]]]:
+        steps = zip(self.steps, self._code[0], strict=True)
+        return [(_ON_FLOATS.get(node.op, own), own, args) for node, (own, args) in steps]
+
+    def at_point(self, values: Mapping[Expr, Any]) -> list[Any]:
+        """For scalars, on which Python's arithmetic is several times as fast as NumPy's."""
+        done = list(map(float, self._given(values)))
+        with np.errstate(all="ignore"):
+            for fast, safe, args in self._on_floats:
+                try:
+                    if len(args) == 2:
+                        done.append(fast(done[args[0]], done[args[1]]))
+                    else:
+                        done.append(fast(*[done[k] for k in args]))
+                except (ArithmeticError, ValueError):
+                    done.append(float(safe(*[float(done[k]) for k in args])))
+        return [float(done[k]) for k in self._code[1]]
 
     def trace(self, values: Mapping[Expr, Any]) -> Values:
         """The value of every node."""

@@ -1,30 +1,33 @@
 """An expression of the syntax tree as text, for messages."""
 
 from modelc.grammar.syntax import tree as s
+from modelc.ir.operators import NOT, OPERATORS, PRIMARY, SUM
+
+_LEVELS = {each.infix[0].strip(): each.infix[1] for each in OPERATORS.values() if each.infix}
 
 
-def written(node: s.Node) -> str:
-    """Brackets may differ from the source, and the rarer forms are left out."""
+def written(node: s.Node, least: int = 0) -> str:
+    """In brackets if it binds less tightly than `least`. The rarer forms are left out."""
+    text, level = "...", PRIMARY
     match node:
         case s.Literal():
-            return repr(node.value)
+            text = repr(node.value)
         case s.Reference():
-            return ".".join(n + (f"[{_listed(k)}]" if k else "") for n, k in node.parts)
+            text = ".".join(n + (f"[{_listed(k)}]" if k else "") for n, k in node.parts)
         case s.Chain():
-            rest = (f" {sign} {_operand(each, sign)}" for sign, each in node.rest)
-            return _operand(node.first, node.rest[0][0]) + "".join(rest)
+            text = written(node.first, PRIMARY)
+            for sign, operand in node.rest:
+                own = _LEVELS[sign.lstrip(".")]
+                text = f"({text})" if level < own else text
+                text, level = f"{text} {sign} {written(operand, own + 1)}", own
         case s.Unary():
-            return f"{node.operator}{' ' * node.operator.isalpha()}{_operand(node.operand, '*')}"
+            level = NOT if node.operator == "not" else SUM
+            text = node.operator + " " * (level == NOT) + written(node.operand, level + 1)
         case s.Call():
-            named = "".join(f", {name} = {written(each)}" for name, each in node.named.items())
-            return f"{node.function.text}({(_listed(node.arguments) + named).removeprefix(', ')})"
-    return "..."
+            named = [f"{name} = {written(each)}" for name, each in node.named.items()]
+            text = f"{node.function.text}({', '.join([*map(written, node.arguments), *named])})"
+    return text if level >= least else f"({text})"
 
 
 def _listed(nodes: list[s.Node]) -> str:
     return ", ".join(map(written, nodes))
-
-
-def _operand(node: s.Node, sign: str) -> str:
-    loose = isinstance(node, s.Chain) and sign not in ("<", "<=", ">", ">=", "==", "<>")
-    return f"({written(node)})" if loose else written(node)

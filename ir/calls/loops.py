@@ -12,7 +12,7 @@ from modelc.ir import build
 from modelc.ir.build import ONE, ZERO, Substitution, add, const, div, mul, sub
 from modelc.ir.calculus import Derivative, is_known, partial, seeded, smooth_symbols
 from modelc.ir.calls.routines import Body, placeholder
-from modelc.ir.evaluate import Array, Tape
+from modelc.ir.evaluate import Array, Tape, is_array
 from modelc.ir.expr import Expr, postorder
 
 DOUBLINGS = 12
@@ -52,13 +52,14 @@ class Loop(Body):
         return Tape([self.test]), Tape(self.steps.values())
 
     def _computed(self, given: dict[Expr, Any]) -> list[Array]:
-        test, step = self._tapes
+        many = any(map(is_array, given.values()))
+        test, step = (each.__call__ if many else each.at_point for each in self._tapes)
         for turn in range(MOST_TURNS + 1):
             going = np.asarray(test(given)[0]) != 0
             if turn == MOST_TURNS or not going.any():
                 break
             for s, new in zip(self.steps, step(given), strict=True):
-                given[s] = np.where(going, new, given[s])
+                given[s] = np.where(going, new, given[s]) if many else new
         return [*(np.where(going, np.nan, given[s]) for s in self.steps), 1.0 - going]
 
     def _derived(self, output: int, by: Expr) -> Expr | None:

@@ -6,6 +6,7 @@ A `call` node holds an `Output` and an argument for each placeholder.
 from __future__ import annotations
 
 import re
+import struct
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
@@ -17,7 +18,7 @@ import numpy as np
 from modelc.ir.build import ZERO, invoke, symbol
 from modelc.ir.calculus import Derivative, is_known, seeded, smooth_symbols
 from modelc.ir.calls.gating import gates
-from modelc.ir.evaluate import Array, Tape
+from modelc.ir.evaluate import Array, Tape, is_array
 from modelc.ir.expr import Expr, intern, postorder
 
 _NUMBERS = count(1)
@@ -68,8 +69,14 @@ class Body:
 
     def values(self, *arguments: Any) -> list[Array]:
         """Each has the shape of all arguments together."""
+        last = self._last
+        if not any(map(is_array, arguments)):
+            if (point := struct.pack(f"{len(arguments)}d", *arguments)) != last[0]:
+                found = self._computed(dict(zip(self.inputs, arguments, strict=True)))
+                self._last = last = point, list(np.array(found, float))
+            return last[1]
         arrays = [np.asarray(each, float) for each in arguments]
-        key, last = [(each.shape, each.tobytes()) for each in arrays], self._last
+        key = [(each.shape, each.tobytes()) for each in arrays]
         if key != last[0]:
             shape = np.broadcast_shapes(*(each.shape for each in arrays))
             found = self._computed(dict(zip(self.inputs, arrays, strict=True)))
@@ -112,9 +119,9 @@ class _Gated(NamedTuple):
     output: Output
 
     def __call__(self, gate: Any, *arguments: Any) -> Any:
-        if np.all(gate):
-            return self.output(*arguments)
-        if not np.any(gate):
+        if not is_array(gate) or gate.all():
+            return self.output(*arguments) if is_array(gate) or gate else 0.0
+        if not gate.any():
             return 0.0
         taken, *arrays = np.broadcast_arrays(gate != 0, *arguments)
         result = np.zeros(taken.shape)
@@ -167,7 +174,9 @@ class Routine(Body):
         return Tape(done[each] for each in self.outputs)
 
     def _computed(self, given: dict[Expr, Any]) -> list[Array]:
-        return self._tape(given)
+        return (
+            self._tape(given) if any(map(is_array, given.values())) else self._tape.at_point(given)
+        )
 
     def _derived(self, output: int, by: Expr) -> Expr | None:
         if by not in self._rates:

@@ -228,6 +228,8 @@ def test_a_parameter_that_is_bound_to_a_structural_one_is_not_free(saved):
 
 
 def test_a_long_condition_is_shown_as_it_was_written(saved):
-    text = """function dead input Real gap, x; output Real y; algorithm y := if abs(gap) >= 2*(1 + 0.5) then x else 0; end dead;
+    text = """function dead input Real gap, x; output Real y; algorithm y := if (abs(gap) + sum({k for k in 1:2}))*3 >= 2*(1 + 0.5) then x else 0; end dead;
       model M Real x, z; equation 1 = dead(sum(sin(k*time) for k in 1:9), x) + z*0; z = 1; end M;"""
-    assert modelc.check(saved(text)).state == {"abs(gap) >= 2 * (1 + 0.5) in dead": False}
+    assert modelc.check(saved(text)).state == {
+        "(abs(gap) + sum(...)) * 3 >= 2 * (1 + 0.5) in dead": False
+    }

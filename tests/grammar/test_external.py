@@ -254,3 +254,11 @@ def test_a_matrix_and_a_quoted_string_are_read(saved):
         3,
         "one two",
     ]
+
+
+def test_two_impure_calls_do_not_cancel(saved):
+    text = """impure function draw input Integer id; output Real y; external "C"; end draw;
+      impure function scaled output Real y = 2*draw(1); end scaled;
+      model M Real y = scaled() - scaled(); end M;"""
+    with pytest.raises(modelc.InputError, match="draw is impure"):
+        modelc.simulate(saved(text))

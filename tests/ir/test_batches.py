@@ -1,5 +1,7 @@
 """Long tapes run in batches. A tape for each output is too short for that, and is the oracle."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from modelc.ir import build as b
 from modelc.ir.batches import Batches
 from modelc.ir.evaluate import OPERATIONS, Tape, evaluate, stacked
 from modelc.ir.expr import intern
+from modelc.ir.operators import FUNCTIONS
 
 ARITY = {"if": 3} | dict.fromkeys(
     ["add", "sub", "mul", "div", "pow", "atan2", "min", "max", "and", "or", *b.RELATIONS], 2
@@ -66,3 +69,13 @@ def test_each_target_stands_for_its_output_in_the_later_ones(points):
     found = tape({b.symbol(f"c{chain}"): np.full(points, float(chain)) for chain in range(20)})
     assert [s.name for s in tape.inputs] == [f"c{chain}" for chain in range(20)]
     assert [np.max(each) for each in found[10::11]] == [1024 * (c + 1) - 1 for c in range(20)]
+
+
+def test_floats_give_what_arrays_give():
+    x, y = b.symbol("x"), b.symbol("y")
+    unary = {*FUNCTIONS, "neg", "not"} - {"atan2", "min", "max"}
+    arguments = {op: (x,) if op in unary else (x, y) for op in OPERATIONS} | {"if": (x, y, x)}
+    tape = Tape(intern(op, args) for op, args in arguments.items())
+    for p, q in product([0.0, -2.5, 0.5, 3.0, 1e300, np.inf, np.nan], repeat=2):
+        expected = stacked(tape({x: np.array([p]), y: np.array([q])}), 1)[:, 0]
+        np.testing.assert_allclose(tape.at_point({x: p, y: q}), expected, rtol=1e-14)

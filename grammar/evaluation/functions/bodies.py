@@ -7,6 +7,7 @@ from functools import reduce
 
 from modelc.grammar.errors import mistyped
 from modelc.grammar.evaluation.algorithms import Runner
+from modelc.grammar.evaluation.foreign.natives import is_handle, is_impure
 from modelc.grammar.evaluation.frames import Frame, inputs_of, outputs_of
 from modelc.grammar.evaluation.values import (
     Function,
@@ -56,7 +57,12 @@ def run(frame: Frame, runner: Runner, external: Node | None = None) -> list[Valu
 def without_values(frame: Frame, cls: Class, names: Names, reason: str | None) -> list[Value]:
     given = [frame.variable(each.declaration.name) for each in inputs_of(cls)]
     arguments = tuple(x for each in given for x in scalars(each))
-    own = names.of(cls, (cls.original, *(each.cls for each in given if isinstance(each, Function))))
+    if impure := is_impure(cls) and not any(map(is_handle, outputs_of(frame))):
+        names.impure_calls += 1
+    turn = names.impure_calls * impure
+    own = names.of(
+        cls, (cls.original, turn, *(each.cls for each in given if isinstance(each, Function)))
+    )
     results: list[Value] = []
     for k, component in enumerate(outputs_of(frame)):
         name = component.declaration.name
@@ -80,6 +86,8 @@ class Names:
 
     def __init__(self) -> None:
         self._taken: dict[str, dict[Hashable, str]] = {}
+        self.impure_calls = 0
+        """No two of them have the same value."""
 
     def of(self, cls: Class, key: Hashable) -> str:
         taken = self._taken.setdefault(cls.name, {})

@@ -102,7 +102,8 @@ class Functions:
     def _memoized(self, cls: Class, arguments: Arguments) -> list[Value]:
         ev = self._ev
         key = cls, tuple([(name, identity(value)) for name, value in arguments.items()])
-        if key not in self._inlined:
+        if not (found := self._inlined.get(key)):
+            impure_calls = self._names.impure_calls
             if ev.call_depth >= limits.CALL_DEPTH:
                 self._recursion.note_cycle()
                 raise too_deep(cls, limits.CALL_DEPTH)
@@ -115,12 +116,14 @@ class Functions:
             self._recursion.stack.append(cls)
             try:
                 results = (self._outermost if ev.call_depth == 1 else self._results)(cls, arguments)
-                self._inlined[key] = results, list(dict.fromkeys(ev.assertions))
+                found = results, list(dict.fromkeys(ev.assertions))
+                if self._names.impure_calls == impure_calls:
+                    self._inlined[key] = found
             finally:
                 ev.guard, ev.assertions, ev.ends, ev.assumed = saved
                 ev.call_depth -= 1
                 self._recursion.stack.pop()
-        results, assertions = self._inlined[key]
+        results, assertions = found
         for assertion in assertions:
             ev.require(assertion)
         return results
@@ -160,7 +163,9 @@ class Functions:
         if cls in self._recursion.cyclic and any(map(ev.varies, given)):
             return self._recursion.called(frame, cls, arguments)
         may_stay = not external and any(x.args or x.op == "symbol" for x in given)
-        if may_stay and cls in self._specializations.kept and (kept := self._kept(cls, arguments)):
+        # For numbers, a routine that is at hand is faster than the algorithm.
+        at_hand = cls in self._specializations.kept and not external
+        if at_hand and (kept := self._kept(cls, arguments, compile=may_stay)):
             return kept
         try:
             results = bodies.run(frame, Runner(ev, frame.own_env, frame), statement)
@@ -192,9 +197,9 @@ class Functions:
         ev.warnings.append(note("not-inlined", message, cause.span))
         return self._without_body(cls, arguments)
 
-    def _kept(self, cls: Class, arguments: Arguments) -> list[Value] | None:
+    def _kept(self, cls: Class, arguments: Arguments, compile: bool = True) -> list[Value] | None:
         """The results as calls."""
-        results = self._specializations.called(cls, arguments, self._recursion.level)
+        results = self._specializations.called(cls, arguments, self._recursion.level, compile)
         frame = Frame(self._ev, cls.scope.instance, arguments)
         return results and derivatives.with_inverse(frame, cls, results)
 

@@ -50,7 +50,7 @@ class Specializations:
         """The functions that have stayed calls."""
 
     def called(
-        self, cls: Class, arguments: Arguments, level: Hashable = None
+        self, cls: Class, arguments: Arguments, level: Hashable = None, compile: bool = True
     ) -> list[Value] | None:
         """None if the function has no body that can be run with sizes that are known.
 
@@ -60,14 +60,14 @@ class Specializations:
             return None
         pattern, actual = self._pattern(cls, arguments)
         key = cls, level, tuple((name, identity(value)) for name, value in pattern.items())
-        if key not in self._compiled:
+        if compile and key not in self._compiled:
             self._compiled[key] = None
             try:
                 self._compile(cls, key, pattern, actual)
             except InputError:
                 del self._compiled[key]
                 raise
-        if not (found := self._compiled[key]):
+        if not (found := self._compiled.get(key)):
             return None
         kinds = self._ev.kinds
         applied = build.Substitution(zip(found.placeholders, actual, strict=True))
