@@ -18,6 +18,7 @@ from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
 from modelc.passes.events.splitting import Events, has_events, known_values, split_events
 from modelc.passes.formulation.peaks import with_peaks_bounded
+from modelc.passes.formulation.ranges import with_asserted_ranges
 from modelc.passes.formulation.rates import InputForms, with_rates
 from modelc.passes.formulation.timed import split_timed_values
 from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
@@ -155,7 +156,7 @@ def structure_of(
         known = values if model is flat else parameter_values(model) | values
         return _eventless_structure(model, known, computable)
 
-    return _with_needed_rates(with_peaks_bounded(flat), forms, build)
+    return _with_needed_rates(with_peaks_bounded(with_asserted_ranges(flat)), forms, build)
 
 
 def _with_needed_rates(flat: Model, forms: InputForms, build: Callable[[Model], _Built]) -> _Built:
