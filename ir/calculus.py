@@ -89,6 +89,11 @@ def slope_of_call(node: Expr, by: int, exact: bool) -> Expr:
         return substitute(slope, dict(zip(body.inputs, args, strict=True)))
     if exact:
         return refused(f"{node.value.name}'{by + 1}", *lack_of_slope(node), *args)
+    return central_difference(node, by)
+
+
+def central_difference(node: Expr, by: int) -> Expr:
+    args = node.args
     step = mul(_DIFFERENCE, add(call("abs", args[by]), _DIFFERENCE))
     above, below = (
         invoke(node.value, *args[:by], move(args[by], step), *args[by + 1 :]) for move in (add, sub)

@@ -13,7 +13,7 @@ from modelc.ir.expr import Expr
 
 CALL_NAME = "routine"
 _GRID = 2.0**200
-_FUNCTIONS: WeakKeyDictionary[Body, ca.Function] = WeakKeyDictionary()
+_FUNCTIONS: WeakKeyDictionary[Body, dict[bool, ca.Function]] = WeakKeyDictionary()
 
 Translate = Callable[[Sequence[Expr], Sequence[Expr]], tuple[ca.SX, ca.SX]]
 """From inputs and outputs to a vector of each."""
@@ -24,28 +24,36 @@ def frozen(x: ca.SX) -> ca.SX:
     return ca.floor(x * _GRID) / _GRID
 
 
-def gated(function: ca.Function) -> ca.Function:
-    """With a first argument that says whether to run at all."""
-    x = ca.SX.sym("x", function.numel_in(0))
-    idle = ca.Function("idle", [x], [ca.DM.zeros(function.numel_out(0))])
-    return ca.Function.if_else("gated", function, idle, {"never_inline": True})
+def function_of(body: Body, translate: Translate, gated: bool = False) -> ca.Function:
+    """From the vector of the inputs to that of the outputs.
 
-
-def function_of(body: Body, translate: Translate) -> ca.Function:
-    """From the vector of the inputs to that of the outputs."""
-    if body not in _FUNCTIONS:
-        if isinstance(body, Routine):
+    If it is `gated`, a further first input says whether to run at all.
+    """
+    known = _FUNCTIONS.setdefault(body, {})
+    if gated not in known:
+        if gated:
+            inputs, outputs = _gated(function_of(body, translate))
+        elif isinstance(body, Routine):
             inputs, outputs = translate(body.inputs, body.outputs)
         elif isinstance(body, Native):
-            inputs = ca.MX.sym("x", len(body.inputs))
-            addresses = [each.address() for each in body.objects]
-            outputs = ca.external(body.entry, body.unit.load()._name)(ca.vcat([inputs, *addresses]))
+            inputs, outputs = _native(body)
         else:
             assert isinstance(body, Loop)
             inputs, outputs = _looped(body, translate)
         options = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
-        _FUNCTIONS[body] = ca.Function(CALL_NAME, [inputs], [ca.densify(outputs)], options)
-    return _FUNCTIONS[body]
+        known[gated] = ca.Function(CALL_NAME, [inputs], [ca.densify(outputs)], options)
+    return known[gated]
+
+
+def _gated(function: ca.Function) -> tuple[ca.MX, ca.MX]:
+    x, own = (ca.MX.sym("x", function.numel_in(0) + k) for k in (1, 0))
+    idle = ca.Function("idle", [own], [ca.DM.zeros(function.numel_out(0))])
+    return x, ca.Function.if_else("gated", function, idle)(x[0] != 0, x[1:])
+
+
+def _native(body: Native) -> tuple[ca.MX, ca.MX]:
+    x, addresses = ca.MX.sym("x", len(body.inputs)), [each.address() for each in body.objects]
+    return x, ca.external(body.entry, body.unit.load()._name)(ca.vcat([x, *addresses]))
 
 
 def _looped(loop: Loop, translate: Translate) -> tuple[ca.MX, ca.MX]:

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import casadi as ca
 
-from modelc.backends.numerics.bodies import frozen, function_of, gated
+from modelc.backends.numerics.bodies import frozen, function_of
 from modelc.backends.numerics.lookups import looked_up
 from modelc.ir.build import ZERO, const, if_, invoke, rebuild
-from modelc.ir.calculus import slope_of_call
+from modelc.ir.calculus import central_difference, slope_of_call
 from modelc.ir.calls.expanding import Expansion, can_expand
-from modelc.ir.calls.gating import Call, gates
+from modelc.ir.calls.gating import Gated, with_gates
 from modelc.ir.calls.routines import Output
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.operators import OPERATORS, RELATIONS
@@ -17,6 +17,7 @@ from modelc.ir.operators import OPERATORS, RELATIONS
 # `SX.binary` and `SX.unary` skip the overload resolution that makes the operators slow.
 _CODES = {op: getattr(ca, each.casadi) for op, each in OPERATORS.items() if each.casadi}
 _RISKY_ARGUMENT = {op: each.risky for op, each in OPERATORS.items()}
+_MOST_NESTED = 20
 _HARMLESS = const(0.5)
 
 
@@ -27,7 +28,10 @@ class Translator:
         """CasADi's derivatives of a call are right up to this order."""
         self._done: dict[Expr, ca.SX] = {}
         self._order, self._expansion = order, Expansion(True, self._done)
-        self.gates: dict[Call, Expr] = {}
+        self._curving = False
+        self._gate: ca.SX | None = None
+        """Where alone the call is made whose slopes this translates."""
+        self._inside: dict[tuple[object, ...], Translator] = {}
         self._calls: dict[tuple[object, ...], tuple[list[ca.SX], list[ca.SX]]] = {}
         """By body and arguments, those arguments and the outputs."""
 
@@ -50,8 +54,9 @@ class Translator:
     def __call__(self, expression: Expr) -> ca.SX:
         done = self._done
         nodes = postorder([expression], done)
-        if self._order and any(can_expand(n) for n in nodes if n.op == "call"):
-            nodes = postorder([expression := self._expansion(expression)], done)
+        if self._order and (calls := [node for node in nodes if node.op == "call"]):
+            expanded = self._expansion(expression) if any(map(can_expand, calls)) else expression
+            nodes = postorder([expression := with_gates([expanded], done)[0]], done)
         for node in nodes:
             if node.op == "if" and self._order:
                 done[node] = self._branching(node)
@@ -63,34 +68,42 @@ class Translator:
         args = [self._done[arg] for arg in node.args]
         if node.op != "call":
             return _apply(node, args)
-        return self._called(node.value, args, self.gates.get((node.value.body, node.args)))
+        if not isinstance(node.value, Gated):
+            return self._called(node.value, args, self._gate)
+        gate = args[0] if self._gate is None else ca.logic_and(self._gate, args[0])
+        return self._called(node.value.output, args[1:], gate)
 
-    def _called(self, output: Output, args: list[ca.SX], gate: Expr | None) -> ca.SX:
+    def _called(self, output: Output, args: list[ca.SX], gate: ca.SX | None) -> ca.SX:
         """CasADi never looks inside. It differentiates a term that is zero and has the slopes.
 
         By the trapezoidal rule, the mean of a slope and its frozen self gives the curvature too.
         """
         body = output.body
-        if (key := (body, *(x.element_hash() for x in args))) not in self._calls:
-            function, vector = function_of(body, _plain), ca.vcat(args)
-            if self._order:
-                values = frozen(function(frozen(vector)))
-            else:
-                values = gated(function)(self(gate), vector) if gate else function(vector)
-            self._calls[key] = args, ca.vertsplit(values)
+        given = args if gate is None else [gate, *args]
+        if (key := (body, *(x.element_hash() for x in given))) not in self._calls:
+            function, vector = function_of(body, _plain, gate is not None), ca.vcat(given)
+            values = frozen(function(frozen(vector))) if self._order else function(vector)
+            self._calls[key] = given, ca.vertsplit(values)
         result = self._calls[key][1][output.place]
         if not self._order:
             return result
-        inner = Translator(self._order - 1)
-        inner._calls = self._calls
-        inner._done.update(zip(body.inputs, args, strict=True))
+        if not (inner := self._inside.get(key)):
+            inner = self._inside[key] = Translator(self._order - 1)
+            inner._calls, inner._gate, inner._curving = self._calls, gate, True
+            inner._done.update(zip(body.inputs, args, strict=True))
         call = invoke(output, *body.inputs)
         for k, x in enumerate(args):
-            if not x.is_constant() and (slope := slope_of_call(call, k, exact=False)) is not ZERO:
+            if not x.is_constant() and (slope := self._slope(call, k)) is not ZERO:
                 rate = inner(slope)
                 rate = (rate + frozen(rate)) / 2 if inner._order else frozen(rate)
                 result += ca.if_else(ca.fabs(rate) < ca.inf, rate, 0) * (x - frozen(x))
         return result
+
+    def _slope(self, call: Expr, by: int) -> Expr:
+        """A difference gives the curvature of deeply nested calls, which only guides the steps."""
+        if self._curving and call.value.body.work > _MOST_NESTED:
+            return central_difference(call, by)
+        return slope_of_call(call, by, exact=False)
 
     def _branching(self, node: Expr) -> ca.SX:
         """The branch not taken gets harmless arguments: its NaN would reach the derivatives."""
@@ -104,8 +117,7 @@ class Translator:
 
 def _plain(inputs: Sequence[Expr], outputs: Sequence[Expr]) -> tuple[ca.SX, ca.SX]:
     translate = Translator(order=0)
-    translate.gates = gates(outputs)
-    return translate.declare("x", inputs), translate.vector(outputs)
+    return translate.declare("x", inputs), translate.vector(with_gates(outputs))
 
 
 def _guarded(branch: Expr, condition: Expr, taken_if: bool) -> Expr:

@@ -11,6 +11,7 @@ from typing import Any, cast
 from modelc.grammar.errors import misshapen, mistyped, placed, unknown
 from modelc.grammar.evaluation.context import Context, Env, names_a_type
 from modelc.grammar.evaluation.elementary import ordinal
+from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.layout import lay_out
 from modelc.grammar.evaluation.values import (
     Function,
@@ -48,6 +49,8 @@ from modelc.ir.calls.routines import as_written
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.expr import Expr, exceeds
 from modelc.ir.model import Assertion, Enumeration
+
+_LONGEST_CHAIN = 8
 
 
 def value(ev: Context, node: s.Reference, env: Env) -> Value:
@@ -318,9 +321,21 @@ def _selected(ev: Context, array: Array, subscripts: list[Any], nodes: list[s.No
         for k in range(1, max(size, 1) + 1)
     ]
     require_within(ev, subscript, size, nodes[axis].span)
+    return _among(ev, subscript, options, 1)
+
+
+def _among(ev: Context, subscript: Expr, options: list[Value], first: int) -> Value:
+    """Many are halved, so that an evaluation which skips branches needs only a few tests."""
+    if len(options) > _LONGEST_CHAIN and ev.kinds.of(subscript) == NUMBER:
+        half = len(options) // 2
+        below = build.relation("lt", subscript, build.const(first + half))
+        lower, upper = options[:half], options[half:]
+        return chosen(
+            below, _among(ev, subscript, lower, first), _among(ev, subscript, upper, first + half)
+        )
     result = options[-1]
-    for k in range(size - 1, 0, -1):
-        result = chosen(selects(ev, subscript, k), options[k - 1], result)
+    for k in reversed(range(len(options) - 1)):
+        result = chosen(selects(ev, subscript, first + k), options[k], result)
     return result
 
 

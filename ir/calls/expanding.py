@@ -34,9 +34,9 @@ def _size(body: Body) -> int | None:
         if isinstance(body, Routine) and not body.searches:
             nodes = postorder(body.outputs)
             inner = {(n.value.body, n.args): _size(n.value.body) for n in nodes if n.op == "call"}
-            staying = {call for call, size in inner.items() if size is None}
             size = len(nodes) + sum(filter(None, inner.values()))
-            harmless = not staying or (not body.stated and staying.isdisjoint(gates(body.outputs)))
+            skips = body.iterates and any(each.iterates for each, _ in gates(body.outputs))
+            harmless = not skips and not (body.stated and None in inner.values())
             _SIZES[body] = size if harmless and size <= _MOST_OPERATIONS else None
     return _SIZES[body]
 

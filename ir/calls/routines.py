@@ -17,9 +17,9 @@ import numpy as np
 
 from modelc.ir.build import ZERO, invoke, symbol
 from modelc.ir.calculus import Derivative, is_known, seeded, smooth_symbols
-from modelc.ir.calls.gating import gates
+from modelc.ir.calls.gating import with_gates
 from modelc.ir.evaluate import Array, Tape, is_array
-from modelc.ir.expr import Expr, intern, postorder
+from modelc.ir.expr import Expr, postorder
 
 _NUMBERS = count(1)
 _PROCESS = uuid4().hex[:12]
@@ -113,22 +113,6 @@ class Output(NamedTuple):
         return self.body.values(*arguments)[self.place].copy()[()]
 
 
-class _Gated(NamedTuple):
-    """An output at the points at which a first argument is true, and zero at the others."""
-
-    output: Output
-
-    def __call__(self, gate: Any, *arguments: Any) -> Any:
-        if not is_array(gate) or gate.all():
-            return self.output(*arguments) if is_array(gate) or gate else 0.0
-        if not gate.any():
-            return 0.0
-        taken, *arrays = np.broadcast_arrays(gate != 0, *arguments)
-        result = np.zeros(taken.shape)
-        result[taken] = self.output(*(each[taken] for each in arrays))
-        return result
-
-
 class Routine(Body):
     """One specialization of a function."""
 
@@ -154,24 +138,7 @@ class Routine(Body):
 
     @cached_property
     def _tape(self) -> Tape:
-        """Each call in a branch gets its gate as a further argument."""
-        if not (found := gates(self.outputs)):
-            return Tape(self.outputs)
-        done: dict[Expr, Expr] = {}
-        pending = postorder(self.outputs)[::-1]
-        while pending:
-            if (node := pending.pop()) in done:
-                continue
-            gate = found.get((node.value.body, node.args)) if node.op == "call" else None
-            if gate and gate not in done:
-                pending += [node, *postorder([gate], done)[::-1]]
-            elif gate:
-                args = tuple(done[arg] for arg in (gate, *node.args))
-                done[node] = intern("call", args, _Gated(node.value))
-            else:
-                args = tuple([done[arg] for arg in node.args])
-                done[node] = intern(node.op, args, node.value) if args else node
-        return Tape(done[each] for each in self.outputs)
+        return Tape(with_gates(self.outputs))
 
     def _computed(self, given: dict[Expr, Any]) -> list[Array]:
         return (

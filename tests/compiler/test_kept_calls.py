@@ -1,9 +1,11 @@
 """Which functions stay calls, and what then holds of them."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
 import modelc
+from modelc.backends.numerics.symbolic import Translator
 from modelc.grammar.load import load_text
 from modelc.ir.build import symbol
 from modelc.ir.calculus import partial
@@ -177,3 +179,28 @@ def test_a_slice_that_varies(saved):
     assert at(value_of(text), 0.5, 1.5, 3) == pytest.approx([0, 20 + 10, 200 + 600 + 120 + 60])
     with pytest.raises(modelc.ModelcError, match="a slice does not fit its array"):
         modelc.simulate(saved(f"{text} model M Real y = f(4.5*time); end M;"))
+
+
+def test_casadi_skips_a_loop_in_a_branch_that_is_not_taken():
+    translate = Translator()
+    x, y = translate.declare("x", [X]), translate(value_of(NEWTON, "if x > 0 then f(x) else x^2"))
+    compiled = ca.Function("f", [x], [ca.vertcat(y, *ca.hessian(y, x)[::-1])])
+    assert (
+        pytest.approx(np.array([[2, 1 / 4, -1 / 32], [9, -6, 2]]))
+        == compiled(np.array([[4, -3]])).full().T
+    )
+    calls = [e.which_function() for e in compiled.instructions_sx().nonzeros() if e.is_call()]
+    assert calls and all(each.find_functions()[0].name() == "gated" for each in calls)
+
+
+def test_a_subscript_among_many():
+    value = value_of("", "({k^2 for k in 1:37})[integer(x)]")
+    assert at(value, *range(1, 38)).tolist() == [k**2 for k in range(1, 38)]
+
+
+def test_the_curvature_of_deeply_nested_calls():
+    text = f"{NEWTON} function g input Real a; output Real r; algorithm r := if a > 0 then sum(f(k^2*a) for k in 1:24) else 0; end g;"
+    translate = Translator()
+    x, y = translate.declare("x", [X]), translate(value_of(text.replace("1e-13", "1e-11"), "g(x)"))
+    compiled = ca.Function("f", [x], [ca.vertcat(y, *ca.hessian(y, x)[::-1])])
+    assert compiled(4).full().ravel() == pytest.approx([600, 75, -300 / 32], rel=1e-7)

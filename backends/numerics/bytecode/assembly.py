@@ -164,7 +164,8 @@ class Assembler:
         shape = table.coefficients.shape[count:]
         row = cell * int(np.prod(shape))
         value: _Operand = node.value.polynomial(
-            lambda powers: row.read("fetch", data[-1][np.ravel_multi_index(powers, shape) :]), offsets
+            lambda powers: row.read("fetch", data[-1][np.ravel_multi_index(powers, shape) :]),
+            offsets,
         )
         return value.place
 
