@@ -23,6 +23,7 @@ from modelc.grammar.evaluation.values import (
 )
 from modelc.grammar.instantiation.components import holds_reals
 from modelc.grammar.instantiation.scopes import Class
+from modelc.grammar.instantiation.shapes import items_of
 from modelc.ir import build
 from modelc.ir.calculus import is_known
 from modelc.ir.calls.routines import Routine, placeholder
@@ -32,6 +33,7 @@ from modelc.ir.expr import Expr
 from modelc.ir.model import Assertion
 
 Arguments = dict[str, Value]
+_LONGEST_PASSED = 32
 
 
 class _Compiled(NamedTuple):
@@ -102,7 +104,9 @@ class Specializations:
 
         reals = {c.declaration.name for c in inputs_of(cls) if holds_reals(c)}
         pattern = {
-            name: mapped(partial(marked, name in reals or isinstance(value, Function)), value)
+            name: value
+            if _is_table(value)
+            else mapped(partial(marked, name in reals or isinstance(value, Function)), value)
             for name, value in arguments.items()
         }
         return pattern, actual
@@ -184,6 +188,12 @@ def _parts(frame: Frame, name: str, shapes: list[Value]) -> Iterator[Part]:
         named = conform(Unshaped(f"{name}.{component.declaration.name}" if k else name, ()), shape)
         for x, own in zip(scalars(shape), scalars(named), strict=True):
             yield Part(x, own.value.name, frame.type_of(component, x))
+
+
+def _is_table(value: Value) -> bool:
+    """A long array of numbers, which would be costly to pass in each call."""
+    items = items_of(value)
+    return len(items) > _LONGEST_PASSED and all(type(x) is Expr and x.op == "const" for x in items)
 
 
 def _mark(place: int, varies: bool) -> Expr:
