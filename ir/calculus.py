@@ -1,6 +1,6 @@
 """Symbolic differentiation. Conditions and step functions count as locally constant."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 
 from modelc.ir import build
 from modelc.ir.build import (
@@ -69,6 +69,15 @@ def smooth_symbols(expression: Expr) -> list[Expr]:
 def is_known(*expressions: Expr) -> bool:
     """Whether they can be computed."""
     return _UNKNOWN.isdisjoint([node.op for node in postorder(expressions)])
+
+
+def unknown_in(expressions: Iterable[Expr]) -> set[Expr]:
+    """The nodes that cannot be computed."""
+    found: set[Expr] = set()
+    for node in postorder(expressions):
+        if node.op in _UNKNOWN or not found.isdisjoint(node.args):
+            found.add(node)
+    return found
 
 
 def seeded(variable: Expr) -> Callable[[Expr], Expr]:

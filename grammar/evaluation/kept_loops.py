@@ -110,7 +110,7 @@ class KeepingRunner(Runner):
         state = {n: mapped(partial(carried, frame.components[n]), entry[n]) for n in names}
         self._env.names.update(state.items())
         turn = self._turn(node, state)
-        if not is_known(turn.test, *turn.steps.values()):
+        if not is_known(turn.test, *turn.steps.values(), *(a.condition for a in turn.assertions)):
             raise endless(node)
         if counter:
             first[counter], types[counter] = build.ZERO, "Integer"
@@ -138,7 +138,7 @@ class KeepingRunner(Runner):
             self._block(node.body)
             onward, goes_on = steps(), ev.guard
             self._rejoin([*self._breaks[0], *self._returns])
-            checked = [each for each in ev.assertions if is_known(each.condition)]
+            checked = [each for each in ev.assertions if each.fatal or is_known(each.condition)]
             return _Turn(test, steps(), onward, goes_on, [g for g, _ in self._returns], checked)
         finally:
             ev.guard, ev.assertions, self._returns, self._breaks = saved

@@ -262,3 +262,14 @@ def test_two_impure_calls_do_not_cancel(saved):
       model M Real y = scaled() - scaled(); end M;"""
     with pytest.raises(modelc.InputError, match="draw is impure"):
         modelc.simulate(saved(text))
+
+
+@pytest.mark.parametrize(
+    "body", ["CHECK r := a^2;", "r := a; while r > 1 loop CHECK r := r/2; end while;"]
+)
+def test_an_assertion_in_a_call_is_not_dropped_for_want_of_a_value(saved, body):
+    text = f"""function fits input Real x; output Boolean ok; external "C"; end fits;
+      function f input Real a; output Real r; algorithm {body} annotation(Inline = false); end f;
+      model M Real y = f(time); end M;""".replace("CHECK", 'assert(fits(a), "no");')
+    with pytest.raises(modelc.InputError, match=r"the function (fits|f\b)"):
+        modelc.simulate(saved(text))

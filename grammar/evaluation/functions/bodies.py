@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from functools import reduce
 
 from modelc.grammar.errors import mistyped
@@ -94,7 +94,7 @@ class Names:
         return taken.setdefault(key, cls.name + (f"#{len(taken) + 1}" if taken else ""))
 
 
-def merged(assertions: Iterable[Assertion]) -> list[Assertion]:
+def merged(assertions: list[Assertion]) -> list[Assertion]:
     """One for each place and message, or nested calls would multiply them."""
     found: dict[Assertion, dict[Expr, None]] = {}
     for each in assertions:

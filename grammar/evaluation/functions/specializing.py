@@ -25,7 +25,7 @@ from modelc.grammar.instantiation.components import holds_reals
 from modelc.grammar.instantiation.scopes import Class
 from modelc.grammar.instantiation.shapes import items_of
 from modelc.ir import build
-from modelc.ir.calculus import is_known
+from modelc.ir.calculus import is_known, unknown_in
 from modelc.ir.calls.routines import Routine, placeholder
 from modelc.ir.calls.splitting import Part, as_calls
 from modelc.ir.diagnostics import InputError
@@ -133,7 +133,9 @@ class Specializations:
         frame = Frame(ev, cls.scope.instance, given)
         if not (ran := self._run(frame, cls)):
             return
-        shapes, assertions = ran
+        shapes, every_assertion = ran
+        unknown = unknown_in(each.condition for each in every_assertion)
+        assertions = [each for each in every_assertion if each.condition not in unknown]
         name = self._names.of(cls, key)
         parts = list(_parts(frame, name, shapes))
         checks = [
@@ -157,6 +159,7 @@ class Specializations:
         remaining = iter(calls)
         results = [mapped(lambda _: next(remaining), each) for each in shapes]
         held = [a._replace(condition=x) for a, x in zip(assertions, remaining, strict=True)]
+        held += (each for each in every_assertion if each.condition in unknown)
         self._compiled[key] = _Compiled(own, results, held)
         self.kept.add(cls)
         if routine:
@@ -178,7 +181,7 @@ class Specializations:
         finally:
             assertions, ev.assertions[known:] = ev.assertions[known:], []
         if is_known(*(x for each in shapes for x in scalars(each))):
-            return shapes, bodies.merged(a for a in assertions if is_known(a.condition))
+            return shapes, bodies.merged(assertions)
         ev.warnings[notes:] = [each for each in ev.warnings[notes:] if each.code != "not-inlined"]
         return None
 
