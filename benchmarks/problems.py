@@ -100,6 +100,7 @@ OURS = (
     _ours("power_plant", 40, 4, 0.3),
     _ours("double_pendulum", 100, 3, 0.3),
     _ours("four_bar", 60, 3, 0.03),
-    _ours("boiler", 25, 5, 0.3),
     _ours("column", 20, 3, 0.2),
 )
+LIBRARY = (Benchmark("drum_boiler", _corpus("thermo/drum.mop"), "DrumStartup", 25, 5, None, 0.3),)
+"""In place of the paper's boiler, which is proprietary. It needs the Modelica Standard Library."""

@@ -1,7 +1,8 @@
 """The benchmark of Magnusson and Åkesson's section 5, run through `modelc sweep`.
 
-It prints Markdown tables like their Tables 2 to 10, for our six models and, where the corpus is
-present, for five of their own problems. Times are seconds on the clock: use a quiet machine.
+It prints Markdown tables like their Tables 2 to 10, for our five models and, where the corpus
+is present, for five of their own problems and for the standard library's drum boiler. Times are
+seconds on the clock: use a quiet machine.
 """
 
 import argparse
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from problems import ORIGINAL, OURS, Benchmark
+from problems import CORPUS, LIBRARY, ORIGINAL, OURS, Benchmark
 
 from modelc import ModelcError
 from modelc.cli.common import positive_integer, positive_number
@@ -31,7 +32,7 @@ GLOBAL = tuple(
     for problem in (*ORIGINAL, *OURS)
     if problem.name in ("distillation", "our_column")
 )
-GROUPS = {"original": ORIGINAL, "ours": OURS, "global": GLOBAL}
+GROUPS = {"original": ORIGINAL, "library": LIBRARY, "ours": OURS, "global": GLOBAL}
 
 Sweeps = dict[Benchmark, Sweep]
 
@@ -177,13 +178,13 @@ def main() -> int:
     for group, problems in GROUPS.items():
         for problem in (p for p in problems if {group, p.name} & set(arguments.problems)):
             if not problem.present:
-                left_out.append(f"- {problem.name}: its files are not there")
+                left_out.append(f"- {problem.name}: its files are not in {CORPUS} (MODELC_PROBLEMS)")
                 continue
             try:
                 sweeps[problem] = measure(problem, arguments)
             except ModelcError as failure:
                 left_out.append(f"- {problem.name}: {failure.diagnostics[0].message}")
-                failed = True
+                failed |= failure.diagnostics[0].code != "missing-library"
     local = {problem: found for problem, found in sweeps.items() if problem not in GLOBAL}
     comparable = {
         p: found for p, found in sweeps.items() if {BASELINE, DEFAULT} <= {*found.variants}
