@@ -120,5 +120,6 @@ class History:
 
 def look_back(histories: list[History], time: float, delayed: Array, out: Array) -> None:
     """`delayed` has the source and the lag of each."""
+    now = delayed.tolist()
     for k, history in enumerate(histories):
-        out[k] = history.at(time, delayed[2 * k], delayed[2 * k + 1])
+        out[k] = history.at(time, now[2 * k], now[2 * k + 1])

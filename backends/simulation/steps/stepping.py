@@ -68,6 +68,7 @@ class Stepper:
         )
         self._idle = len(machine.y) == 1 and not roots
         self._solver: Any = None
+        self._lags_vary, self._looked_back_at = not all(h.constant for h in histories), math.nan
         self._heard = np.zeros(len(machine.audible), int)
         share = _QUIET_ROOTS_IN_ALL // max(len(machine.form.gaps), 1)
         self._most_heard = np.full(
@@ -78,7 +79,7 @@ class Stepper:
             _MOST_QUIET_ROOTS * (1 if flag.is_composite else 100) for flag in flags
         ]
         self._hasty, self._looks = share < _MOST_QUIET_ROOTS, 0
-        self._signs: NDArray[np.bool_] | None = None
+        self._signs: bytes | None = None
         """Of the root functions, after the latest root."""
         self._returns, self._overlooked_at = 0, -math.inf
         self._behind = self._ahead = 0.0
@@ -90,13 +91,14 @@ class Stepper:
 
     def interrupt(self) -> None:
         """The next step starts afresh, from the machine's point."""
-        self._solver = None
+        self._solver, self._looked_back_at = None, math.nan
 
     def _put(self, time: float, y: Array) -> None:
         machine = self._machine
         machine.values[0], machine.y[:] = time, y
-        if self._histories:
+        if self._histories and (time != self._looked_back_at or self._lags_vary):
             look_back(self._histories, time, machine.delayed, machine.delays)
+            self._looked_back_at = time
 
     def _residual(self, time: float, y: Array, rates: Array, out: Array) -> None:
         if time > self._ahead:
@@ -124,23 +126,23 @@ class Stepper:
         out[: machine.root_count] = machine.roots()
         self._crossings.observe(out)
         if self._histories:
-            pairs = zip(self._histories, machine.delayed[1::2].tolist(), strict=True)
-            out[-1] = min(history.margin(time - lag) for history, lag in pairs)
-            for history, value in zip(
-                self._histories, machine.sources()[::2].tolist(), strict=True
-            ):
+            out[-1] = 1
+            if self._lags_vary:
+                pairs = zip(self._histories, machine.delayed[1::2].tolist(), strict=True)
+                out[-1] = min(history.margin(time - lag) for history, lag in pairs)
+            for history, value in zip(self._histories, machine.sources().tolist()[::2], strict=True):
                 history.add(time, value)
         if self._hasty:
             self._cut_search_short(out)
 
     def _cut_search_short(self, roots: Array) -> None:
         """IDA narrows a root down to rounding, which only an event needs. A zero satisfies it."""
+        signs = (roots > 0).tobytes()
         if self._signs is None:
-            self._signs, self._looks = roots > 0, 0
-        flipped = (roots > 0) != self._signs
-        self._looks += bool(self._looks or flipped.any())
-        machine = self._machine
+            self._signs, self._looks = signs, 0
+        self._looks += self._looks > 0 or signs != self._signs
         if self._looks > _MOST_LOOKS:
+            machine, flipped = self._machine, (roots > 0) != np.frombuffer(self._signs, bool)
             events = flipped[: len(machine.crossings)].any() or flipped[machine.root_count :].any()
             roots[flipped & ~events] = 0
 
