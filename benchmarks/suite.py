@@ -178,7 +178,9 @@ def main() -> int:
     for group, problems in GROUPS.items():
         for problem in (p for p in problems if {group, p.name} & set(arguments.problems)):
             if not problem.present:
-                left_out.append(f"- {problem.name}: its files are not in {CORPUS} (MODELC_PROBLEMS)")
+                left_out.append(
+                    f"- {problem.name}: its files are not in {CORPUS} (MODELC_PROBLEMS)"
+                )
                 continue
             try:
                 sweeps[problem] = measure(problem, arguments)

@@ -150,6 +150,11 @@ class Machine:
         used = set(postorder(self._expressions))
         return [s for s in self.form.parameters if s in used]
 
+    @cached_property
+    def reads_delays(self) -> bool:
+        """Otherwise only the output does, as with a moving average."""
+        return not self.form.events.delays.keys().isdisjoint(postorder(self._expressions))
+
     def _part(self, name: str) -> list[Expr]:
         return self._symbols[self.places[name]]
 

@@ -68,6 +68,7 @@ class Stepper:
         )
         self._idle = len(machine.y) == 1 and not roots
         self._solver: Any = None
+        self._reads_delays = bool(histories) and machine.reads_delays
         self._lags_vary, self._looked_back_at = not all(h.constant for h in histories), math.nan
         self._heard = np.zeros(len(machine.audible), int)
         share = _QUIET_ROOTS_IN_ALL // max(len(machine.form.gaps), 1)
@@ -96,8 +97,12 @@ class Stepper:
     def _put(self, time: float, y: Array) -> None:
         machine = self._machine
         machine.values[0], machine.y[:] = time, y
-        if self._histories and (time != self._looked_back_at or self._lags_vary):
-            look_back(self._histories, time, machine.delayed, machine.delays)
+        if self._reads_delays:
+            self._look_back(time)
+
+    def _look_back(self, time: float) -> None:
+        if time != self._looked_back_at or self._lags_vary:
+            look_back(self._histories, time, self._machine.delayed, self._machine.delays)
             self._looked_back_at = time
 
     def _residual(self, time: float, y: Array, rates: Array, out: Array) -> None:
@@ -130,7 +135,9 @@ class Stepper:
             if self._lags_vary:
                 pairs = zip(self._histories, machine.delayed[1::2].tolist(), strict=True)
                 out[-1] = min(history.margin(time - lag) for history, lag in pairs)
-            for history, value in zip(self._histories, machine.sources().tolist()[::2], strict=True):
+            for history, value in zip(
+                self._histories, machine.sources().tolist()[::2], strict=True
+            ):
                 history.add(time, value)
         if self._hasty:
             self._cut_search_short(out)
@@ -207,6 +214,8 @@ class Stepper:
                 machine.rates[:] = reached.yp
             else:  # not even the first step was taken
                 self._put(*self._origin)
+            if self._histories:
+                self._look_back(machine.time)
             self._progress.note_steps(self._steps + self._rejected, machine.time)
             if self._progress.hopeless:
                 self.reason = f"the steps stay too short: {self._progress.outlook('steps')}"
