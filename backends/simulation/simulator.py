@@ -276,12 +276,11 @@ class Simulator:
     def _event(self, time: float, first: bool = False, effort: Effort = Effort.FOLLOW) -> None:
         machine, iteration = self._machine, self._iteration
         self._crossings.before_event()
-        iteration.remember()
         smooth, sources = machine.smooth().copy(), machine.sources()[::2].tolist()
-        flags, discrete, delays = (
-            v.copy() for v in (machine.flags, machine.discrete, machine.delays)
-        )
+        flags, delays = machine.flags.copy(), machine.delays.copy()
         machine.values[0] = time
+        iteration.remember()  # at the time itself, of which the last step fell a rounding short
+        discrete = machine.discrete.copy()
         before, rates = machine.state.copy(), machine.rates.copy()
         machine.follow_inputs(*self._schedule.between_knots(time))
         if not first:

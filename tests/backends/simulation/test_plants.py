@@ -120,3 +120,9 @@ def test_a_run_may_end_on_the_edge_of_what_a_function_asserts(saved, body, rise)
     assert modelc.simulate(path, "M").final["x"] == pytest.approx(rise)
     with pytest.raises(modelc.SolveError, match="beyond"):
         modelc.simulate(path, "M", stop=1.000001)
+
+
+def test_a_timer_that_a_sample_stops_has_its_whole_time(saved):
+    path = saved("""model M Real y = time; discrete Real elapsed(start = 0, fixed = true);
+        equation when sample(1, 10) then elapsed = pre(y); end when; end M;""")
+    assert modelc.simulate(path, stop=2).final["elapsed"] == 1
