@@ -16,9 +16,14 @@ from modelc.version import VERSION as __version__
 if TYPE_CHECKING:
     from modelc.analysis import Analysis, analyze
     from modelc.checking import check
+    from modelc.control.controller import Controller, Move
     from modelc.emitting import emit
     from modelc.explaining import explain
     from modelc.grammar.instantiation.search_path import LibraryFolder
+    from modelc.plants.closing import History, closed_loop
+    from modelc.plants.estimator import Estimator, estimator
+    from modelc.plants.linearization import Linearization, linearize
+    from modelc.plants.plant import Plant, plant
     from modelc.problem import Problem, compile
     from modelc.reporting import plot, report
     from modelc.result import Result, Simulation
@@ -32,6 +37,16 @@ if TYPE_CHECKING:
 _HOMES = {
     "Analysis": "analysis",
     "LibraryFolder": "grammar.instantiation.search_path",
+    "Controller": "control.controller",
+    "Move": "control.controller",
+    "Estimator": "plants.estimator",
+    "estimator": "plants.estimator",
+    "Plant": "plants.plant",
+    "plant": "plants.plant",
+    "Linearization": "plants.linearization",
+    "linearize": "plants.linearization",
+    "History": "plants.closing",
+    "closed_loop": "plants.closing",
     "Problem": "problem",
     "Result": "result",
     "Simulation": "result",
@@ -55,11 +70,17 @@ _HOMES = {
 
 __all__ = [
     "Analysis",
+    "Controller",
     "Diagnostic",
+    "Estimator",
+    "History",
     "InputError",
     "LibraryFolder",
+    "Linearization",
     "ModelcError",
     "ModelcWarning",
+    "Move",
+    "Plant",
     "Problem",
     "Result",
     "Root",
@@ -72,9 +93,13 @@ __all__ = [
     "__version__",
     "analyze",
     "check",
+    "closed_loop",
     "compile",
     "emit",
+    "estimator",
     "explain",
+    "linearize",
+    "plant",
     "plot",
     "read_sweep",
     "report",

@@ -16,7 +16,13 @@ from modelc.ir.parameters import parameter_values
 from modelc.known_events import without_events
 from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
-from modelc.passes.events.splitting import Events, has_events, known_values, split_events
+from modelc.passes.events.splitting import (
+    Events,
+    has_events,
+    known_choices,
+    known_values,
+    split_events,
+)
 from modelc.passes.formulation.peaks import with_peaks_bounded
 from modelc.passes.formulation.ranges import with_asserted_ranges
 from modelc.passes.formulation.rates import InputForms, with_rates
@@ -205,6 +211,24 @@ def structure_for_one_run(flat: Model, values: Values) -> tuple[Structure, Event
     """That of the continuous equations, with all known parameters written in, and the events."""
     forms = InputForms(recorded={v.name for v in flat.of_kind("input")})
     return _with_needed_rates(flat, forms, lambda model: _one_run(model, values))
+
+
+def structure_for_many_runs(flat: Model, values: Values) -> tuple[Structure, Events]:
+    """The same, but the Real parameters can still change, as far as the structure lets them."""
+    forms = InputForms(recorded={v.name for v in flat.of_kind("input")})
+
+    def build(model: Model) -> tuple[Structure, Events]:
+        choices = known_choices(model, values)
+        continuous, events = split_events(model, choices, model.event_sources)
+        structure = _continuous_structure(continuous, values, computable=True)
+        return replace(structure, frozen=structure.frozen | {s: values[s] for s in choices}), events
+
+    try:
+        return _with_needed_rates(flat, forms, build)
+    except ModelcError:
+        structure, events = structure_for_one_run(flat, values)
+        known = known_parameters(mark_dependent_parameters(flat), values)
+        return replace(structure, frozen={s: values[s] for s in known}), events
 
 
 def _one_run(flat: Model, values: Values) -> tuple[Structure, Events]:

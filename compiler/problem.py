@@ -13,6 +13,7 @@ from modelc.backends.meshes.planning import POINTS, MeshOptions
 from modelc.backends.tables.clock import Clock
 from modelc.backends.tables.sheets import Sheet
 from modelc.data.arguments import checked
+from modelc.data.experiments import Experiments
 from modelc.data.forms import Table, as_sheets
 from modelc.data.gaps import Gaps
 from modelc.data.saved_parameters import loaded
@@ -31,6 +32,7 @@ from modelc.solving.guessing import guessed_parameters, horizon
 from modelc.solving.sources import Sources, structure_for
 
 if TYPE_CHECKING:
+    from modelc.control.controller import Controller
     from modelc.solver import Solver
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
@@ -48,6 +50,7 @@ class Problem:
     clock: Clock = field(default_factory=Clock)
     source: Model | None = None
     """The model as it was read."""
+    experiments: Experiments | None = None
 
     def __repr__(self) -> str:
         return f"<Problem {self.structure.flat.name}>"
@@ -76,19 +79,55 @@ class Problem:
         fixes inputs to a table; those named in `stepwise` keep their values from row to row.
         `fill` bridges its gaps, up to the length `max_gap`.
         """
-        from modelc.modes.solver import ModalSolver, has_modes  # late: they import CasADi
-        from modelc.solver import Setup, Solver
+        from modelc.modes.solver import solver_for  # late: they import CasADi
+        from modelc.solver import Setup
 
         options = MeshOptions.of(elements, points, tolerance, estimate)
         setup = Setup(self.choices, options, _mesh_of(mesh), hold or {}, ipopt or {})
         tables, gaps = (as_sheets(guess), as_sheets(inputs)), Gaps.of(fill, max_gap, self.clock)
         names = [stepwise] if isinstance(stepwise, str) else list(stepwise)
         sources = Sources(self.structure, self.fit, self.noise, *tables, names, self.clock, gaps)
-        written = self.source or self.structure.written
-        sources = sources.with_input_forms(written, setup.hold, options.elements)
-        if has_modes(written, sources):
-            return ModalSolver(written, sources, setup, self.seconds)
-        return Solver(sources, setup, self.seconds)
+        if self.experiments:
+            own = self.experiments.inputs(sources.inputs)
+            sources = replace(sources, inputs=own, experiments=self.experiments)
+        return solver_for(self.source or self.structure.written, sources, setup, self.seconds)
+
+    @checked
+    def controller(
+        self,
+        period: float,
+        *,
+        inputs: Table | None = None,
+        stepwise: Iterable[str] = (),
+        move_cost: Mapping[str, float] | None = None,
+        move_limit: Mapping[str, float] | None = None,
+        penalty: float = 1.0,
+        deadline: float | None = None,
+        iterations: int | None = None,
+        elements: int | None = None,
+        ipopt: Mapping[str, Any] | None = None,
+        fill: str | None = None,
+        max_gap: float | str | None = None,
+    ) -> Controller:
+        """A model predictive controller, which holds its inputs over each `period`.
+
+        `inputs` is a forecast. `move_cost` weighs the square of an input's move, and `move_limit`
+        bounds it. `penalty` is a factor on the price of exceeding a limit. A step falls back after
+        `deadline` seconds, or makes exactly so many `iterations`. `elements` divide a period.
+        """
+        from modelc.control.controller import Controller  # late: they import CasADi
+        from modelc.control.design import Design, Tuning
+
+        if self.fit:
+            raise InputError.at(None, "usage", "a controller fits no data; `modelc.estimator` does")
+        names = [stepwise] if isinstance(stepwise, str) else list(stepwise)
+        gaps, sheets = Gaps.of(fill, max_gap, self.clock), as_sheets(inputs)
+        sources = Sources(self.structure, (), {}, (), sheets, names, self.clock, gaps)
+        moves = move_cost or {}, move_limit or {}
+        tuning = Tuning(period, *moves, penalty, iterations, elements, ipopt or {})
+        with paused_collector():
+            design = Design(self.source or self.structure.written, sources, self.choices, tuning)
+        return Controller(design, deadline)
 
 
 def compile(
@@ -111,6 +150,7 @@ def compile(
     time_unit: str | None = None,
     origin: str | datetime | None = None,
     allow_external: bool = False,
+    per_experiment: Iterable[str] = (),
 ) -> Problem:
     """Read an optimization class. The keywords are the command line's options of the same names.
 
@@ -126,15 +166,18 @@ def compile(
                 "`modelc simulate`, `roots`, `check` and `analyze` take plain models"
             )
             raise InputError.at(flat.span, "no-problem", message)
+        sheets, experiments = as_sheets(fit), None
+        if own := [per_experiment] if isinstance(per_experiment, str) else list(per_experiment):
+            experiments = Experiments.of(flat, own, sheets, clock)
+            flat, sheets = experiments.model(), experiments.measurements()
         choices = Choices.of(flat, scheme, mu, measure, keep, tearing, tear, pivots, time_limit)
         horizon(guessed_parameters(flat, {}, None), flat)
-        sheets = as_sheets(fit)
         flat = _well_posed(flat if sheets else _warned_if_costless(flat))
         structure = structure_for(flat)
         if sheets or noise:  # so that a table with nothing to fit is refused now
             Sources(structure, sheets, noise or {}, clock=clock).request({})
     seconds = time.perf_counter() - began
-    return Problem(structure, choices, seconds, sheets, dict(noise or {}), clock, flat)
+    return Problem(structure, choices, seconds, sheets, dict(noise or {}), clock, flat, experiments)
 
 
 def _mesh_of(source: Result | Mesh | None) -> Mesh | None:

@@ -162,6 +162,8 @@ class Result(Simulation):
     correlations: dict[str, dict[str, float]] = field(default_factory=dict)
     held: Mapping[str, Any] = field(default_factory=dict)
     """The columns of the schedule."""
+    experiments: list[dict[str, Any]] | None = None
+    """Each one's `file`, own `parameters` and `final_time`."""
     switches: list[dict[str, Any]] | None = None
     """Those that the state decides: `time`, `condition`, `file`, `line` and `sliding`."""
     relaxed_objective: float | None = None
@@ -193,6 +195,7 @@ class Result(Simulation):
         names += ("optima",)
         names += ("sensitivity",) * (self.sensitivity is not None)
         names += ("estimates", "correlations") * (self.estimates is not None)
+        names += ("experiments",) * (self.experiments is not None)
         names += ("switches",) * (self.switches is not None)
         names += ("relaxed_objective", "integers") * (self.integers is not None)
         return {name: getattr(self, name) for name in names} | super().to_json()

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
@@ -106,7 +106,7 @@ def simulate(
         times = comparison.output_times(times) if comparison else times
         remarks += _default_stop(recorded, times) if last is None else []
         remarks += unit_remarks((*tables[0], *tables[1]), clock, times[-1] - first)
-        tolerance = _tolerance(written, tolerance)
+        tolerance = tolerance_of(written, tolerance)
         structure, discrete = structure_for_one_run(flat, values)
         recorded = _matched(recorded, structure.flat, "input", remarks)
         signals, said = _input_signals(structure, discrete, values, recorded, stepwise, gaps, times)
@@ -114,10 +114,9 @@ def simulate(
         seconds = {"compile": time.perf_counter() - began}
 
         known = values | signals.at_instant(times[0])
-        initial = initialize_with_events(structure.system, discrete, known)
-        if any(each.code in _UNSOLVED for each in initial.faults):
-            blended = for_simulation(with_start_values(load(homotopy=True), start))
-            initial = _by_homotopy(blended, structure, discrete, known, initial)
+        initial = initialized(
+            structure, discrete, known, lambda: with_start_values(load(homotopy=True), start)
+        )
         if initial.faults:
             raise SolveError(*structure.system.model.diagnostics, *remarks, *initial.faults)
         seconds["initialize"] = time.perf_counter() - began - sum(seconds.values())
@@ -164,6 +163,16 @@ def simulate(
     return result
 
 
+def initialized(
+    structure: Structure, events: Events, known: Values, blended: Callable[[], Model]
+) -> InitialPoint:
+    """`blended` reads the model with its `homotopy`, where the actual one alone has failed."""
+    initial = initialize_with_events(structure.system, events, known)
+    if any(each.code in _UNSOLVED for each in initial.faults):
+        return _by_homotopy(for_simulation(blended()), structure, events, known, initial)
+    return initial
+
+
 def _by_homotopy(
     blended: Model, structure: Structure, events: Events, known: Values, failed: InitialPoint
 ) -> InitialPoint:
@@ -184,7 +193,7 @@ def _by_homotopy(
     return failed._replace(faults=[*failed.faults, note("no-solution", message)])
 
 
-def _tolerance(model: Model, given: float | None) -> float:
+def tolerance_of(model: Model, given: float | None) -> float:
     tolerance = next(
         each for each in (given, model.experiment.tolerance, _TOLERANCE) if each is not None
     )

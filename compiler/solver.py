@@ -45,6 +45,8 @@ class Setup(NamedTuple):
     like: Mesh | None
     hold: Mapping[str, int]
     ipopt: Mapping[str, Any]
+    effort: float = 1.0
+    """A factor on the work of a search for whole numbers."""
 
 
 class Solver:
@@ -72,11 +74,19 @@ class Solver:
         self._held_starts = {n: p for n, p in befores.items() if p in self._flat.variables}
 
     def _first_builder(self, timing: Stopwatch) -> Builder:
-        choices, options, like, _, ipopt = self._setup
+        choices, options, like, _, ipopt, _ = self._setup
         require_recorded(self._flat, self._default.data.recorded)
         settings = Settings(choices, replace(options, holds=self._holds), dict(ipopt))
         with paused_collector():
             return Builder(self._sources.structure, settings, self._default, timing, like)
+
+    @property
+    def builder(self) -> Builder:
+        return self._builder
+
+    @property
+    def request(self) -> Request:
+        return self._default
 
     @property
     def transcription(self) -> Transcription:
@@ -146,6 +156,8 @@ class Solver:
         wishes = Wishes(initial or {}, recover, starts, sensitivity, progress, status)
         with self._solving, paused_collector():
             result = self._solved(sources, overrides, wishes, budget, samples, (guess, shift))
+        if sources.experiments:
+            result = replace(result, experiments=sources.experiments.described(result.parameters))
         self._announce(result.diagnostics)
         if result.status != "optimal":
             raise failure(result.status, result.diagnostics, result)

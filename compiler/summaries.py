@@ -1,6 +1,7 @@
 """The facts about a result, worded once for the terminal and for the page."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,7 +26,7 @@ def dae_summary(dae: Mapping[str, int]) -> str:
 def result_facts(
     flat: Model, result: Simulation, verification: Mapping[str, Any] | None = None
 ) -> dict[str, str]:
-    facts = {}
+    facts = loop_facts(result) if hasattr(result, "steps") else {}
     if isinstance(result, Result):
         facts["objective"] = f"{result.objective:.9g}"
         facts |= _mode_facts(result)
@@ -59,6 +60,16 @@ def result_facts(
     if isinstance(result, Result):
         facts |= _sensitivity_facts(result.sensitivity or {}, result.parameters)
     return facts
+
+
+def loop_facts(history: Any) -> dict[str, str]:
+    """Of a closed loop."""
+    counts = Counter(step["status"] for step in history.steps)
+    seconds = sorted(1e3 * step["seconds"] for step in history.steps)
+    return {
+        "steps": ", ".join(f"{count:,} {status}" for status, count in counts.most_common()),
+        "step time": f"median {seconds[len(seconds) // 2]:.1f} ms, slowest {seconds[-1]:.1f} ms",
+    } | ({} if math.isnan(history.cost) else {"cost": f"{history.cost:.9g}"})
 
 
 def fit_tables(result: Simulation) -> list[list[list[str]]]:

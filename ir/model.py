@@ -79,6 +79,8 @@ class Variable:
     """For an input that a pass has added, the one whose derivative it is."""
     follows: bool = field(default=False, compare=False)
     """A parameter that is bound to others, even if their values have taken their place."""
+    output: bool = field(default=False, compare=False)
+    """Declared so at the top level."""
     symbol: Expr = field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:

@@ -106,6 +106,15 @@ def test_the_page_on_modes(tmp_path, monkeypatch, capsys):
     assert set("".join(blocks("docs/modes.md", "modelica")).splitlines()) <= {*sources.splitlines()}
 
 
+def test_the_page_on_control(tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "testmodels", tmp_path / "testmodels")
+    monkeypatch.chdir(tmp_path)
+    run_python("docs/control.md")
+    assert [capsys.readouterr().out] == blocks("docs/control.md", "text")
+    run_commands("docs/control.md")
+    assert "100 optimal" in capsys.readouterr().out and Path("reactor.mat").exists()
+
+
 def test_the_solve_loops_page_names_exactly_the_reasons_in_the_source():
     page = (ROOT / "docs/internals/solving.md").read_text("utf-8")
     table = page[page.index("| Stage |") : page.index("Work is iterations")]

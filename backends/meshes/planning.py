@@ -29,6 +29,8 @@ class MeshOptions:
     estimate: bool = True
     strict: bool = False
     """Whether the user has asked for the tolerance."""
+    sampled: bool = False
+    """Whether the elements stay equal wherever something jumps, as a controller's must."""
     holds: Mapping[Expr, int] = field(default_factory=dict)
     """Inputs, with the number of equal elements over which each is constant."""
 
@@ -67,7 +69,10 @@ class Planner:
     def ends(self, values: Values, data: Data) -> list[End]:
         given, last = [values[s] for s in self.timeline.parameters], self._last
         if last is None or last[0] != given or last[1] is not data:
-            ends = self.timeline.ends(values, data, self.options.elements, self._hold_shares)
+            if self.options.sampled:
+                ends = self.timeline.equal_ends(values, self.options.elements)
+            else:
+                ends = self.timeline.ends(values, data, self.options.elements, self._hold_shares)
             last = self._last = given, data, ends
         return last[2]
 

@@ -73,6 +73,13 @@ class Timeline:
                 found += (self._at(add(START_TIME, mul(const(s), length)), values) for s in shares)
         return self._merged(self._at(START_TIME, values), found, self._last(values), values)
 
+    def equal_ends(self, values: Values, elements: int) -> list[End]:
+        """Each element sees its own side of whatever jumps at its edges."""
+        start, stop = values[START_TIME], values[FINAL_TIME]
+        nudge = max(1e-9 * (stop - start), 8 * _nudge(start, stop))
+        times = np.linspace(start, stop, elements + 1).tolist()
+        return [End(time, None, False, False, nudge, nudge) for time in times]
+
     def _last(self, values: Values) -> End:
         start, stop, last = values[START_TIME], values[FINAL_TIME], self._at(FINAL_TIME, values)
         ahead = self._switch_ends(values, stop, stop + NEAR * (stop - start)) if last.moves else ()

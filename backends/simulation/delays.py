@@ -1,6 +1,7 @@
 """The past of the signals that are delayed."""
 
 from bisect import bisect_right, insort
+from copy import copy
 
 import numpy as np
 
@@ -82,6 +83,19 @@ class History:
         self._values.append(after)
         if len(self._heads) == 1 or abs(after - before) > _JUMP * abs(before):
             insort(self._jumps, time)
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._times)
+
+    def recent(self, time: float) -> "History":
+        """A copy, without what no later time looks up."""
+        twin, oldest = copy(self), time - (0 if self.constant else self._longest)
+        cut = max(bisect_right(self._times, oldest) - _STENCIL, 0)
+        twin._times, twin._values = self._times[cut:], self._values[cut:]
+        twin._heads = [0, *(k - cut for k in self._heads if k > cut)] if self._heads else []
+        twin._jumps = self._jumps[max(bisect_right(self._jumps, oldest) - 1, 0) :]
+        return twin
 
     def next_jump(self, time: float) -> float:
         k = bisect_right(self._jumps, time)

@@ -74,6 +74,7 @@ class Machine:
         self._nodes = (
             1 - np.cos(np.pi * (np.arange(inputs.degree + 1) + 0.5) / (inputs.degree + 1))
         ) / 2
+        self._stale = False
         self._lay_out()
         self.scales = np.array(
             [*form.scales(form.states, point), 1, *form.scales(form.iterated, point)]
@@ -277,11 +278,18 @@ class Machine:
                 break
             self.flags[:] = literal
 
+    def tune(self, parameters: Values) -> None:
+        """New values. The inputs are read anew too."""
+        self.point = self.point | parameters
+        self.values[self.places["parameters"]] = [self.point[s] for s in self._parameters]
+        self._stale = True
+
     def follow_inputs(self, start: float, stop: float) -> None:
         """In Newton's form, which keeps a constant exact."""
         own, nodes = self.values[self.places["polynomials"]], self._nodes
-        if (own[0], own[1]) == (start, stop - start):
+        if (own[0], own[1]) == (start, stop - start) and not self._stale:
             return
+        self._stale = False
         samples = self._inputs.at(start + (stop - start) * nodes)
         table = stacked((samples[s] for s in self.form.inputs), len(nodes)).T.copy()
         for k in range(1, len(nodes)):

@@ -28,6 +28,11 @@ class Remarks:
     def failed(self) -> bool:
         return any(each.severity == "error" for each in self.diagnostics)
 
+    def begin_again(self) -> None:
+        self.diagnostics.clear()
+        self._said.clear()
+        self.over = False
+
     def take(self, outcome: Outcome, time: float) -> None:
         when = f"at time {time:.6g}"
         for assertion in outcome.broken:

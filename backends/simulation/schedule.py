@@ -1,6 +1,7 @@
 """The events whose times are known ahead: samples, timed conditions, and the knots of inputs."""
 
 import math
+from copy import copy
 
 import numpy as np
 
@@ -36,11 +37,8 @@ class Schedule:
     def __init__(
         self, events: Events, start: Values, times: Array, knots: Array, histories: list[History]
     ) -> None:
-        self._times, self._histories = times, histories
-        first, self._end = float(times[0]), float(times[-1])
-        self._knots = np.concatenate(
-            [[first], knots[(knots > first) & (knots < self._end)], [self._end]]
-        )
+        self._histories, first = histories, float(times[0])
+        self.follow(times, knots)
         self._ticks: dict[Expr, _Ticks] = {}
         for flag, sample in events.samples.items():
             if any(
@@ -64,6 +62,18 @@ class Schedule:
                 )
             self._ticks[flag] = _Ticks(origin, interval, first)
         self._patience = 1.0
+
+    def follow(self, times: Array, knots: Array) -> None:
+        self._times, self._end = times, float(times[-1])
+        inside = knots[knots.searchsorted(times[0], "right") : knots.searchsorted(self._end)]
+        self._knots = np.concatenate([times[:1], inside, times[-1:]])
+
+    def ticks(self) -> dict[Expr, _Ticks]:
+        """A copy, for `resume`."""
+        return {flag: copy(each) for flag, each in self._ticks.items()}
+
+    def resume(self, ticks: dict[Expr, _Ticks]) -> None:
+        self._ticks = {flag: copy(each) for flag, each in ticks.items()}
 
     def between_knots(self, time: float) -> tuple[float, float]:
         k = min(int(self._knots.searchsorted(time, "right")), len(self._knots) - 1)

@@ -1,5 +1,6 @@
 """Simulation over a horizon: integration, events, and new choices of states, in turn."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -53,6 +54,8 @@ class _Parts(NamedTuple):
 class Simulator:
     """One run from a consistent point."""
 
+    fewest_steps = _FEWEST_STEPS
+
     def __init__(
         self,
         chooser: StateChooser,
@@ -73,14 +76,15 @@ class Simulator:
         looks less often for trouble and gives up sooner. A single time gives the start alone.
         """
         self._prepare(start, times, as_guess)
-        form = self._machine.form
-        self.reduction = form.reduction
-        suspects = [] if as_guess else vet_branches(form.model, watched=True)
-        singular = [] if as_guess else form.solver.singular(self._machine.point, 1)
+        return self._rows(start, self._integrate)
+
+    def _rows(self, start: Values, integrate: Callable[[], None]) -> Values:
+        form, (suspects, singular) = self._machine.form, self._doubts
+        as_guess = self._care is Care.GUESS
         symbols = [*self._chooser.system.symbols, *form.inputs, *self._events.starts]
         try:
             with SILENCE, np.errstate(all="ignore"):
-                self._integrate()
+                integrate()
             found = assemble(
                 self._log.rows, symbols, self._tolerance, not as_guess, bool(suspects or singular)
             )
@@ -112,7 +116,7 @@ class Simulator:
         fewest = (
             _FEWEST_ROUGH_STEPS
             if as_guess
-            else min(max(_FEWEST_STEPS, (len(times) - 1) // 2), _MOST_FORCED_STEPS)
+            else min(max(self.fewest_steps, (len(times) - 1) // 2), _MOST_FORCED_STEPS)
         )
         self._longest_step = self._horizon / fewest
         variables = self._chooser.system.model.of_kind("parameter")
@@ -127,7 +131,11 @@ class Simulator:
         self._watch = StateWatch(self._chooser, start)
         self._select(self._watch.selection, start | {TIME: float(times[0]), INITIAL: 0.0})
         self._strider = None
-        machine = self._machine
+        machine, self.reduction = self._machine, self._machine.form.reduction
+        self._doubts = (
+            [] if as_guess else vet_branches(machine.form.model, watched=True),
+            [] if as_guess else machine.form.solver.singular(machine.point, 1),
+        )
         if not self._watching and is_worth_striding(machine, self._inputs, times):
             settings = self._tolerance, self._longest_step, self._both_sides
             self._strider = Strider(machine, self._crossings, self._inputs, self._log, *settings)
@@ -160,7 +168,14 @@ class Simulator:
         remarks = self._remarks
         remarks.take(self._iteration.act_initially(), self._machine.time)
         self._event(self._machine.time, first=True)
-        while self._machine.time < self._end and not remarks.over:
+        self._proceed()
+        if not remarks.failed and self._iteration.raise_flag(TERMINAL):
+            self._iteration.remember()
+            remarks.take(self._iteration.run(), self._machine.time)
+        self._log.record(self._machine, Kind.OUTPUT)
+
+    def _proceed(self) -> None:
+        while self._machine.time < self._end and not self._remarks.over:
             self._log.record_due(self._machine)
             self._accepted = self._machine.state.copy()
             stop = self._schedule.next_stop(self._machine)
@@ -174,10 +189,6 @@ class Simulator:
                 self._overcome(stop)
             elif halt:
                 self._handle(stop if halt is Halt.ARRIVED else self._machine.time, stop)
-        if not remarks.failed and self._iteration.raise_flag(TERMINAL):
-            self._iteration.remember()
-            remarks.take(self._iteration.run(), self._machine.time)
-        self._log.record(self._machine, Kind.OUTPUT)
 
     def _overcome(self, stop: float) -> None:
         machine, stepper = self._machine, self._stepper

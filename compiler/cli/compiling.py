@@ -111,11 +111,13 @@ def add_input_arguments(parser: argparse.ArgumentParser, purpose: str) -> None:
     parser.add_argument("--stepwise", action="append", default=[], metavar="NAME", help=purpose)
 
 
-def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+def add_reading_arguments(parser: argparse.ArgumentParser, gaps: bool = True) -> None:
     add = parser.add_argument_group("the times and gaps of tables").add_argument
     add("--time-unit", metavar="UNIT", help="one unit of the model's time, such as h (default s)")
     purpose = "the timestamp of the model's time 0 (default: the earliest is the start time)"
     add("--origin", metavar="TIMESTAMP", help=purpose)
+    if not gaps:
+        return
     add("--fill", choices=["linear", "hold"], help="bridge gaps in inputs (default: refuse them)")
     add("--max-gap", metavar="T", help="the longest gap to bridge: in the model's time, or as 2h")
 
@@ -143,6 +145,11 @@ def transcription_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
         "hold": {name: _typed(count) for name, count in arguments.hold},
         "ipopt": {name: _typed(value) for name, value in arguments.ipopt},
     }
+
+
+def numbers(pairs: list[tuple[str, str]]) -> dict[str, Any]:
+    """Of a repeated NAME=VALUE. What is no number is left for the function to refuse."""
+    return {name: {"true": 1, "false": 0}.get(text, _typed(text)) for name, text in pairs}
 
 
 def _typed(text: str) -> int | float | str:
@@ -185,7 +192,7 @@ def check_outputs(arguments: argparse.Namespace, **suffixes: tuple[str, ...]) ->
         for name in ("guess", "input", "fit", "compare")
         for f in getattr(arguments, name, None) or ()
     ]
-    inputs.append(getattr(arguments, "parameters", None))
+    inputs += (getattr(arguments, name, None) for name in ("parameters", "at", "disturb"))
     for option, allowed in suffixes.items():
         if (path := getattr(arguments, option)) is None:
             continue

@@ -25,6 +25,8 @@ COMMANDS = {
     "check": "prove that a model is structurally nonsingular in every state",
     "analyze": "show the structure, and what each pass did and why",
     "simulate": "initialize and integrate",
+    "control": "run a model predictive controller against a simulated plant",
+    "linearize": "give the state-space matrices at an operating point",
     "emit": "write the model or the NLP out, without solving",
     "roots": "find all well-separated steady states within the bounds",
     "tear": "tear a bare sparsity pattern",

@@ -33,6 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     compiling.add_elimination_arguments(parser, time_limit=False)
     compiling.add_transcription_arguments(parser)
+    purpose = "each --fit file is an experiment with its own value of this; repeatable"
+    parser.add_argument(
+        "--per-experiment", action="append", default=[], metavar="NAME", help=purpose
+    )
     compiling.add_reading_arguments(parser)
     compiling.add_parameters_argument(parser)
     compiling.add_start_argument(parser)
@@ -77,6 +81,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
                 parameters=dict(arguments.set),
                 parameters_from=arguments.parameters,
                 start=start,
+                per_experiment=arguments.per_experiment,
                 **compiling.fit_keywords(arguments),
                 **compiling.clock_keywords(arguments),
                 **elimination,

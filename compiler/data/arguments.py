@@ -53,12 +53,17 @@ _KINDS: list[tuple[str, str, Callable[[Any], bool]]] = [
     ("path output", "a path", _is_path),
     ("model name method matching format after", "a string", lambda x: isinstance(x, str)),
     (
-        "parameters start initial hold noise ipopt verification",
+        "parameters start initial hold noise ipopt verification drift prior move_cost move_limit "
+        "plant_parameters",
         "a dictionary by name",
         _is_by_name,
     ),
     ("limits", "a dictionary of pairs by name", _are_pairs),
-    ("keep tear stepwise show labels", "a name or a list of names", _are_names),
+    (
+        "keep tear stepwise show labels outputs per_experiment",
+        "a name or a list of names",
+        _are_names,
+    ),
     ("samples seed", "a whole number", lambda x: isinstance(x, Integral)),
     ("stop tolerance", "a number", lambda x: isinstance(x, Real)),
     ("progress status", "a function", callable),

@@ -56,7 +56,11 @@ def measurements(
 
 def _distinct(sheets: Sequence[Sheet]) -> list[Sheet]:
     """A file that is named twice holds no more samples, and must not shrink the errors."""
-    return [*{s.source if len(s.lines) else k: s for k, s in enumerate(sheets)}.values()]
+    return [
+        *{
+            (s.source, *s.table.signals) if len(s.lines) else k: s for k, s in enumerate(sheets)
+        }.values()
+    ]
 
 
 def within_horizon(

@@ -159,7 +159,7 @@ class Deciding:
         with task.timing("solve"):
             mixed = relaxation.mixed(start)
             milp = Milp(mixed, mixed.arguments["x0"])
-            nodes = _ALL_NODES if seconds() else int(_NODES / len(milp.costs))
+            nodes = _ALL_NODES if seconds() else int(task.setup.effort * _NODES / len(milp.costs))
             limits = Limits(nodes, seconds, lambda: task.budget.interrupted)
             if (loose := milp.solve(limits, whole=False)).x is None:
                 return Verdict([], "highs")
@@ -180,7 +180,11 @@ class Deciding:
         before = task.seconds["solve"]
         with task.timing("solve"):
             mixed = relaxation.mixed(start)
-            allowed = math.inf if seconds() else max(_WORK / iteration_work(mixed.nlp), 500)
+            allowed = (
+                math.inf
+                if seconds()
+                else max(task.setup.effort * _WORK / iteration_work(mixed.nlp), 500)
+            )
 
             def stopped() -> bool:
                 return task.budget.interrupted or (seconds() or 1) <= 1e-3

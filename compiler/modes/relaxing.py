@@ -1,7 +1,7 @@
 """Builds the relaxed NLP of a problem with whole-number decisions, and finds them in it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +10,12 @@ from modelc.backends.integers.automaton import Automaton
 from modelc.backends.integers.mixed import Machine, Mixed, Products, Steps
 from modelc.backends.meshes.mesh import Indices
 from modelc.backends.numerics.measurements import Data
-from modelc.backends.numerics.trajectories import Trajectories
-from modelc.backends.tables.sheets import Sheet
 from modelc.backends.verification.residuals import bounded
 from modelc.ir.build import TIME, call, const
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME, Equation, Model
-from modelc.modes.task import Task
+from modelc.modes.task import Task, as_exact_sheets
 from modelc.options import held_inputs
 from modelc.passes.modes.decisions import Decision
 from modelc.passes.modes.products import Product, is_linear, linearized
@@ -148,19 +146,11 @@ class Relaxation:
         setup = setup._replace(
             hold=hold, choices=replace(setup.choices, keep={**keep, **setup.choices.keep})
         )
-        sources = replace(task.sources, inputs=self.sheets(self._recorded), stepwise=())
+        sources = replace(task.sources, inputs=as_exact_sheets(self._recorded), stepwise=())
         guess = task.request.table
         if guess and not any(name in model.variables for name in guess.signals):
             guess = None
         return task.solver(model, guess, False, setup, sources)
-
-    @staticmethod
-    def sheets(recorded: Mapping[Expr, tuple[Trajectories, str, float]]) -> tuple[Sheet, ...]:
-        tables = (
-            type(table)(table.time, {s.name: sign * table.signals[name]})
-            for s, (table, name, sign) in recorded.items()
-        )
-        return tuple(Sheet(table, "the inputs", exact=True) for table in tables)
 
     def mixed(self, start: Start) -> Mixed:
         """With the steps unscaled, so that they are whole numbers in the NLP too."""

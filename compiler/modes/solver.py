@@ -35,6 +35,13 @@ def has_modes(written: Model, sources: Sources) -> bool:
     return bool(decisions_of(written, values, recorded) or switches_of(written, values, recorded))
 
 
+def solver_for(written: Model, sources: Sources, setup: Setup, seconds: float) -> Solver:
+    sources = sources.with_input_forms(written, setup.hold, setup.options.elements)
+    if has_modes(written, sources):
+        return ModalSolver(written, sources, setup, seconds)
+    return Solver(sources, setup, seconds)
+
+
 class ModalSolver(Solver):
     """Each solve restates the problem for the modes that it tries."""
 
@@ -73,7 +80,7 @@ class ModalSolver(Solver):
         request, remarks = sources.request(overrides, self._default)
         task = Task(sources, self._setup, request, wishes, budget, samples)
         task.seconds["compile"], self._seconds = self._seconds, 0.0
-        flat = self._with_starts(_with_values(self._written, overrides), wishes.initial)
+        flat = self._with_starts(with_values(self._written, overrides), wishes.initial)
         plainly = partial(super()._solved, sources, overrides, wishes, budget, samples, warm)
         values, recorded = request.parameters, request.data.recorded
         decisions = decisions_of(flat, values, recorded)
@@ -130,7 +137,7 @@ class ModalSolver(Solver):
         return self._last.verify(result)
 
 
-def _with_values(flat: Model, overrides: Mapping[str, float]) -> Model:
+def with_values(flat: Model, overrides: Mapping[str, float]) -> Model:
     variables = dict(flat.variables)
     for v, value in ((variables[n], x) for n, x in overrides.items() if n in variables):
         own = literal(v, value)
@@ -168,8 +175,10 @@ def _presented(result: Result, task: Task, flat: Model, remarks: list[Diagnostic
         result,
         status=status,
         diagnostics=list(dict.fromkeys(found)),
-        trajectories=without_own_names(result.trajectories),
-        files=OnDemand(lambda: {name: without_own_names(t) for name, t in files.items()}),
+        trajectories=without_own_names(result.trajectories, flat.variables),
+        files=OnDemand(
+            lambda: {name: without_own_names(t, flat.variables) for name, t in files.items()}
+        ),
         multipliers=OnDemand(lambda: {n: x for n, x in multipliers.items() if "$" not in n}),
         sensitivity=result.sensitivity
         and {n: x for n, x in result.sensitivity.items() if "$" not in n},

@@ -1,15 +1,16 @@
 """One solve of a problem with modes, which solves many restatements of it on one budget."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
-from modelc.backends.numerics.trajectories import Trajectories
+from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.tables.sheets import Sheet
 from modelc.ir.diagnostics import SolveError
+from modelc.ir.expr import Expr
 from modelc.ir.model import Model
 from modelc.result import Result
 from modelc.solver import Setup, Solver
@@ -117,8 +118,17 @@ class Task:
         return self._contradiction
 
 
-def without_own_names(table: Trajectories) -> Trajectories:
-    """Without what a restatement has added, whose names begin with a dollar sign."""
-    signals = {name: table.signals[name] for name in table.signals if "$" not in name}
-    parameters = {name: table.parameters[name] for name in table.parameters if "$" not in name}
+def as_exact_sheets(recorded: Mapping[Expr, Recording]) -> tuple[Sheet, ...]:
+    """For a restated model, whose inputs may have lost their aliases."""
+    tables = (
+        type(table)(table.time, {s.name: sign * table.signals[name]})
+        for s, (table, name, sign) in recorded.items()
+    )
+    return tuple(Sheet(table, "the inputs", exact=True) for table in tables)
+
+
+def without_own_names(table: Trajectories, kept: Container[str] = ()) -> Trajectories:
+    """Without what a restatement has added, whose names have a dollar sign."""
+    signals = {n: table.signals[n] for n in table.signals if "$" not in n or n in kept}
+    parameters = {n: table.parameters[n] for n in table.parameters if "$" not in n or n in kept}
     return Trajectories(table.time, signals, parameters)

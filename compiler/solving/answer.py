@@ -53,12 +53,13 @@ def result_of(
     summary: dict[str, Any] = {"elements": mesh.elements, "points": mesh.size}
     summary |= {"refinements": runner.refinements, "error": None, "variable": None, "time": None}
     extras: dict[str, Any] = {}
+    kept = best.without_nlp()
     warnings: list[Diagnostic] = []
     if best.optimal:
         stamps = program.stamp, transcription.stamp
         run = best.run.x, best.run.multipliers
         extras["warm_start"] = Solution(*stamps, best.curves, runner.data, scaling, *run)
-        extras |= _worth(best, samples)
+        extras |= _worth(kept, samples)
         if runner.wishes.sensitivity:
             extras["sensitivity"] = worth.sensitivity(best)
     if best.optimal and builder.settings.mesh.estimate:
@@ -78,7 +79,7 @@ def result_of(
     )
     if best.optimal and not samples:
         naming, data = builder.assessor.naming, runner.data
-        extras["files"] = worth.OnDemand(lambda: {"rows": _with_jumps(table, best, naming, data)})
+        extras["files"] = worth.OnDemand(lambda: {"rows": _with_jumps(table, kept, naming, data)})
     left_out = any(d.code == "fit" and "horizon" in d.message for d in remarks)
     warnings += default_horizon(flat, mesh.edges[-1], runner.data, not best.optimal, left_out)
     warnings += empty_windows(program.dae.model, best.values)
@@ -103,7 +104,7 @@ def result_of(
         trajectories=table,
         clock=clock,
         models=(flat, program.reduction.model),
-        held=worth.OnDemand(lambda: schedule_of(best.curves, flat, clock)),
+        held=worth.OnDemand(lambda: schedule_of(kept.curves, flat, clock)),
         seconds=builder.timing.take() | {"solve": sum(run["seconds"] for run in runner.runs)},
         objective=best.objective,
         iterations=sum(run["iterations"] for run in runner.runs),

@@ -1,6 +1,7 @@
 """One run of IPOPT, and what its point is worth."""
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -166,6 +167,14 @@ class Attempt:
     def cost_noise(self) -> float:
         """Costs that differ by less are the same to IPOPT."""
         return 1e-4 / self.start.scaling.cost
+
+    def without_nlp(self) -> "Attempt":
+        """For what a result computes on demand, so that it keeps no solver's memory alive."""
+        collocation, transcription = copy(self.collocation), copy(self.start.transcription)
+        del collocation.nlp, collocation.placements
+        vars(transcription).update(collocation=collocation, ipopt=None, _last_shift=[])
+        step = self.step._replace(start=self.start._replace(transcription=transcription))
+        return replace(self, step=step)
 
     def finite(self) -> Curves:
         """Its point, with the guess wherever that has no value."""

@@ -84,6 +84,8 @@ def _factorize_with_mumps(runner: Runner, chain: Chain) -> Step | None:
 def _keep(runner: Runner, chain: Chain) -> Step | None:
     """An elimination has broken a bound, lost a solution, or may have divided by zero."""
     last = chain[-1]
+    if chain[0].step.reason is Reason.OTHER_START and not last.run.converged:
+        return None  # an optimum is known, and bounds broken on the way to nowhere say nothing
     program, before, kept = last.program, last.start, last.program.restatement.changes.kept
     keep = dict.fromkeys(program.out_of_bounds(last.values), "its bound is active")
     if keep and chain.times(Reason.KEEP) >= _CHOOSY_ROUNDS:

@@ -43,6 +43,8 @@ class Wishes(NamedTuple):
     sensitivity: bool = False
     progress: Callable[[int, float], None] | None = None
     status: Callable[[str], None] | None = None
+    own_scales: bool = False
+    """Whether the caller has chosen the scales, and with them how near an optimum must be."""
 
 
 class Runner:
@@ -60,7 +62,7 @@ class Runner:
         options = builder.settings.ipopt
         self.own_tolerance = any(map(_OWN_TOLERANCE.search, options))
         """Whether the user has told IPOPT how near to an optimum is near enough."""
-        self._own_cost = any(map(_OWN_COST.search, options))
+        self._own_cost = wishes.own_scales or any(map(_OWN_COST.search, options))
         self.negligible_gap = min(builder.settings.mesh.tolerance / 10, _MOST_GAP)
 
     def make(self, step: Step) -> Attempt:
@@ -99,7 +101,8 @@ class Runner:
         return ipopt.run(arguments, start.origin, self.monitor(step), start.mumps, profile)
 
     def monitor(self, step: Step, may_stall: bool = True) -> Monitor:
-        start, (progress, status), most = step.start, self.wishes[-2:], step.allowance
+        start, most = step.start, step.allowance
+        progress, status = self.wishes.progress, self.wishes.status
         if start.transcription.program.smoothness.corners and not start.rounding:
             most = min(most, _MOST_WITH_KINKS)
         limited = (

@@ -12,6 +12,7 @@ from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.tables.clock import Clock
 from modelc.backends.tables.sheets import Sheet
 from modelc.data.columns import guess_table, matched
+from modelc.data.experiments import Experiments
 from modelc.data.fitting import measurements, within_horizon
 from modelc.data.forms import Table, as_sheets
 from modelc.data.gaps import Gaps
@@ -48,11 +49,15 @@ class Sources:
     stepwise: Iterable[str] = ()
     clock: Clock = field(default_factory=Clock)
     gaps: Gaps = field(default_factory=Gaps)
+    experiments: Experiments | None = None
 
     def replaced(self, guess: Table | None, inputs: Table | None, fit: Table | None) -> "Sources":
         given = {"guess": guess, "inputs": inputs, "fit": fit}
         if not (changes := {name: as_sheets(t) for name, t in given.items() if t is not None}):
             return self
+        if self.experiments and changes.keys() != {"guess"}:
+            message = "the data of experiments decide their horizons, so give them to `compile`"
+            raise InputError.at(None, "usage", message)
         twin = replace(self, **changes)  # type: ignore[arg-type]
         if changes.keys() == {"guess"} and not any(s.epoch for s in (*self.guess, *twin.guess)):
             vars(twin)["_bindings"] = self._bindings

@@ -121,7 +121,7 @@ def _prefixes(component: Component, kind: Type, outer: Layout | None) -> frozens
         found |= outer.prefixes & (INHERITED | {"evaluate", "final", "optional"})
         shown = "public" in outer.prefixes
     structured = not kind.primitive
-    if shown and ("input" in found or (structured and kind.connector)):
+    if shown and ("input" in found or "output" in found or (structured and kind.connector)):
         found |= {"public"}
     if declaration.annotation and declaration.annotation.is_true("Evaluate"):
         found |= {"evaluate"}

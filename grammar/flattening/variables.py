@@ -106,6 +106,7 @@ def variable(leaf: Leaf, fields: Fields, fold: Callable[[Expr], Expr]) -> Variab
         final=leaf.change.final,
         discrete=leaf.discrete and kind.primitive == "Real" and leaf.variability == "variable",
         enumeration=kind.enumeration,
+        output="output" in leaf.layout.prefixes and "public" in leaf.layout.prefixes,
         description=leaf.component.declaration.description,
         **fields,
     )

@@ -92,11 +92,11 @@ def best_plan(state, steps):
 
 
 def test_the_page_has_no_block_that_is_not_tested():
-    assert (len(blocks("sh")), len(blocks("python"))) == (7, 4)
+    assert (len(blocks("sh")), len(blocks("python"))) == (8, 4)
 
 
 def test_excerpts_are_from_the_files():
-    files = ("estimation.mop", "estimation.csv", "mpc.mop", "heat_pump.mop")
+    files = ("estimation.mop", "estimation.csv", "heat_pump.mop")
     text = "".join((ROOT / "testmodels" / name).read_text() for name in files)
     excerpts = [b for b in blocks("modelica") + blocks("csv") if b not in SAVED.values()]
     assert excerpts
@@ -154,18 +154,25 @@ def test_two_experiments(capsys):
     assert_prints_what_the_page_shows("Fit two", capsys)
 
 
-def test_moving_horizon_estimation_is_linear_least_squares_in_each_window(capsys):
-    names = run_python("Moving-horizon", capsys)
-    decay, loads = np.exp(-0.1), []
-    left = decay ** np.arange(11)
-    for first in range(30):
-        forced = [10.0]
-        for heater in names["heater"][first : first + 10]:
-            forced.append(decay * forced[-1] + (1 - decay) * (10 + heater / 50))
-        rest = np.subtract(names["measured"][first : first + 11], forced)
-        loads.append(np.linalg.lstsq(np.column_stack([(1 - left) / 50, left]), rest)[0][0])
+def test_moving_horizon_estimation_is_the_kalman_filter(capsys):
+    names, decay, loads = run_python("Moving-horizon", capsys), np.exp(-0.1), []
+    A = np.array([[decay, (1 - decay) / 50], [0, 1]])
+    mean, P = np.array([20.0, 0]), np.diag([2.0, 200]) ** 2
+    for step, sample in enumerate(names["samples"]):
+        mean = A @ mean + [(1 - decay) * (10 + (400 + 200 * np.sin(step / 3)) / 50), 0]
+        P = A @ P @ A.T + np.diag([0, 100])
+        gain = P[:, 0] / (P[0, 0] + 0.02**2)
+        mean, P = mean + gain * (sample - mean[0]), P - np.outer(gain, P[0])
+        loads.append(mean[1])
     assert names["loads"] == pytest.approx(loads, rel=1e-5)
-    assert names["solver"].nlp is names["nlp"]
+
+
+def test_the_building_heats_ahead_of_the_dear_hours(capsys):
+    answer = run_command("Control a building", capsys)
+    day = np.genfromtxt("day.csv", delimiter=",", names=True)
+    assert {step["status"] for step in answer["steps"]} == {"optimal", "softened"}
+    assert 19.9 < day["T"].min() < 20 and day["T"].max() <= 23
+    assert day["heat"][day["price"] > 0.3].mean() < day["heat"][day["price"] < 0.3].mean() / 4
 
 
 def shortest_burn(thrust=30, gravity=10, goal=3000, speed=0):
@@ -212,14 +219,23 @@ def test_hold(capsys):
     assert f"from {nearly_free:.2f} to {held:.2f}" in PAGE
 
 
-def test_predictive_control_never_rebuilds(capsys):
+def test_predictive_control(capsys):
     names = run_python("Model predictive control", capsys)
-    assert names["solver"].nlp is names["nlp"]
     state, forces = np.array([5.0, 0.0]), []
     for _ in range(32):
         forces.append(best_plan(state, 20)[0][0])
         state = state + 0.25 * np.array([state[1] + forces[-1] * 0.125, forces[-1]])
     assert names["forces"] == pytest.approx(forces, abs=1e-5)
+
+
+def test_a_shifted_solve_is_the_same_controller_and_never_rebuilds():
+    solver = modelc.compile("testmodels/mpc.mop").transcribe(20, hold={"force": 1}, estimate=False)
+    state, plan, nlp = np.array([5.0, 0.0]), None, solver.nlp
+    for _ in range(16):
+        starts = {"startPosition": state[0], "startSpeed": state[1]}
+        plan, force = solver.solve(starts, guess=plan, shift=0.25), best_plan(state, 20)[0][0]
+        assert plan["force"][0] == pytest.approx(force, abs=1e-5) and solver.nlp is nlp
+        state = state + 0.25 * np.array([state[1] + force * 0.125, force])
 
 
 def test_the_cart_follows_the_riccati_feedback():

@@ -1,0 +1,1 @@
+"""The numerics of closed loops: the steps of a controller and of an estimator."""

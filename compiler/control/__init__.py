@@ -1,0 +1,1 @@
+"""The model predictive controller of a compiled problem."""

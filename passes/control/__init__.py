@@ -1,0 +1,1 @@
+"""Restatements for closed loops: states that are given, limits that give way, and past signals."""
