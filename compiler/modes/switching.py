@@ -4,6 +4,7 @@ An order comes from a simulation. It is solved as a smooth problem with phases, 
 phase vanishes, a guard is in the way, or a simulation of the optimum switches otherwise.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -48,6 +49,8 @@ _ELEMENTS_OF_A_PHASE = 4
 class Candidate(NamedTuple):
     schedule: Schedule
     guess: Trajectories
+    cost: float = math.inf
+    """What the guess is known to achieve in this order."""
 
 
 class Order(NamedTuple):
@@ -207,8 +210,10 @@ class Switching:
         return current
 
     def _try(self, candidate: Candidate) -> Trial | None:
-        """An order is solved once, or twice if it fails."""
-        if self._tries[order := candidate.schedule.order] >= 2:
+        """An order is solved once, and again if it has failed or is known to do better."""
+        order, hope = candidate.schedule.order, candidate.cost + _SAME_COST * abs(candidate.cost)
+        costs = [t.result.objective for t in self._trials if t.optimal and t.schedule.order == order]
+        if self._tries[order] >= 2 and hope >= min(costs, default=math.inf):
             return None
         trial = self._solved(candidate)
         self._tries[order] += 1 if trial and not trial.optimal else 2
@@ -216,7 +221,7 @@ class Switching:
         return trial
 
     def _solved(self, candidate: Candidate, final: bool = False) -> Trial | None:
-        task, (schedule, table) = self._task, candidate
+        task, (schedule, table, _) = self._task, candidate
         model = self._without_events(*phased(self._switches, schedule, self.replay.sizes))
         options = task.setup.options
         if options.refine and not task.setup.hold:
@@ -259,7 +264,8 @@ class Switching:
         schedule, result, solver, before = trial
         table, neighbours = without_own_names(result.trajectories), self._neighbours
         if gone := schedule.vanished():
-            yield Candidate(neighbours.without(schedule, gone), table)
+            cost = result.objective if trial.optimal else math.inf
+            yield Candidate(neighbours.without(schedule, gone), table, cost)
             yield from (Candidate(s, table) for k in gone for s in neighbours.swapped(schedule, k))
         for each in self._simulated(self._plan(result, solver)):
             if schedule.disagreement(each.schedule) > _AGREEMENT or not trial.optimal:
