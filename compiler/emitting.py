@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from modelc.analysis import analyze, as_warnings
@@ -25,9 +26,10 @@ from modelc.passes.simplification.alias import eliminate_aliases
 from modelc.passes.simplification.simplify import simplify
 from modelc.passes.structure.initial import with_start_values
 from modelc.pipeline import Dae, structure_of
-from modelc.problem import Paths, compile
+from modelc.problem import Paths, compile, design_of
 from modelc.solving.choices import Choices
 from modelc.solving.guessing import Guesser, Request, guessed_parameters
+from modelc.version import VERSION
 
 SUFFIXES = {
     "modelica": (".mo", ".mop", ".bmo"),
@@ -35,6 +37,8 @@ SUFFIXES = {
     "dae": (".dae.json", ".dae"),
     "graphml": (".graphml",),
     "latex": (".tex",),
+    "c": (".c",),
+    "fmu": (".fmu",),
 }
 PASSES = ("instantiate", "alias", "variability", "index", "elimination")
 _TRANSCRIPTION = (
@@ -51,6 +55,8 @@ _TRANSCRIPTION = (
     "max_gap",
 )
 _DATA = ("fit", "noise", "time_unit", "origin")
+_CONTROL = ("period", "move_cost", "move_limit", "penalty", "iterations")
+_FORECAST = ("inputs", "stepwise", "fill", "max_gap")
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +67,8 @@ class Emission:
     after: str
     text: str
     diagnostics: list[Diagnostic] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)
+    """Those that were written."""
 
     def __str__(self) -> str:
         return self.text
@@ -83,19 +91,26 @@ def emit(
 ) -> Emission:
     """Write the model out, also to `output` if given, whose suffix is the default `format`.
 
-    `options` are those of `compile` and, for an NLP, of `transcribe`.
+    `options` are those of `compile` and, for an NLP, of `transcribe`. The formats c and fmu are a
+    controller, and take `period` and the other options of `Problem.controller`.
     """
     format, paths = format or _format_of(output), trusted(paths, allow_external)
     require_choice("format", format, list(SUFFIXES))
     after = after or ("instantiate" if format in ("modelica", "latex") else "elimination")
     require_choice("after", after, PASSES)
-    if format in ("nlp", "dae") and after != "elimination":
+    if format in ("nlp", "dae", "c", "fmu") and after != "elimination":
         message = f"the format {format} comes after all passes; scheme 0 eliminates nothing"
         raise InputError.at(None, "usage", message)
+    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    given += files_among(*(options.get(name) for name in ("guess", "inputs", "fit")))
     if output is not None:
-        given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-        tables = [options.get(name) for name in ("guess", "inputs", "fit")]
-        check_output(output, given + files_among(*tables))
+        check_output(output, given)
+    if format in ("c", "fmu"):
+        options |= {"parameters": parameters, "start": start}
+        return _controller(paths, model, format, output, given, **options)
+    if unused := [name for name in options if name in _CONTROL]:
+        message = f"only a controller takes {listing(unused)}: end the output in .c or .fmu"
+        raise InputError.at(None, "usage", message)
     if format == "nlp":
         text, diagnostics = _nlp(paths, model, parameters=parameters, start=start, **options)
     elif unused := [name for name in options if name in (*_TRANSCRIPTION, *_DATA)]:
@@ -111,7 +126,48 @@ def emit(
             text, diagnostics = _model(flat, format, after, Choices.of(flat, **options))
     if output is not None:
         write_file(output, text)
-    return Emission(format, after, text, diagnostics)
+    return Emission(format, after, text, diagnostics, [os.fspath(output)] if output else [])
+
+
+def _controller(
+    paths: Paths,
+    model: str | None,
+    format: str,
+    output: FilePath | None,
+    given: list[FilePath],
+    **options: Any,
+) -> Emission:
+    from modelc.backends.exports.controllers import c_files, fmu  # late: they import CasADi
+    from modelc.control.design import Tuning
+    from modelc.control.exporting import exported
+
+    if output is None or "period" not in options:
+        raise InputError.at(None, "usage", "a controller needs a period and an output file")
+    tuning, forecast = (
+        {name: options.pop(name) for name in names if name in options}
+        for names in ((*_CONTROL, "elements"), _FORECAST)
+    )
+    if unused := [name for name in options if name in (*_TRANSCRIPTION, "fit", "noise", "deadline")]:
+        raise InputError.at(None, "usage", f"an exported controller takes no {listing(unused)}")
+    target = Path(output)
+    siblings = c_files.siblings(target) if format == "c" else {}
+    for path in siblings.values():
+        check_output(path, given)
+    design = design_of(compile(paths, model, **options), Tuning(**tuning), **forecast)
+    with paused_collector():
+        interface, step, diagnostics = exported(design)
+    contents: dict[Path, str | bytes]
+    if format == "c":
+        texts = c_files.c_files(target.stem, interface, step)
+        text, contents = texts[".c"], {path: texts[suffix] for suffix, path in siblings.items()}
+    else:
+        unit = fmu.fmu(target.stem, interface, step, f"modelc {VERSION}")
+        text, contents = unit.description, {target: unit.archive}
+        diagnostics += unit.diagnostics
+    for path, content in contents.items():
+        write_file(path, content)
+    diagnostics = [*design.written.diagnostics, *diagnostics]
+    return Emission(format, "elimination", text, diagnostics, list(map(os.fspath, contents)))
 
 
 def _format_of(output: FilePath | None) -> str:

@@ -33,6 +33,7 @@ from modelc.solving.sources import Sources, structure_for
 
 if TYPE_CHECKING:
     from modelc.control.controller import Controller
+    from modelc.control.design import Design, Tuning
     from modelc.solver import Solver
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
@@ -116,18 +117,30 @@ class Problem:
         `deadline` seconds, or makes exactly so many `iterations`. `elements` divide a period.
         """
         from modelc.control.controller import Controller  # late: they import CasADi
-        from modelc.control.design import Design, Tuning
+        from modelc.control.design import Tuning
 
-        if self.fit:
-            raise InputError.at(None, "usage", "a controller fits no data; `modelc.estimator` does")
-        names = [stepwise] if isinstance(stepwise, str) else list(stepwise)
-        gaps, sheets = Gaps.of(fill, max_gap, self.clock), as_sheets(inputs)
-        sources = Sources(self.structure, (), {}, (), sheets, names, self.clock, gaps)
         moves = move_cost or {}, move_limit or {}
         tuning = Tuning(period, *moves, penalty, iterations, elements, ipopt or {})
-        with paused_collector():
-            design = Design(self.source or self.structure.written, sources, self.choices, tuning)
-        return Controller(design, deadline)
+        return Controller(design_of(self, tuning, inputs, stepwise, fill, max_gap), deadline)
+
+
+def design_of(
+    problem: Problem,
+    tuning: Tuning,
+    inputs: Table | None = None,
+    stepwise: Iterable[str] = (),
+    fill: str | None = None,
+    max_gap: float | str | None = None,
+) -> Design:
+    from modelc.control.design import Design
+
+    if problem.fit:
+        raise InputError.at(None, "usage", "a controller fits no data; `modelc.estimator` does")
+    names = [stepwise] if isinstance(stepwise, str) else list(stepwise)
+    gaps, sheets = Gaps.of(fill, max_gap, problem.clock), as_sheets(inputs)
+    sources = Sources(problem.structure, (), {}, (), sheets, names, problem.clock, gaps)
+    with paused_collector():
+        return Design(problem.source or problem.structure.written, sources, problem.choices, tuning)
 
 
 def compile(

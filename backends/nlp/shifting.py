@@ -49,6 +49,7 @@ class Shift:
     def __call__(
         self, x: Array, multipliers: Mapping[str, Array], scaling: Scaling
     ) -> tuple[Array, dict[str, Array]]:
+        """It takes CasADi's vectors too."""
         factors = np.ones(len(self._rows))
         factors[: len(scaling.rows)] = scaling.rows
         on_rows = (multipliers["lam_g0"] * factors)[self._rows] / factors

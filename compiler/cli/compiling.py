@@ -134,6 +134,17 @@ def fit_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"fit": arguments.fit, "noise": {name: _typed(value) for name, value in arguments.noise}}
 
 
+def add_move_arguments(parser: argparse.ArgumentParser) -> None:
+    add_assignments(parser, "--move-cost", "NAME=W", "the cost of the square of an input's move")
+    add_assignments(parser, "--move-limit", "NAME=D", "the largest move of an input")
+    parser.add_argument(
+        "--iterations",
+        type=positive_integer,
+        metavar="N",
+        help="make so many in each step (default: converge)",
+    )
+
+
 def transcription_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return {
         "elements": arguments.elements,

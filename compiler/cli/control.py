@@ -33,14 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--stop", type=float, required=True, metavar="T", help="end time")
     compiling.add_input_arguments(parser, "a forecast of inputs, which the plant follows too")
-    add_assignments(parser, "--move-cost", "NAME=W", "the cost of the square of an input's move")
-    add_assignments(parser, "--move-limit", "NAME=D", "the largest move of an input")
-    add(
-        "--iterations",
-        type=positive_integer,
-        metavar="N",
-        help="make so many in each step (default: converge)",
-    )
+    compiling.add_move_arguments(parser)
     add(
         "--deadline",
         type=positive_number,

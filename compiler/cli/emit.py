@@ -5,13 +5,14 @@ import io
 import sys
 
 from modelc.cli import compiling
-from modelc.cli.common import Outcome, add_model_arguments
+from modelc.cli.common import Outcome, add_model_arguments, positive_number
 from modelc.emitting import PASSES, SUFFIXES, emit
 
 EXAMPLES = """\
   modelc emit plant.mo --after index
   modelc emit problem.mop --elements 100 --output problem.nlp.json
-  modelc emit plant.mo --format latex --output plant.tex"""
+  modelc emit plant.mo --format latex --output plant.tex
+  modelc emit reactor.mop --period 0.05 --output controller.fmu"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,11 +27,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     compiling.add_transcription_arguments(parser)
     compiling.add_reading_arguments(parser)
     compiling.add_start_argument(parser)
+    purpose = "write the controller with this time between two moves, as .c or .fmu"
+    add("--period", type=positive_number, metavar="T", help=purpose)
+    compiling.add_move_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
     compiling.check_outputs(arguments, output=())
     reading = compiling.clock_keywords(arguments) | compiling.gap_keywords(arguments)
+    tuning = {name: compiling.numbers(getattr(arguments, name)) for name in ("move_cost", "move_limit")}
+    tuning |= {name: getattr(arguments, name) for name in ("period", "iterations")}
     emission = emit(
         arguments.files,
         arguments.model,
@@ -43,8 +49,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
         **compiling.elimination_keywords(arguments),
         **_changed_transcription(arguments),
         **{name: value for name, value in reading.items() if value is not None},
+        **{name: value for name, value in tuning.items() if value},
     )
     fields = {"format": emission.format, "after": emission.after, "output": arguments.output}
+    fields |= {"files": emission.files} if arguments.period else {}
     if arguments.output:
         return Outcome("ok", "", fields, emission.diagnostics)
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -1,7 +1,7 @@
 """Restates a problem for control: from any state, with held inputs and limits that can give way."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -18,12 +18,13 @@ from modelc.control.planning import Situation
 from modelc.control.smooth import SmoothPlanner
 from modelc.data.input_forms import optimized_inputs
 from modelc.ir.build import TIME, symbol
-from modelc.ir.diagnostics import Diagnostic, InputError, listing, warning
+from modelc.ir.diagnostics import Diagnostic, InputError, Span, listing, warning
 from modelc.ir.evaluate import evaluate
 from modelc.ir.expr import Expr, postorder, timed_in
 from modelc.ir.model import FINAL_TIME, START_TIME, Equation, Model, Variable
 from modelc.ir.operators import EVENT_OPERATORS
 from modelc.ir.parameters import parameter_values
+from modelc.ir.printing import brief
 from modelc.modes.solver import has_modes, with_values
 from modelc.modes.task import as_exact_sheets
 from modelc.options import finite_number, flat_name, matching_names, tunable_values, unknown_name
@@ -46,19 +47,20 @@ class Tuning(NamedTuple):
     """The arguments of `Problem.controller`."""
 
     period: float
-    move_cost: Mapping[str, float]
-    move_limit: Mapping[str, float]
-    penalty: float
-    iterations: int | None
-    elements: int | None
-    ipopt: Mapping[str, Any]
+    move_cost: Mapping[str, float] = {}
+    move_limit: Mapping[str, float] = {}
+    penalty: float = 1.0
+    iterations: int | None = None
+    elements: int | None = None
+    ipopt: Mapping[str, Any] = {}
 
 
 class Design:
     def __init__(self, written: Model, sources: Sources, choices: Choices, tuning: Tuning) -> None:
         self._given, written = written, without_idle_events(written)
-        self._written, self._choices, self._tuning = written, choices, _checked(tuning)
+        self.written, self._choices, self._tuning = written, choices, _checked(tuning)
         self.period, values = tuning.period, sources.default[0].parameters
+        self.iterations = tuning.iterations
         if has_free_horizon(written):
             message = "a controller's horizon moves on with time, so its length cannot be free"
             raise InputError.at(written.variables[FINAL_TIME.name].span, "usage", message)
@@ -111,7 +113,7 @@ class Design:
 
     @property
     def _bounded(self) -> list[Variable]:
-        return [v for v in bounded(self._written) if v.kind == "unknown" and v.continuous]
+        return [v for v in bounded(self.written) if v.kind == "unknown" and v.continuous]
 
     def _restated(self, flat: Model, values: Mapping[Expr, float]) -> Model:
         tuning, problem = self._tuning, flat.optimization
@@ -169,7 +171,7 @@ class Design:
             self.forecast.clock,
         )
         planner: SmoothPlanner | ModalPlanner
-        if _has_events(model) or has_modes(model, sources):
+        if any(events_in(model)) or has_modes(model, sources):
             if tuning.iterations:
                 message = "the real-time mode takes no events and no whole numbers"
                 raise InputError.at(model.span, "usage", message)
@@ -244,14 +246,14 @@ class Design:
         return measured, parameters
 
     def tunable(self, parameters: Mapping[str, Any]) -> dict[str, float]:
-        found = tunable_values(self._written, parameters)
+        found = tunable_values(self.written, parameters)
         for name in found.keys() & {START_TIME.name, FINAL_TIME.name}:
             raise InputError.at(None, "not-tunable", f"{name} moves on by itself; `time` sets it")
         return found
 
     def input_bounds(self, parameters: Mapping[str, float]) -> dict[str, tuple[float, float]]:
-        values = parameter_values(self._written, parameters)
-        return {name: limits(self._written.variables[name], values) for name in self.inputs}
+        values = parameter_values(self.written, parameters)
+        return {name: limits(self.written.variables[name], values) for name in self.inputs}
 
 
 def _with_sources(written: Model, flat: Model) -> Model:
@@ -276,12 +278,13 @@ def _delays(flat: Model) -> list[Expr]:
     return [node for node in postorder(e for e, _ in flat.expressions()) if node.op == "delay"]
 
 
-def _has_events(flat: Model) -> bool:
-    """Other than delays."""
-    nodes = postorder(e for e, _ in flat.expressions())
-    return bool(flat.event_actions) or any(
-        n.op in EVENT_OPERATORS and n.op != "delay" for n in nodes
-    )
+def events_in(flat: Model) -> Iterator[tuple[str, Span | None]]:
+    """What makes them, other than delays."""
+    yield from ((action.construct, action.span) for action in flat.event_actions)
+    seen = set[Expr]()
+    for expression, span in flat.expressions():
+        seen.update(nodes := postorder([expression], seen))
+        yield from ((brief(n), span) for n in nodes if n.op in EVENT_OPERATORS and n.op != "delay")
 
 
 def _is_number(name: str, value: Any) -> bool:

@@ -25,7 +25,7 @@ class Forecast:
         self._sources, self._pasts = replace(sources, clock=request.clock), pasts
         self.clock, self.given = request.clock, dict(request.data.recorded)
         names = [s.name for s in self.given]
-        self._stepwise = {
+        self.stepwise = {
             n for each in sources.stepwise for n in matching_names(each, names, "recorded input")
         }
         self._own = {
@@ -39,7 +39,7 @@ class Forecast:
         sheets = as_sheets(table)
         try:
             new = replace(self._sources, inputs=sheets, stepwise=()).default[0].data.recorded
-            stepwise = [s.name for s in new if s.name in self._stepwise]
+            stepwise = [s.name for s in new if s.name in self.stepwise]
             if stepwise:
                 new = (
                     replace(self._sources, inputs=sheets, stepwise=stepwise)

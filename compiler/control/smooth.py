@@ -5,18 +5,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
 from modelc.backends.control.horizon import Arguments, Horizon, Linearization, Memory
+from modelc.backends.control.step import EXCEEDED, Entries
 from modelc.backends.meshes.curves import Curves
-from modelc.backends.nlp.collocation import Scaling
+from modelc.backends.nlp.collocation import Collocation, Scaling
 from modelc.backends.nlp.scaling import COST, cost_size, with_row_scales
 from modelc.backends.solvers.runs import Ending, Run
 from modelc.control.planning import NoPlan, Plan, Situation
 from modelc.ir.build import TIME, symbol
 from modelc.ir.diagnostics import SolveError, note
 from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.ir.parameters import parameter_values
 from modelc.passes.control.softening import ROOM, Soft
@@ -29,17 +32,34 @@ from modelc.solving.answer import result_of
 from modelc.solving.attempt import Reason, Step
 from modelc.solving.budget import Budget
 from modelc.solving.formulation import Start
+from modelc.solving.program import Program
 from modelc.solving.runner import Runner, Wishes
 
 _PRICE = 1e3
 """Of the cost's whole range, for exceeding a limit by its own scale during one period."""
-_EXCEEDED, _AT_ZERO = 1e-7, 1e-6
+_AT_ZERO = 1e-6
 _LEAST_RANGE = 0.05
 """Of a variable's size. A plan that starts at rest says nothing of how far later ones move."""
 
 
 class OutOfBounds(Exception):
     """Its argument lists eliminated variables, whose bounds need a place in the NLP."""
+
+
+class Standing(NamedTuple):
+    """What a planner has built, and where its first step begins."""
+
+    program: Program
+    frozen: list[Expr]
+    soft: Sequence[Soft]
+    values: Values
+    collocation: Collocation
+    scaling: Scaling
+    entries: Entries
+    clock: tuple[Arguments, Array]
+    """The first arguments, and 1 for each entry of p that moves with time."""
+    resting: Array
+    memory: Memory
 
 
 class SmoothPlanner:
@@ -132,14 +152,14 @@ class SmoothPlanner:
         meanings = [dae.resolved.get(s, s) for s in map(symbol, (*self._inputs, *self._states))]
         slots = [layout.slot[each.symbols[0]] for each in meanings]
         signs = np.array([-1.0 if each.op == "neg" else 1.0 for each in meanings])
-        self._ends = layout.columns[ends][:, slots].T
-        self._units, self._origins = (signs * each[slots] for each in self._scaling[:2])
-        self._pins = layout.columns[0, slots[len(self._inputs) :]]
-        self._slacks = [
+        units, origins = (signs * each[slots] for each in self._scaling[:2])
+        pins = layout.columns[0, slots[len(self._inputs) :]]
+        slacks = [
             np.flatnonzero(layout.owners == collocation.functions.slot[each.slack.symbol])
             for each in self._soft
         ]
-        self._all_slacks = np.concatenate([np.empty(0, int), *self._slacks])
+        self._entries = Entries(layout.columns[ends][:, slots].T, units, origins, pins, slacks)
+        self._all_slacks = np.concatenate([np.empty(0, int), *slacks])
         self._befores = [n for n in self._inputs if before_name(n) in dae.model.variables]
 
     def holds_for(self, parameters: Mapping[str, float]) -> bool:
@@ -191,10 +211,11 @@ class SmoothPlanner:
             arguments = collocation.bounds(values, self._scaling)
             self._frame = key, known, arguments | {"p": collocation.p(values, self._scaling)}
         arguments, count = dict(self._frame[2]), len(self._inputs)
+        _, units, origins, pins, _ = self._entries
         state = np.array([situation.state[name] for name in self._states])
         for side in ("lbx", "ubx"):
             arguments[side] = arguments[side].copy()
-            arguments[side][self._pins] = (state - self._origins[count:]) / self._units[count:]
+            arguments[side][pins] = (state - origins[count:]) / units[count:]
         return known, arguments
 
     def _resting(self, arguments: Arguments, situation: Situation) -> Array:
@@ -204,7 +225,8 @@ class SmoothPlanner:
             self._collocation.pack(self._guess.values, self._scaling),
         )
         now = np.array([situation.state[name] for name in (*self._inputs, *self._states)])
-        for entries, value in zip(self._ends, (now - self._origins) / self._units, strict=True):
+        ends, units, origins, *_ = self._entries
+        for entries, value in zip(ends, (now - origins) / units, strict=True):
             x[layout.owners == layout.owners[entries[0]]] = value
         x[layout.owners < len(layout.states)] = 0
         return x
@@ -217,6 +239,18 @@ class SmoothPlanner:
             run = self._horizon.optimum(arguments, Memory(run.x, run.multipliers))
             self._memory = Memory(run.x, run.multipliers) if run.converged else None
         self.prepare(situation)
+
+    def standing(self, situation: Situation) -> Standing:
+        """For a controller that runs elsewhere."""
+        known, arguments = self._arguments(situation)
+        horizon, guess = self._guess.mesh.horizon, self._resting(arguments, situation)
+        later = self._arguments(situation._replace(time=situation.time + horizon))[1]
+        moves = np.rint((later["p"] - arguments["p"]) / horizon)
+        duals = {"lam_x0": np.zeros_like(guess), "lam_g0": np.zeros_like(arguments["lbg"])}
+        nlp = self._collocation, self._scaling, self._entries
+        frozen = [*self._builder.structure.frozen]
+        points = (arguments, moves), guess, self._memory or Memory(guess, duals)
+        return Standing(self._program, frozen, self._soft, known, *nlp, *points)
 
     def prepare(self, situation: Situation) -> None:
         if self._iterations and self._memory:
@@ -256,7 +290,8 @@ class SmoothPlanner:
         if not run.converged:
             raise NoPlan(f"the solver has failed: {run.status.replace('_', ' ').lower()}")
         self._require_bounds(situation, known, run)
-        table = run.x[self._ends] * self._units[:, None] + self._origins[:, None]
+        ends, units, origins, *_ = self._entries
+        table = run.x[ends] * units[:, None] + origins[:, None]
         inputs = dict(zip(self._inputs, table, strict=False))
         states = dict(zip(self._states, table[len(inputs) :], strict=True))
         result = partial(self._result, situation, known, arguments, run)
@@ -272,10 +307,10 @@ class SmoothPlanner:
 
     def _softened(self, x: Array) -> dict[str, float]:
         found: dict[str, float] = {}
-        if not (x[self._all_slacks] > _EXCEEDED).any():
+        if not (x[self._all_slacks] > EXCEEDED).any():
             return found
-        for each, entries in zip(self._soft, self._slacks, strict=True):
-            if (excess := x[entries].max()) > _EXCEEDED:
+        for each, entries in zip(self._soft, self._entries.slacks, strict=True):
+            if (excess := x[entries].max()) > EXCEEDED:
                 scale = self._scaling.variables[self._collocation.layout.owners[entries[0]]]
                 found[each.limit.text] = max(float(excess * scale), found.get(each.limit.text, 0))
         return found

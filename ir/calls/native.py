@@ -51,6 +51,12 @@ const long long *{name}_sparsity_out(long long k) {{
 """
 
 
+def c_compiler() -> tuple[list[str], bool]:
+    """Its command, and whether that exists."""
+    command = shlex.split(os.environ.get("CC", "")) or ["cc"]
+    return command, bool(shutil.which(command[0]))
+
+
 class Sources(NamedTuple):
     """What the annotation of an external clause names."""
 
@@ -90,8 +96,8 @@ class Unit:
         return self._loaded
 
     def _compile(self, source: Path, target: Path) -> None:
-        own, compiler = self._sources, shlex.split(os.environ.get("CC", "")) or ["cc"]
-        if not shutil.which(compiler[0]):
+        own, (compiler, present) = self._sources, c_compiler()
+        if not present:
             message = f"external C needs a compiler, but there is no `{compiler[0]}`"
             raise self._fault(f"{message}; install one, or name it in the variable CC")
         source.write_text("\n".join([_PREAMBLE, own.include, *self._entries]), encoding="utf-8")

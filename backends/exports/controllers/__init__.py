@@ -1,0 +1,1 @@
+"""A controller as C, and as an FMI unit around that C."""
