@@ -6,15 +6,18 @@ Only a noisy temperature is measured. The plant's heat transfer is 6% below the 
 warms by 3 K after a third of the 300 steps. Both tools get the same plant and noise, 40 intervals of
 three Radau points, a softened limit, a window of 10 samples, and the feed as a random walk.
 do-mpc's arrival cost is fixed, so it gets the weight of the steady Kalman filter, with which ours begins.
+With a C compiler, the exported controller runs too, in a process of its own, beside the same estimator.
 The two fill their first window differently, so the cost is also given without the first 20 steps.
 """
 
 import json
 import os
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -23,6 +26,8 @@ import numpy as np
 
 MODEL = Path(__file__).parents[1] / "testmodels/unstable_reactor.mop"
 PERIOD, STEPS, NOISE, DRIFT, RUNS = 0.05, 300, 0.2, 0.5, 3
+SIZES = []
+"""Bytes of the exported source, of its program and of its memory."""
 
 
 def rates(c, T, Tc, Tf, UA, exp=np.exp):
@@ -50,13 +55,40 @@ def by_modelc(**tuning):
     import modelc
 
     controller = modelc.compile(MODEL, "Control").controller(PERIOD, **tuning)
-    settings = {"period": PERIOD, "noise": {"T": NOISE}, "drift": {"Tf": DRIFT}}
-    prior = dict(zip(("c", "T", "Tf"), np.diag(np.linalg.inv(steady_weight())) ** 0.5, strict=True))
-    estimator = modelc.estimator(MODEL, "Reactor", prior=prior, **settings)
+    estimator = our_estimator()
     return (
         lambda: controller.step(estimator.state).inputs["Tc"],
         lambda Tc, T: estimator.step({"Tc": Tc}, {"T": T}),
     )
+
+
+def by_exported_code():
+    """Its time includes the pipes to the process."""
+    import modelc
+
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from compiled import Compiled
+
+    with tempfile.TemporaryDirectory() as folder:
+        modelc.emit(MODEL, period=PERIOD, output=Path(folder, "controller.c"))
+        compiled = Compiled(folder, ["-O2"])
+        SIZES.extend(Path(folder, name).stat().st_size for name in ("controller.c", "driver"))
+    estimator = our_estimator()
+
+    def control():
+        answer = compiled.step(estimator.state)
+        SIZES[2:] = [answer.bytes]
+        return answer.inputs[0]
+
+    return control, lambda Tc, T: estimator.step({"Tc": Tc}, {"T": T})
+
+
+def our_estimator():
+    import modelc
+
+    settings = {"period": PERIOD, "noise": {"T": NOISE}, "drift": {"Tf": DRIFT}}
+    prior = dict(zip(("c", "T", "Tf"), np.diag(np.linalg.inv(steady_weight())) ** 0.5, strict=True))
+    return modelc.estimator(MODEL, "Reactor", prior=prior, **settings)
 
 
 def steady_weight():
@@ -134,7 +166,7 @@ def by_do_mpc():
 
 def loop(tool, steps):
     tools = {"modelc": by_modelc, "real-time": lambda: by_modelc(iterations=1), "do-mpc": by_do_mpc}
-    began = time.perf_counter()
+    tools["exported C"], began = by_exported_code, time.perf_counter()
     control, estimate = tools[tool]()
     setup, y, seconds, peaks = time.perf_counter() - began, np.array([0.5, 350, 0]), [], []
     early = 0.0
@@ -150,7 +182,15 @@ def loop(tool, steps):
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     own, both = 1e3 * np.array(seconds)[:, 0], 1e3 * np.sum(seconds, axis=1)
     times = [np.median(own), own.max(), np.median(both), both.max()]
-    return [y[2], y[2] - early, *times, setup, peaks[-1], peaks[-1] - peaks[len(peaks) // 10]]
+    return [
+        y[2],
+        y[2] - early,
+        *times,
+        setup,
+        peaks[-1],
+        peaks[-1] - peaks[len(peaks) // 10],
+        *SIZES,
+    ]
 
 
 def run(python, tool, steps=STEPS):
@@ -163,6 +203,7 @@ def run(python, tool, steps=STEPS):
 
 def main(other):
     pythons = {"modelc": sys.executable, "real-time": sys.executable, "do-mpc": other}
+    pythons |= {"exported C": sys.executable} if shutil.which("cc") else {}
     turns = [{tool: run(python, tool) for tool, python in pythons.items()} for _ in range(RUNS)]
     heading = "| Tool | Cost | Later | Controller, median ms | Slowest | With the estimator | Slowest | Setup, s | MB |"
     print(heading, "|---" * 9 + "|", sep="\n")
@@ -170,7 +211,7 @@ def main(other):
         t: [*map(statistics.median, zip(*(each[t] for each in turns), strict=True))]
         for t in pythons
     }
-    for tool, (cost, later, *rest, megabytes, _) in rows.items():
+    for tool, (cost, later, *rest, megabytes, _) in ((tool, row[:9]) for tool, row in rows.items()):
         print(
             f"| {tool} | {cost:.5f} | {later:.5f} | {' | '.join(f'{x:.1f}' for x in rest)} | {megabytes:.0f} |"
         )
@@ -178,6 +219,9 @@ def main(other):
         theirs / ours for ours, theirs in zip(rows["modelc"], rows["do-mpc"][:6], strict=False)
     )
     print(f"| do-mpc over modelc | {' | '.join(f'{x:.3g}' for x in ratios)} | | |")
+    if "exported C" in rows:
+        source, program, memory = (f"{x / 1e3:.0f} kB" for x in rows["exported C"][9:])
+        print(f"\nThe exported source has {source}, its program {program} and its memory {memory}.")
     growth = run(sys.executable, "modelc", 10_000)[-1]
     print(f"\nFrom step 1,000 to step 10,000, modelc's peak memory grows by {growth:.1f} MB.")
 

@@ -147,7 +147,9 @@ def _controller(
         {name: options.pop(name) for name in names if name in options}
         for names in ((*_CONTROL, "elements"), _FORECAST)
     )
-    if unused := [name for name in options if name in (*_TRANSCRIPTION, "fit", "noise", "deadline")]:
+    if unused := [
+        name for name in options if name in (*_TRANSCRIPTION, "fit", "noise", "deadline")
+    ]:
         raise InputError.at(None, "usage", f"an exported controller takes no {listing(unused)}")
     target = Path(output)
     siblings = c_files.siblings(target) if format == "c" else {}

@@ -115,6 +115,19 @@ def test_the_page_on_control(tmp_path, monkeypatch, capsys):
     assert "100 optimal" in capsys.readouterr().out and Path("reactor.mat").exists()
 
 
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_the_page_on_export(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("fmpy")
+    shutil.copytree(ROOT / "testmodels", tmp_path / "testmodels")
+    monkeypatch.chdir(tmp_path)
+    run_commands("docs/export.md")
+    capsys.readouterr()
+    run_python("docs/export.md")
+    assert [capsys.readouterr().out] == blocks("docs/export.md", "text")
+    names = set(re.findall(r"\b(?:controller|CONTROLLER)_\w+", *blocks("docs/export.md", "c")))
+    assert names <= set(re.findall(r"\w+", Path("controller.h").read_text()))
+
+
 def test_the_solve_loops_page_names_exactly_the_reasons_in_the_source():
     page = (ROOT / "docs/internals/solving.md").read_text("utf-8")
     table = page[page.index("| Stage |") : page.index("Work is iterations")]

@@ -35,7 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     compiling.check_outputs(arguments, output=())
     reading = compiling.clock_keywords(arguments) | compiling.gap_keywords(arguments)
-    tuning = {name: compiling.numbers(getattr(arguments, name)) for name in ("move_cost", "move_limit")}
+    tuning = {
+        name: compiling.numbers(getattr(arguments, name)) for name in ("move_cost", "move_limit")
+    }
     tuning |= {name: getattr(arguments, name) for name in ("period", "iterations")}
     emission = emit(
         arguments.files,

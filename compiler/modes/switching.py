@@ -212,7 +212,9 @@ class Switching:
     def _try(self, candidate: Candidate) -> Trial | None:
         """An order is solved once, and again if it has failed or is known to do better."""
         order, hope = candidate.schedule.order, candidate.cost + _SAME_COST * abs(candidate.cost)
-        costs = [t.result.objective for t in self._trials if t.optimal and t.schedule.order == order]
+        costs = [
+            t.result.objective for t in self._trials if t.optimal and t.schedule.order == order
+        ]
         if self._tries[order] >= 2 and hope >= min(costs, default=math.inf):
             return None
         trial = self._solved(candidate)

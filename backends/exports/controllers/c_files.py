@@ -33,7 +33,9 @@ def siblings(source: Path) -> dict[str, Path]:
     if not re.fullmatch(r"[\w+ ().,-]+", source.stem):
         message = f"C cannot include a header named after {source.name}: choose a plainer name"
         raise InputError.at(None, "usage", message)
-    return {".c": source} | {end: source.with_name(source.stem + end) for end in (".h", "_example.c")}
+    return {".c": source} | {
+        end: source.with_name(source.stem + end) for end in (".h", "_example.c")
+    }
 
 
 def c_files(name: str, interface: Interface, step: Step) -> dict[str, str]:
@@ -89,7 +91,9 @@ def common_fields(name: str, interface: Interface) -> dict[str, object]:
         places = [f"{head}_{each}" for each in _distinct(group)]
         fields[f"{kind}_places"] = "".join(f"    {each},\n" for each in places) + f"    {head}S"
         fields[f"{kind}_room"] = max(len(group), 1)
-        fields[f"{kind}_table"] = _rows(map(_entry, group)) if group else '    {"", "", "", 0, 0, 0}'
+        fields[f"{kind}_table"] = (
+            _rows(map(_entry, group)) if group else '    {"", "", "", 0, 0, 0}'
+        )
     return fields
 
 

@@ -137,7 +137,9 @@ def _description(name: str, interface: Interface, guid: str, tool: str) -> str:
 def _add_variables(root: xml.Element, variables: list[tuple[Signal, str]]) -> None:
     parent, taken = _element(root, "ModelVariables"), set[str]()
 
-    def scalar(name: str, reference: int, role: str, meaning: str, real: bool = True) -> xml.Element:
+    def scalar(
+        name: str, reference: int, role: str, meaning: str, real: bool = True
+    ) -> xml.Element:
         while _text(name) in taken:  # one of ours, beside the model's own
             name += "_"
         taken.add(_text(name))

@@ -16,6 +16,9 @@
 #if !defined(__clang__)
 #pragma GCC diagnostic ignored "-Wunused-but-set-variable"
 #pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#if __GNUC__ >= 12
+#pragma GCC diagnostic ignored "-Wdangling-pointer" /* in scratch arrays that are not read again */
+#endif
 #endif
 #endif
 
