@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from modelc.backends.control.horizon import Memory
 from modelc.backends.control.records import Record
@@ -26,14 +27,14 @@ _ACTIVE = 1e-5
 class Entries(NamedTuple):
     """Where a controller reads and writes the decision vector."""
 
-    ends: Array
+    ends: NDArray[np.intp]
     """A row for each input and then each state, with its entry at the end of each period."""
     units: Array
     origins: Array
     """Of each row. A value is its origin plus its unit times its entry."""
-    pins: Array
+    pins: NDArray[np.intp]
     """The states at the start."""
-    slacks: list[Array]
+    slacks: list[NDArray[np.intp]]
     """Of each limit."""
 
 

@@ -63,10 +63,17 @@ def exported(design: Design) -> tuple[Interface, Step, list[Diagnostic]]:
     def signals(names: Sequence[str]) -> list[Signal]:
         return [_signal(written.variables[name], starts[name], values) for name in names]
 
-    groups = design.states, design.inputs, [s.name for s in tunable], [s.name for s in given]
-    soft = [Signal("", "", each.limit.text, 0, 0, math.inf) for each in own.soft]
-    times_of = design.period, design.start_time
-    interface = Interface(written.name, *times_of, *map(signals, groups), soft, forecast)
+    interface = Interface(
+        written.name,
+        design.period,
+        design.start_time,
+        signals(design.states),
+        signals(design.inputs),
+        signals([s.name for s in tunable]),
+        signals([s.name for s in given]),
+        [Signal("", "", each.limit.text, 0, 0, math.inf) for each in own.soft],
+        forecast,
+    )
     return interface, Step(blueprint), [*design.remarks, *design.forecast.remarks, *remarks]
 
 

@@ -134,7 +134,8 @@ def test_the_example_runs_and_the_code_has_no_state_or_heap(saved, tmp_path, cap
     assert run("./example").stdout.count("optimal") == 5
     symbols = [line.split()[-2:] for line in run("nm", "my mpc.o").stdout.splitlines()]
     assert not [name for kind, name in symbols if kind in "bBdDC"]
-    assert not [name for _, name in symbols if re.search("alloc|free|print", name)]
+    imported = [name for kind, name in symbols if kind == "U"]
+    assert imported and not [name for name in imported if re.search("alloc|free|print", name)]
 
 
 def test_the_same_input_gives_the_same_files(tmp_path):
