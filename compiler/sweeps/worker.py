@@ -19,7 +19,7 @@ from modelc.sweeps.processes import Fault
 
 _LONGEST_IDLE = 600.0
 _BETWEEN_SIGNS = 0.5
-_LATE_MODULES = "scipy.linalg", "scipy.sparse.linalg", "scipy.optimize", "sksundae.ida", "highspy"
+_LATE_MODULES = "scipy.linalg", "scipy.sparse.linalg", "scipy.optimize", "highspy"
 
 
 class _Channel:
