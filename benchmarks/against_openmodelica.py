@@ -1,12 +1,15 @@
-"""Simulates the drum boiler and the radiator from the file to the result, beside OpenModelica.
+"""Simulates models of three libraries, beside OpenModelica.
 
-    python benchmarks/against_openmodelica.py [OMC...]
+    python benchmarks/against_openmodelica.py [--only TEXT] [OMC...]
 
 OMC is the command that runs `omc`, such as `micromamba run -p FOLDER omc`. Both tools find the
-Modelica Standard Library and IBPSA on MODELICAPATH. Each figure is the median of `RUNS`.
+Modelica Standard Library, IBPSA and FastSmoothBuildings on MODELICAPATH. They take turns, with the
+experiment's tolerance and 500 intervals, and write every variable. Each figure is the median of `RUNS`.
 """
 
+import argparse
 import csv
+import json
 import os
 import re
 import statistics
@@ -21,78 +24,141 @@ from problems import CORPUS
 
 RUNS = int(os.environ.get("RUNS", 3))
 MODELC = str(Path(sys.executable).with_name("modelc"))
-TOLERANCE = 1e-8
 SCRIPT = """\
 {loads}
-loadFile("plant.mo");
-simulate(Run, stopTime = {stop}, tolerance = {tolerance}, numberOfIntervals = 500, outputFormat = "csv");
+result := simulate({model}, numberOfIntervals = 500{settings});
+print("integration " + String(result.timeSimulation) + "\\n");
+print("final " + String(val({signal}, {stop}), significantDigits = 10) + "\\n");
 getErrorString();
 """
 
 
-class Plant(NamedTuple):
-    file: str
+class Case(NamedTuple):
     model: str
     stop: float
-    libraries: tuple[str, ...]
+    signal: str
+    """Its final value shows that the tools agree."""
+    libraries: tuple[str, ...] = ("Modelica",)
+    file: str | None = None
 
 
 class Run(NamedTuple):
-    seconds: float
-    cpu: float
+    whole: float
+    integration: float
+    """Ours is `seconds.simulate`, which includes building the integrator's functions."""
     megabytes: float
     """Of the largest process."""
-    cost: float
+    final: float
 
 
-PLANTS = (
-    Plant("thermo/drum.mop", "DrumRamp", 3600, ("Modelica",)),
-    Plant("thermo/radiator.mop", "RadiatorStep", 21600, ("Modelica", "IBPSA")),
-)
+BUILDINGS, MULTIBODY = "FastSmoothBuildings", "Modelica.Mechanics.MultiBody.Examples"
+GROUPS = {
+    "Plants with real media": (
+        Case("DrumRamp", 3600, "run.cost", file="thermo/drum.mop"),
+        Case("RadiatorStep", 21600, "run.cost", ("Modelica", "IBPSA"), "thermo/radiator.mop"),
+    ),
+    "Examples of libraries": (
+        Case(f"{BUILDINGS}.Examples.BoilerCircuit", 259200, "boiler.EFue", (BUILDINGS,)),
+        Case(f"{BUILDINGS}.Examples.TwoZones", 259200, "west.TAir", (BUILDINGS,)),
+        Case(f"{MULTIBODY}.Loops.Fourbar1", 5, "j1.phi"),
+        Case("Modelica.Electrical.Analog.Examples.Rectifier", 0.1, "uDC"),
+        Case("Modelica.Electrical.Machines.Examples.InductionMachines.IMC_DOL", 1.5, "loadInertia.phi"),
+        Case(f"{MULTIBODY}.Systems.RobotR3.FullRobot", 2, "mechanics.r1.phi"),
+    ),
+}  # fmt: skip
+FILE_TOLERANCE = 1e-8
 
 
-def source(plant: Plant) -> str:
+def source(case: Case) -> str:
     """Without the optimization. OpenModelica ignores the binding of an input at the top level."""
-    text = re.sub(r"(?ms)^optimization (\w+).*?^end \1;", "", (CORPUS / plant.file).read_text())
-    return f"{text}\nmodel Run {plant.model} run; end Run;\n"
+    text = re.sub(r"(?ms)^optimization (\w+).*?^end \1;", "", (CORPUS / case.file).read_text())
+    return f"{text}\nmodel Run {case.model} run; end Run;\n"
 
 
-def measured(command: list[str], files: dict[str, str]) -> Run:
-    """In a folder of its own, so that nothing is reused."""
+def executed(command: list[str], folder: Path) -> tuple[float, float, str]:
+    """The seconds, the megabytes and what it printed."""
     environment = os.environ | {"OPENMODELICALIBRARY": os.environ.get("MODELICAPATH", "")}
+    began = time.perf_counter()
+    with open(folder / "log", "w") as log:
+        child = subprocess.Popen(command, cwd=folder, env=environment, stdout=log)
+        _, child.returncode, usage = os.wait4(child.pid, 0)
+    seconds, printed = time.perf_counter() - began, (folder / "log").read_text()
+    if child.returncode:
+        raise SystemExit(f"{command[0]} gave no result:\n{printed}")
+    return seconds, usage.ru_maxrss / 1024, printed
+
+
+def by_modelc(case: Case, folder: Path) -> Run:
+    command = [MODELC, "simulate", "--output", "result.csv", "--json", "--stop", str(case.stop)]
+    own = ["plant.mo", "--model", "Run", "--tolerance", str(FILE_TOLERANCE)]
+    command += own if case.file else ["--model", case.model]
+    seconds, megabytes, printed = executed(command, folder)
+    with open(folder / "result.csv") as result:
+        final = float([*csv.DictReader(result)][-1][case.signal])
+    return Run(seconds, json.loads(printed)["seconds"]["simulate"], megabytes, final)
+
+
+def by_openmodelica(case: Case, folder: Path, omc: list[str]) -> Run:
+    loads = [f"loadModel({name});" for name in case.libraries]
+    fields = case._asdict() | {"settings": f", stopTime = {case.stop}"}
+    if case.file:
+        loads.append('loadFile("plant.mo");')
+        fields |= {
+            "model": "Run",
+            "settings": f"{fields['settings']}, tolerance = {FILE_TOLERANCE}",
+        }
+    (folder / "run.mos").write_text(SCRIPT.format(loads="\n".join(loads), **fields))
+    seconds, megabytes, printed = executed([*omc, "run.mos"], folder)
+    found = dict(re.findall(r"(?m)^(integration|final) (\S+)$", printed))
+    if len(found) < 2 or "finished successfully" not in printed:
+        raise SystemExit(f"OpenModelica gave no result:\n{printed}")
+    return Run(seconds, float(found["integration"]), megabytes, float(found["final"]))
+
+
+def turn(case: Case, omc: list[str]) -> list[Run]:
+    """In a new folder, so that nothing is reused."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for file, text in files.items():
-            (folder / file).write_text(text)
-        began = time.perf_counter()
-        with open(folder / "log", "w") as log:
-            child = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
-            _, child.returncode, usage = os.wait4(child.pid, 0)
-        seconds = time.perf_counter() - began
-        if child.returncode or not (folder / "Run_res.csv").is_file():
-            raise SystemExit(f"{command[0]} gave no result:\n{(folder / 'log').read_text()}")
-        with open(folder / "Run_res.csv") as result:
-            cost = float([*csv.DictReader(result)][-1]["run.cost"])
-    return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, cost)
+        if case.file:
+            (folder / "plant.mo").write_text(source(case))
+        return [by_modelc(case, folder), *([by_openmodelica(case, folder, omc)] if omc else [])]
 
 
-def main(omc: list[str]) -> None:
-    if missing := [plant.file for plant in PLANTS if not (CORPUS / plant.file).is_file()]:
-        raise SystemExit(f"{CORPUS} lacks {missing[0]}: name another folder in MODELC_PROBLEMS")
-    print("| Plant | Tool | Seconds | CPU seconds | MB | Final cost |", "|---" * 6 + "|", sep="\n")
-    for plant in PLANTS:
-        loads = "\n".join(f"loadModel({name});" for name in plant.libraries)
-        script = SCRIPT.format(loads=loads, stop=plant.stop, tolerance=TOLERANCE)
-        files = {"plant.mo": source(plant), "run.mos": script}
-        ours = [MODELC, "simulate", "plant.mo", "--model", "Run", "--output", "Run_res.csv"]
-        ours += ["--stop", str(plant.stop), "--tolerance", str(TOLERANCE)]
-        tools = {"modelc": ours} | ({"OpenModelica": [*omc, "run.mos"]} if omc else {})
-        turns = [[measured(command, files) for command in tools.values()] for _ in range(RUNS)]
-        for tool, runs in zip(tools, zip(*turns, strict=True), strict=True):
-            seconds, cpu, megabytes, cost = map(statistics.median, zip(*runs, strict=True))
-            figures = f"{seconds:.1f} | {cpu:.1f} | {megabytes:.0f} | {cost:.7g}"
-            print(f"| {plant.model} | {tool} | {figures} |", flush=True)
+def report(title: str, cases: list[Case], omc: list[str]) -> None:
+    print(f"\n{title}\n\n| Model | Tool | In all, s | Integration, s | MB | Final value |")
+    print("|---" * 6 + "|")
+    ratios = []
+    for case in cases:
+        turns = zip(*(turn(case, omc) for _ in range(RUNS)), strict=True)
+        runs = [Run(*map(statistics.median, zip(*each, strict=True))) for each in turns]
+        for tool, run in zip(("modelc", "OpenModelica"), runs, strict=False):
+            figures = (
+                f"{run.whole:.1f} | {run.integration:.2f} | {run.megabytes:.0f} | {run.final:.7g}"
+            )
+            print(f"| {case.model.rpartition('.')[2]} | {tool} | {figures} |", flush=True)
+        ratios += [
+            (peer.whole / runs[0].whole, peer.integration / runs[0].integration)
+            for peer in runs[1:]
+        ]
+    if ratios:
+        whole, integration = map(statistics.geometric_mean, zip(*ratios, strict=True))
+        print(
+            f"\nGeometric mean: {whole:.2f} times as fast in all, and {integration:.2f} in integrating"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", metavar="TEXT", help="a part of the models' names")
+    parser.add_argument("omc", nargs=argparse.REMAINDER)
+    arguments = parser.parse_args()
+    for title, group in GROUPS.items():
+        cases = [case for case in group if arguments.only in case.model]
+        if missing := [c.file for c in cases if c.file and not (CORPUS / c.file).is_file()]:
+            raise SystemExit(f"{CORPUS} lacks {missing[0]}: name another folder in MODELC_PROBLEMS")
+        if cases:
+            report(title, cases, arguments.omc)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -33,7 +33,8 @@ class Crossings:
         self._owners = machine.owners[free]
         self._essential = np.array([machine.form.flags[k].essential for k in self._owners], bool)
         self._peaks, self._floors = np.zeros(len(free)), np.full(len(free), 1e-100)
-        self._excursions = np.zeros(len(free))
+        self.excursions = np.zeros(len(free))
+        """The greatest value of each margin since its flag changed."""
         self._streaks = np.zeros(len(machine.flags), int)
         self._changed_at = np.full(len(machine.flags), -np.inf)
         self._rebounding = np.zeros(0, int)
@@ -42,6 +43,11 @@ class Crossings:
         """Margins that a change of their flag leaves at exactly zero, which would undo it."""
         self._futile, self._latest = 0, -np.inf
         self.refresh()
+
+    @property
+    def rebounding(self) -> bool:
+        """Whether `observe` changes the root functions."""
+        return bool(len(self._rebounding))
 
     def blunted(self) -> list[Assertion]:
         """Those that the integrator's error keeps it from watching closely."""
@@ -53,7 +59,7 @@ class Crossings:
     def refresh(self) -> None:
         machine, free = self._machine, self._free
         if len(free):
-            now = np.fmax(np.abs(machine.margins()[free]), self._excursions)
+            now = np.fmax(np.abs(machine.margins()[free]), self.excursions)
             self._peaks = np.fmin(np.fmax(self._peaks, now), 1)
             sizes = np.nan_to_num(machine.sizes()[free], posinf=0)
             machine.widths[free] = _WIDTH * self._peaks + _ROUNDING * sizes + self._floors
@@ -61,7 +67,7 @@ class Crossings:
     def observe(self, roots: Array) -> None:
         """Takes the root functions, and adds a root where a rebound has failed to get away."""
         own = roots[: len(self._free)]
-        np.maximum(self._excursions, own, out=self._excursions)
+        np.maximum(self.excursions, own, out=self.excursions)
         if len(which := self._rebounding):
             own[which] = np.minimum(own[which], self._depths - own[which])
 
@@ -114,7 +120,7 @@ class Crossings:
         fresh = (machine.flags != earlier)[self._owners]
         self._note_false_alarms(self._suspected & ~fresh)
         self.refresh()
-        self._excursions[fresh] = 0
+        self.excursions[fresh] = 0
         if reinitialized and fresh.any():
             here, margins = machine.state.copy(), machine.margins()[self._free]
             machine.drift(machine.find_rates(self._horizon))
@@ -143,7 +149,7 @@ class Crossings:
 
     def _note_change(self, k: int, own: NDArray[np.intp]) -> None:
         machine = self._machine
-        stayed = (self._excursions[own] <= _NO_EXCURSION * machine.widths[self._free[own]]).any()
+        stayed = (self.excursions[own] <= _NO_EXCURSION * machine.widths[self._free[own]]).any()
         soon = machine.time - self._changed_at[k] < _NO_TIME * self._horizon
         self._streaks[k] = self._streaks[k] + 1 if stayed or soon else 0
         self._changed_at[k] = machine.time

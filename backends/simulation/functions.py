@@ -4,22 +4,21 @@ CasADi is ready sooner, and simplifies its derivatives. The interpreter skips th
 not taken, of which a medium has many, and differentiates a call only where a slope is asked for.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 import casadi as ca
 import numpy as np
 from scipy.sparse import csc_matrix
 
+from modelc.backends.numerics.buffers import Bound
 from modelc.backends.numerics.bytecode.programs import Program
+from modelc.backends.numerics.bytecode.sequences import Function
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir.build import ONE, ZERO, and_, call, if_, neg, relation, symbol
 from modelc.ir.calculus import Derivative
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr, intern, postorder
-
-Function = Callable[[], Array]
-"""Its result may be overwritten by its next call."""
 
 _FEWEST_COLUMNS, _LONG_ROW = 150, 50
 _MOST_GUARDED = 2000
@@ -82,21 +81,7 @@ class Symbolic:
         return ca.vcat([ca.SX(0, 1), *map(self.translate, symbols)])
 
     def _compiled(self, output: ca.SX) -> Function:
-        result = np.zeros(output.nnz())
-        if not len(result):
-            return lambda: result
-        # Given a matrix, the search for common expressions takes memory for all of its entries.
-        column = ca.sparsity_cast(output, ca.Sparsity.dense(len(result), 1))
-        function = ca.Function("f", [self.inputs], [column], {"cse": True})
-        buffer, evaluate = function.buffer()
-        buffer.set_arg(0, self._values.data)
-        buffer.set_res(0, result.data)
-
-        def run(keep: object = (function, buffer)) -> Array:
-            evaluate()
-            return result
-
-        return run
+        return Bound(self.inputs, output, self._values)
 
 
 class Interpreted:
@@ -108,8 +93,7 @@ class Interpreted:
         (self._done[variable],) = self._written_out([value])
 
     def vector(self, expressions: Iterable[Expr]) -> Function:
-        outputs, nothing = self._written_out(list(expressions)), np.zeros(0)
-        return self._program.vector(outputs) if outputs else lambda: nothing
+        return self._program.vector(self._written_out(list(expressions)))
 
     def jacobian(self, rows: Sequence[Expr], by: Sequence[Expr]) -> tuple[Function, csc_matrix]:
         return self._program.jacobian(self._written_out(rows), by)

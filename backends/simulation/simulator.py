@@ -22,7 +22,7 @@ from modelc.backends.simulation.remarks import Remarks
 from modelc.backends.simulation.rows import Kind, Row, assemble
 from modelc.backends.simulation.schedule import Schedule
 from modelc.backends.simulation.selection import StateWatch
-from modelc.backends.simulation.steps.ida import SILENCE
+from modelc.backends.simulation.steps.guard import Guard
 from modelc.backends.simulation.steps.progress import Progress
 from modelc.backends.simulation.steps.stepping import Halt, Stepper
 from modelc.backends.simulation.steps.striding import Strider, is_worth_striding
@@ -83,7 +83,7 @@ class Simulator:
         as_guess = self._care is Care.GUESS
         symbols = [*self._chooser.system.symbols, *form.inputs, *self._events.starts]
         try:
-            with SILENCE, np.errstate(all="ignore"):
+            with self._guard, np.errstate(all="ignore"):
                 integrate()
             found = assemble(
                 self._log.rows, symbols, self._tolerance, not as_guess, bool(suspects or singular)
@@ -125,6 +125,7 @@ class Simulator:
         self._histories = [History(delay, start[s], start, parameters) for s, delay in delays]
         self._schedule = Schedule(self._events, start, times, self._inputs.knots, self._histories)
         self._built: dict[Selection, _Parts] = {}
+        self._guard = Guard()
         self._pile_up, self._progress = PileUp(self._horizon), Progress(float(times[0]), self._end)
         land = partial(self._event, effort=Effort.PERSIST)
         self._obstacles = Obstacles(self._horizon, self._remarks, land, self._escape)
@@ -155,7 +156,9 @@ class Simulator:
         if known is None:
             crossings = Crossings(machine, self._horizon)
             settings = self._tolerance, self._horizon, self._longest_step, self._most_steps
-            stepper = Stepper(machine, crossings, self._histories, self._progress, *settings)
+            stepper = Stepper(
+                machine, crossings, self._histories, self._progress, self._guard, *settings
+            )
             stepper.patient = self._care is not Care.GUESS
             known = _Parts(machine, crossings, Iteration(machine, crossings), stepper)
         self._built[selection] = known

@@ -1,6 +1,6 @@
 """An interpreter of instructions on a frame of doubles. LLVM compiles it once for each process.
 
-Compiling each model instead would cost ten times as much as assembling its instructions does.
+Machine code costs ten times as much as assembling the instructions, so only a long run gets it.
 An instruction is five 32-bit integers: its code, the place `d` of its result, and those of its
 arguments `a`, `b` and `c`. Some read `b` and `c` together, as an address or a number.
 """
@@ -10,6 +10,9 @@ import re
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
+
+from modelc.backends.numerics.bytecode.jit import Library, loop
+from modelc.backends.numerics.bytecode.sequences import SEQUENCE
 
 WIDTH = 5
 LANES = 8
@@ -53,9 +56,10 @@ _EFFECTS = {
     "call": f"{_CALLEE}; call void @run(ptr %address, ptr %f)",
     "foreign": f"{_CALLEE}; call void %address(ptr %f)",
 }
-_JUMPS = {"unless": "une", "when": "oeq"}
+JUMPS = {"unless": "une", "when": "oeq"}
 """They go on if the comparison of `a` with zero holds, and else move by `d` integers."""
-CODES = {name: k for k, name in enumerate(["end", *_VALUES, *_EFFECTS, *_JUMPS])}
+TEXTS = _VALUES | _EFFECTS | {n: f"%t = fcmp {test} double %a, 0.0" for n, test in JUMPS.items()}
+CODES = {name: k for k, name in enumerate(["end", *TEXTS])}
 
 # The first double at the address counts the knots that follow it.
 _SEARCH = """
@@ -84,6 +88,15 @@ done:
   ret double %piece
 }
 """
+_UNARY = *_LIBM, *(f"llvm.{name}.f64" for name in _INTRINSIC.values())
+PRELUDE = "\n".join(
+    [
+        *(f"declare double @{name}(double)" for name in _UNARY),
+        *(f"declare double @{name}(double, double)" for name in ("pow", "atan2")),
+        "declare void @llvm.memcpy.p0.p0.i32(ptr, ptr, i32, i1)",
+        _SEARCH,
+    ]
+)
 
 # An edge is three integers: a result, an argument, and the place of the slope between them.
 _SPREAD = """
@@ -125,12 +138,28 @@ done:
 """.replace("ROW", "<LANES x double>").replace("LANES", str(LANES))
 
 
+_MOVE = """
+  %pair = getelementptr [2 x i32], ptr %pairs, i64 %k
+  %second = getelementptr i32, ptr %pair, i64 1
+  %D = load i32, ptr %pair
+  %A = load i32, ptr %second
+  %ata = getelementptr double, ptr %from, i32 %A
+  %atd = getelementptr double, ptr %to, i32 %D
+  %a = load double, ptr %ata
+  store double %a, ptr %atd
+"""
+
+
 class Interpreter(NamedTuple):
     run: Callable[[int, int], None]
     """Takes the addresses of the code and of the frame. Callees have their frames below it."""
-    spread: Callable[[int, int, int, int], None]
+    sequence: Callable[[int], None]
+    """Takes the address of a table of calls."""
+    spread: int
     """The chain rule, along the edges between two addresses. A slope with no value counts as 0."""
-    engine: object
+    move: int
+    """Copies doubles to one array from another, at so many pairs of places."""
+    library: Library
 
 
 def _case(name: str, text: str) -> str:
@@ -154,19 +183,19 @@ def _source() -> str:
     onward = f"%next = getelementptr i32, ptr %pc, i32 {WIDTH}"
     texts = {name: f"{text}; store double %r, ptr %atd; {onward}" for name, text in _VALUES.items()}
     texts |= {name: f"{text}; {onward}" for name, text in _EFFECTS.items()}
-    for name, test in _JUMPS.items():
+    for name in JUMPS:
         texts[name] = (
-            f"%t = fcmp {test} double %a, 0.0; %by = select i1 %t, i32 {WIDTH}, i32 %D;"
+            f"{TEXTS[name]}; %by = select i1 %t, i32 {WIDTH}, i32 %D;"
             "%next = getelementptr i32, ptr %pc, i32 %by"
         )
-    unary = [*_LIBM, *(f"llvm.{name}.f64" for name in _INTRINSIC.values())]
     return "\n".join(
         [
-            *(f"declare double @{name}(double)" for name in unary),
-            *(f"declare double @{name}(double, double)" for name in ("pow", "atan2")),
-            "declare void @llvm.memcpy.p0.p0.i32(ptr, ptr, i32, i1)",
-            _SEARCH,
+            PRELUDE,
             _SPREAD,
+            SEQUENCE,
+            "define void @move(ptr %to, ptr %from, ptr %pairs, i64 %count) {",
+            loop("moves", "%count", _MOVE),
+            "ret void\n}",
             "define void @run(ptr %code, ptr %frame) {\nstart:\nbr label %turn\nturn:",
             "%pc = phi ptr [%code, %start]" + "".join(f", [%{n}.next, %{n}]" for n in texts),
             "%op = load i32, ptr %pc\nswitch i32 %op, label %never [",
@@ -180,15 +209,9 @@ def _source() -> str:
 
 @cache
 def interpreter() -> Interpreter:
-    import llvmlite.binding as llvm  # late: it takes longer to load than a small model to run
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    target = llvm.Target.from_default_triple().create_target_machine(opt=1, jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_source()), target)
-    engine.finalize_object()
-    run, spread = (
-        ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(engine.get_function_address(name))
-        for name, count in (("run", 2), ("spread", 4))
+    library = Library(_source(), optimized=True)
+    run, sequence = (
+        ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(library.address(name))
+        for name, count in (("run", 2), ("sequence", 1))
     )
-    return Interpreter(run, spread, engine)
+    return Interpreter(run, sequence, library.address("spread"), library.address("move"), library)

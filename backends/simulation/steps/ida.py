@@ -1,16 +1,15 @@
-"""SUNDIALS' IDA with its root finding, by way of scikit-sundae."""
+"""SUNDIALS' IDA with its root finding, from one start to the next."""
 
-import io
-import sys
-import threading
-import warnings
+import ctypes
+import weakref
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csc_matrix
 
+from modelc.backends.simulation.steps.sundials import sundials
 from modelc.ir.diagnostics import SolveError
 from modelc.ir.evaluate import Array
 
@@ -21,72 +20,162 @@ REASONS = {
     -3: "no step was accurate enough",
 }
 _LARGEST_DENSE = 120
+_NORMAL, _BY_COLUMNS = 1, 0
 
 
-@cache
-def _solver_class() -> Any:
-    try:
-        from sksundae.ida import IDA  # late: it loads all of scipy.optimize
-    except ModuleNotFoundError:
-        message = (
-            "integration needs scikit-sundae, which has no wheel for Linux on ARM: install it "
-            "from conda-forge, or build it against SUNDIALS"
+class Callbacks(NamedTuple):
+    """The addresses of C functions with IDA's signatures, and of their last argument."""
+
+    residual: int
+    jacobian: int
+    roots: int
+    data: int
+
+
+class Settings(NamedTuple):
+    relative: float
+    absolute: Array
+    first_step: float
+    shortest_step: float
+    longest_step: float
+    most_steps: int
+
+
+class Matrix(NamedTuple):
+    """IDA's own memory, which it clears before it asks for a Jacobian."""
+
+    entries: Array
+    places: NDArray[np.int32]
+    """Of the pattern's nonzeros among the entries."""
+    indices: list[tuple[NDArray[Any], NDArray[Any]]]
+    """Those of a sparse one, each with what to fill it with."""
+
+
+def view(address: int, size: int, kind: Any = np.float64) -> NDArray[Any]:
+    return np.frombuffer(
+        (ctypes.c_char * (size * np.dtype(kind).itemsize)).from_address(address), kind
+    )
+
+
+class Ida:
+    """It works in `y` and `rates`, whose addresses as its own vectors are in `vectors`."""
+
+    def __init__(self, y: Array, rates: Array, pattern: csc_matrix, roots: int) -> None:
+        self._c = c = sundials()
+        self._owned: list[tuple[Callable[[Any], object], Any]] = []
+        weakref.finalize(self, _free, self._owned).atexit = False
+        self._context = context = ctypes.c_void_p()
+        _require(c.SUNContext_Create(None, ctypes.byref(context)))
+        self._own(c.SUNContext_Free, ctypes.byref(context))
+        c.SUNContext_ClearErrHandlers(context)  # they print
+        self._arrays = y, rates, np.empty(len(y))
+        self._y, self._rates, self._absolute = (
+            self._own(c.N_VDestroy, c.N_VMake_Serial(len(y), each.ctypes.data, context))
+            for each in self._arrays
         )
-        raise SolveError.at(None, "integration", message) from None
-    warnings.filterwarnings("ignore", "Custom sparse Jacobian approximation", module="sksundae")
-    return IDA
+        self.vectors: tuple[int, int] = self._y, self._rates
+        self.matrix = self._sparse(pattern) if len(y) > _LARGEST_DENSE else self._dense(pattern)
+        self.memory: int = _made(c.IDACreate(context))
+        self._own(c.IDAFree, ctypes.byref(ctypes.c_void_p(self.memory)))
+        self._found = np.zeros(roots, np.intc)
+        self._real, self._count = ctypes.c_double(), ctypes.c_long()
+        self._real_at, self._count_at = ctypes.addressof(self._real), ctypes.addressof(self._count)
+        self._steps = self._rejected = 0
+
+    def _own(self, free: Callable[[Any], object], made: Any) -> Any:
+        self._owned.append((free, _made(made)))
+        return made
+
+    def _dense(self, pattern: csc_matrix) -> Matrix:
+        c, size = self._c, pattern.shape[0]
+        self._matrix = self._own(c.SUNMatDestroy, c.SUNDenseMatrix(size, size, self._context))
+        self._linear = c.SUNLinSol_Dense(self._y, self._matrix, self._context)
+        self._own(c.SUNLinSolFree, self._linear)
+        places = pattern.indices + size * np.repeat(np.arange(size), np.diff(pattern.indptr))
+        entries = view(c.SUNDenseMatrix_Data(self._matrix), size * size)
+        return Matrix(entries, places.astype(np.int32), [])
+
+    def _sparse(self, pattern: csc_matrix) -> Matrix:
+        c, size, count = self._c, pattern.shape[0], pattern.nnz
+        matrix = c.SUNSparseMatrix(size, size, count, _BY_COLUMNS, self._context)
+        self._matrix = self._own(c.SUNMatDestroy, matrix)
+        self._linear = c.SUNLinSol_SuperLUMT(self._y, matrix, 1, self._context)
+        self._own(c.SUNLinSolFree, self._linear)
+        indices = [
+            (view(address(matrix), len(own), c.index), own.astype(c.index))
+            for address, own in (
+                (c.SUNSparseMatrix_IndexValues, pattern.indices),
+                (c.SUNSparseMatrix_IndexPointers, pattern.indptr),
+            )
+        ]
+        entries = view(c.SUNSparseMatrix_Data(matrix), count)
+        return Matrix(entries, np.arange(count, dtype=np.int32), indices)
+
+    def start(self, time: float, callbacks: Callbacks, settings: Settings) -> None:
+        """Once, with a consistent point in `y` and `rates`."""
+        c, memory = self._c, self.memory
+        self._arrays[2][:] = settings.absolute
+        _require(c.IDAInit(memory, callbacks.residual, time, self._y, self._rates))
+        _require(c.IDASVtolerances(memory, settings.relative, self._absolute))
+        _require(c.IDASetLinearSolver(memory, self._linear, self._matrix))
+        _require(c.IDASetInitStep(memory, settings.first_step))
+        _require(c.IDASetMinStep(memory, settings.shortest_step))
+        _require(c.IDASetMaxStep(memory, settings.longest_step))
+        _require(c.IDASetMaxNumSteps(memory, settings.most_steps))
+        _require(c.IDASetNoInactiveRootWarn(memory))
+        self.call(callbacks)
+
+    def call(self, callbacks: Callbacks) -> None:
+        """From the next step on."""
+        c, memory = self._c, self.memory
+        _require(c.IDASetUserData(memory, callbacks.data))
+        _require(c.IDASetNlsResFn(memory, callbacks.residual))
+        _require(c.IDASetJacFn(memory, callbacks.jacobian))
+        _require(c.IDARootInit(memory, len(self._found), callbacks.roots))
+
+    def advance(self, end: float, stop: float) -> tuple[int, float]:
+        """How it ended, and when. No step goes beyond the `stop`."""
+        c, memory = self._c, self.memory
+        _require(c.IDASetStopTime(memory, stop))
+        reached = ctypes.c_double(np.nan)
+        status = c.IDASolve(memory, end, ctypes.addressof(reached), self._y, self._rates, _NORMAL)
+        return status, reached.value
+
+    def roots(self) -> NDArray[np.intp]:
+        self._c.IDAGetRootInfo(self.memory, self._found.ctypes.data)
+        return np.flatnonzero(self._found)
+
+    def last_step(self) -> tuple[float, float]:
+        """Its end and its length."""
+        self._c.IDAGetCurrentTime(self.memory, self._real_at)
+        end = self._real.value
+        self._c.IDAGetLastStep(self.memory, self._real_at)
+        return end, self._real.value
+
+    def work(self) -> tuple[int, int]:
+        """The steps that were taken and those that were rejected, since the last such question."""
+        c, before = self._c, (self._steps, self._rejected)
+        self._steps = self._counted(c.IDAGetNumSteps)
+        self._rejected = self._counted(c.IDAGetNumErrTestFails)
+        self._rejected += self._counted(c.IDAGetNumStepSolveFails)
+        return self._steps - before[0], self._rejected - before[1]
+
+    def _counted(self, counter: Callable[[int, int], int]) -> int:
+        counter(self.memory, self._count_at)
+        return self._count.value
 
 
-class _Silence:
-    """IDA prints its failures. Simulations on several threads share one redirection."""
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._stdout = threading.Lock(), 0, sys.stdout
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._stdout, sys.stdout = sys.stdout, io.StringIO()
-            self._users += 1
-
-    def __exit__(self, *failure: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                sys.stdout = self._stdout
+def _made(pointer: Any) -> Any:
+    if pointer is None:
+        raise MemoryError("SUNDIALS could not allocate the integrator")
+    return pointer
 
 
-SILENCE = _Silence()
+def _require(status: int) -> None:
+    if status < 0:
+        raise SolveError.at(None, "integration", f"IDA refused its settings, with code {status}")
 
 
-class Problem(NamedTuple):
-    residual: Callable[[float, Array, Array, Array], None]
-    """Of t, y and y'. It writes into its last argument, as `roots` does."""
-    jacobian: Callable[[float, Array, float], Array]
-    """The nonzeros of the derivative by y, plus the last argument times that by y'."""
-    pattern: csc_matrix
-    roots: Callable[[float, Array, Array, Array], None]
-    root_count: int
-
-
-def started(problem: Problem, time: float, y: Array, rates: Array, **options: Any) -> Any:
-    """A solver at a consistent point. It is always a new one: an old one keeps all its roots."""
-    pattern = problem.pattern
-    places: Any = slice(None)
-    if len(y) > _LARGEST_DENSE:
-        options |= {"linsolver": "sparse", "sparsity": pattern, "nthreads": 1}
-    else:
-        places = pattern.indices, np.repeat(np.arange(len(y)), np.diff(pattern.indptr))
-
-    def jacobian(t: float, y: Array, rates: Array, residual: Array, cj: float, out: Array) -> None:
-        values = problem.jacobian(t, y, cj)
-        out[places] = np.where(np.isfinite(values), values, 0)
-
-    def roots(t: float, y: Array, rates: Array, out: Array) -> None:  # IDA sets attributes on it
-        problem.roots(t, y, rates, out)
-
-    if problem.root_count:
-        options |= {"eventsfn": roots, "num_events": problem.root_count}
-    solver = _solver_class()(problem.residual, jacfn=jacobian, **options)
-    solver.init_step(time, y, rates)
-    return solver
+def _free(owned: list[tuple[Callable[[Any], object], Any]]) -> None:
+    for free, pointer in reversed(owned):
+        free(pointer)

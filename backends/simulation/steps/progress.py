@@ -12,6 +12,8 @@ _MOST_WORK_AHEAD = 2e8
 _PATIENCE = 6
 """In windows. A burst may end, and a ringing may die away."""
 _QUICKENED = 1.1
+_SEEN, _REPAYING = 3000, 12_000
+"""Steps from which the rest is predicted, and steps ahead that repay machine code."""
 
 
 class Progress:
@@ -19,6 +21,7 @@ class Progress:
 
     def __init__(self, start: float, end: float) -> None:
         self._since, self._end = start, end
+        self._start, self._steps = start, 0
         self._work = self._events = self._slow_windows = 0
         self._best = 0.0
         """The greatest pace since the run has been too slow, in time for each step."""
@@ -28,6 +31,13 @@ class Progress:
     def hopeless(self) -> bool:
         return self._slow_windows >= _PATIENCE
 
+    def long_ahead(self, time: float) -> float:
+        """The steps that are still expected, if they repay machine code, and else 0."""
+        if self._steps < _SEEN or time <= self._start:
+            return 0
+        ahead = self._steps * (self._end - time) / (time - self._start)
+        return ahead if ahead >= _REPAYING else 0
+
     def outlook(self, unit: str, size: int = 1) -> str:
         return (
             f"each gains about {self._pace * size:.2g}, so it would take "
@@ -36,7 +46,7 @@ class Progress:
 
     def note_steps(self, count: int, time: float) -> None:
         """If events are the cause, the verdict waits for the next of them."""
-        self._work += count
+        self._work, self._steps = self._work + count, self._steps + count
         if self._work >= _WINDOW and self._events * _EVENT < self._work / 4:
             self._judge(time)
 

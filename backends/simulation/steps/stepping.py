@@ -2,7 +2,7 @@
 
 import math
 from enum import Enum, auto
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,10 @@ from modelc.backends.simulation.crossings import Crossings
 from modelc.backends.simulation.delays import History, look_back
 from modelc.backends.simulation.machine import ABSOLUTE_SHARE, Machine
 from modelc.backends.simulation.steps import ida
+from modelc.backends.simulation.steps.evaluations import Evaluations
+from modelc.backends.simulation.steps.guard import Guard
 from modelc.backends.simulation.steps.progress import Progress
+from modelc.backends.simulation.steps.trampolines import GROWTH
 from modelc.ir.evaluate import Array
 
 _PACE_TOLERANCE = 1e-5
@@ -24,10 +27,8 @@ _QUIET_ROOTS_IN_ALL, _FEWEST_QUIET_ROOTS = 2000, 3
 """Many branches share the first number, since each root takes dozens of evaluations of all."""
 _MOST_LOOKS = 10
 """For one of them, in a model with many. A smooth one is found by then, and noise never is."""
-_GROWTH = 2.5
-"""IDA at most doubles its step."""
 _MOST_RETURNS = 150
-"""Of one solver, which copies its record of roots at every step."""
+"""Of one solver, at roots that are no events."""
 _OVERLOOKED = 100
 """In tolerances: the error that a slope would cause if a whole step had missed it."""
 _LEAST_PROGRESS = 1e-3
@@ -49,6 +50,7 @@ class Stepper:
         crossings: Crossings,
         histories: list[History],
         progress: Progress,
+        guard: Guard,
         tolerance: float,
         horizon: float,
         longest_step: float,
@@ -62,13 +64,10 @@ class Stepper:
         for history in pacing:
             history.require_few_steps(horizon)
         self._longest = min([longest_step, *(each.shift for each in pacing)])
-        roots = machine.root_count + bool(histories)
-        self._problem = ida.Problem(
-            self._residual, self._jacobian, machine.pattern, self._roots, roots
-        )
-        self._idle = len(machine.y) == 1 and not roots
-        self._solver: Any = None
-        self._reads_delays = bool(histories) and machine.reads_delays
+        self._root_count = machine.root_count + bool(histories)
+        self._idle = len(machine.y) == 1 and not self._root_count
+        self._solver: ida.Ida | None = None
+        self._guard, self._compiled = guard, False
         self._lags_vary, self._looked_back_at = not all(h.constant for h in histories), math.nan
         self._heard = np.zeros(len(machine.audible), int)
         share = _QUIET_ROOTS_IN_ALL // max(len(machine.form.gaps), 1)
@@ -83,8 +82,6 @@ class Stepper:
         self._signs: bytes | None = None
         """Of the root functions, after the latest root."""
         self._returns, self._overlooked_at = 0, -math.inf
-        self._behind = self._ahead = 0.0
-        """The ends of the latest step."""
         self.patient = True
         self.slack = 1.0
         """Widens the error control of the iterated variables, which rounding can defeat."""
@@ -94,43 +91,25 @@ class Stepper:
         """The next step starts afresh, from the machine's point."""
         self._solver, self._looked_back_at = None, math.nan
 
-    def _put(self, time: float, y: Array) -> None:
+    @cached_property
+    def _evaluations(self) -> Evaluations:
         machine = self._machine
-        machine.values[0], machine.y[:] = time, y
-        if self._reads_delays:
-            self._look_back(time)
+        delays = self._look_back if self._histories and machine.reads_delays else None
+        return Evaluations(
+            machine, self._root_count, self._longest, self._guard, self._review, delays
+        )
 
     def _look_back(self, time: float) -> None:
         if time != self._looked_back_at or self._lags_vary:
             look_back(self._histories, time, self._machine.delayed, self._machine.delays)
             self._looked_back_at = time
 
-    def _residual(self, time: float, y: Array, rates: Array, out: Array) -> None:
-        if time > self._ahead:
-            self._behind = self._ahead
-            self._steps += 1
-        elif time < self._ahead:
-            self._rejected += 1
-        self._ahead = time
-        self._put(time, y)
-        self._machine.rates[:] = rates
-        out[:] = self._machine.residual()
-
-    def _jacobian(self, time: float, y: Array, factor: float) -> Array:
-        self._put(time, y)
-        self._machine.factors[:] = factor, _REGULARIZATION * (self.slack > 1)
-        return self._machine.jacobian()
-
-    def _roots(self, time: float, y: Array, rates: Array, out: Array) -> None:
-        """IDA calls it after every step, which is when the delays take their samples."""
+    def _review(self, out: Array) -> None:
+        """Of the root functions after every step, which is when the delays take their samples."""
         machine = self._machine
-        self._put(time, y)
-        machine.rates[:] = rates
-        if time == self._ahead and time > self._behind:
-            machine.reach[0] = min(_GROWTH * (time - self._behind), self._longest)
-        out[: machine.root_count] = machine.roots()
         self._crossings.observe(out)
         if self._histories:
+            time = machine.time
             out[-1] = 1
             if self._lags_vary:
                 pairs = zip(self._histories, machine.delayed[1::2].tolist(), strict=True)
@@ -141,6 +120,12 @@ class Stepper:
                 history.add(time, value)
         if self._hasty:
             self._cut_search_short(out)
+        if self._compiled:
+            plain = not (self._looks or self._crossings.rebounding)
+            self._evaluations.calm[:] = out[: machine.root_count] > 0 if plain else np.nan
+
+    def _forget_signs(self) -> None:
+        self._signs, self._evaluations.calm[:] = None, np.nan
 
     def _cut_search_short(self, roots: Array) -> None:
         """IDA narrows a root down to rounding, which only an event needs. A zero satisfies it."""
@@ -168,10 +153,10 @@ class Stepper:
         """The error that is allowed in each of IDA's unknowns."""
         return self.absolute_tolerances() + self._tolerance * np.abs(self._machine.y)
 
-    def _start(self, stop: float) -> None:
+    def _started(self, stop: float) -> ida.Ida:
         machine = self._machine
         machine.find_rates(self._horizon)
-        self._returns, self._behind, self._ahead = 0, machine.time, machine.time
+        self._returns = 0
         machine.y[machine.differential - 1] = 0
         self._absolute = self.absolute_tolerances()
         for history, lag in zip(self._histories, machine.delayed[1::2].tolist(), strict=True):
@@ -181,20 +166,34 @@ class Stepper:
         speed = max(speed, 10 * float(np.nan_to_num(machine.haste(), posinf=0).max(initial=0)))
         shortest = math.ulp(machine.time)
         first = max(min(1e-2 * self._longest, (stop - machine.time) / 2, 1 / speed), 4 * shortest)
-        self._signs, machine.reach[0] = None, min(_GROWTH * first, self._longest)
-        self._origin = machine.time, machine.y.copy()
-        self._solver = ida.started(
-            self._problem,
-            machine.time,
-            machine.y.copy(),
-            machine.rates.copy(),
-            rtol=self._tolerance,
-            atol=self._absolute,
-            first_step=first,
-            min_step=shortest,
-            max_step=self._longest,
-            max_num_steps=self._most_steps,
+        self._forget_signs()
+        machine.reach[0] = min(GROWTH * first, self._longest)
+        machine.factors[1] = _REGULARIZATION * (self.slack > 1)
+        self._origin = machine.time, machine.y.copy(), machine.rates.copy()
+        limits = first, shortest, self._longest, self._most_steps
+        solver = ida.Ida(machine.y, machine.rates, machine.pattern, self._root_count)
+        settings = ida.Settings(self._tolerance, self._absolute, *limits)
+        solver.start(
+            machine.time, self._evaluations.of(solver, self._crossings.excursions), settings
         )
+        return solver
+
+    def _step(self, end: float, last: float) -> tuple[ida.Ida, int]:
+        machine = self._machine
+        solver = self._solver = self._solver or self._started(last)
+        if not self._compiled and (steps := self._progress.long_ahead(machine.time)):
+            self._compiled = True
+            self._evaluations.compile(steps)
+            solver.call(self._evaluations.of(solver, self._crossings.excursions))
+        status, machine.values[0] = solver.advance(end, last)
+        self._guard.check()
+        if status < 0 and not np.isfinite(machine.values[: 1 + len(machine.y)]).all():
+            machine.values[0], machine.y[:], machine.rates[:] = self._origin  # no step was taken
+        if self._histories:
+            self._look_back(machine.time)
+        self._steps, self._rejected = solver.work()
+        self._progress.note_steps(self._steps + self._rejected, machine.time)
+        return solver, status
 
     def advance(self, target: float, stop: float) -> Halt:
         """Leaves the machine at `target`, or where it halted. No step reaches the `stop`."""
@@ -205,31 +204,18 @@ class Stepper:
             if self._idle or end - now <= 32 * math.ulp(max(abs(end), 1e-15 * self._horizon)):
                 machine.values[0] = max(end, now)
                 return Halt.ARRIVED
-            if self._solver is None:
-                self._start(last)
-            self._steps = self._rejected = 0
-            reached = self._solver.step(end, "normal", last)
-            if reached.status >= 0 or np.isfinite(reached.y).all():
-                self._put(reached.t, reached.y)
-                machine.rates[:] = reached.yp
-            else:  # not even the first step was taken
-                self._put(*self._origin)
-            if self._histories:
-                self._look_back(machine.time)
-            self._progress.note_steps(self._steps + self._rejected, machine.time)
+            solver, status = self._step(end, last)
             if self._progress.hopeless:
                 self.reason = f"the steps stay too short: {self._progress.outlook('steps')}"
                 return Halt.FAILED
-            if reached.status == ida.ROOT:
-                self._signs = None
-                if self._is_event(np.flatnonzero(reached.i_events[-1])):
+            if status == ida.ROOT:
+                self._forget_signs()
+                if self._is_event(solver.roots(), solver.last_step()[1]):
                     return Halt.EVENT
-            elif reached.status >= 0:
+            elif status >= 0:
                 return Halt.ARRIVED
-            elif reached.status != ida.TOO_MUCH_WORK or self._is_stuck(reached.t - now):
-                self.reason = ida.REASONS.get(
-                    reached.status, "the equations of a step had no solution"
-                )
+            elif status != ida.TOO_MUCH_WORK or self._is_stuck(machine.time - now):
+                self.reason = ida.REASONS.get(status, "the equations of a step had no solution")
                 return Halt.FAILED
 
     def _is_stuck(self, advance: float) -> bool:
@@ -240,7 +226,7 @@ class Stepper:
         resolved = advance > 1e3 * self._steps * math.ulp(self._machine.time)
         return not (sound and resolved) and advance <= _LEAST_PROGRESS * self._longest
 
-    def _is_event(self, roots: NDArray[np.intp]) -> bool:
+    def _is_event(self, roots: NDArray[np.intp], step: float) -> bool:
         """A branch that changes without an event still counts as one if the step overlooked it."""
         machine, count = self._machine, len(self._machine.crossings)
         if len(roots) and (roots[0] < count or roots[-1] == machine.root_count):
@@ -249,7 +235,7 @@ class Stepper:
         self._returns += 1
         self._heard[quiet] += 1
         if (quiet >= count).any():
-            defects = np.abs(machine.residual()[: len(machine.x)]) * (self._ahead - self._behind)
+            defects = np.abs(machine.residual()[: len(machine.x)]) * step
             allowed = self._absolute[: len(machine.x)] + self._tolerance * np.abs(machine.x)
             if (defects > _OVERLOOKED * allowed).any():
                 if machine.time - self._overlooked_at > _LEAST_PROGRESS * self._longest:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from modelc.backends.numerics.bytecode.interpreter import interpreter
 from modelc.backends.numerics.bytecode.programs import Program
 from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.grammar.load import load_text
@@ -25,13 +26,31 @@ model M Real x0, x1, y, z; equation (y, z) = root(x0*x1); x0 = time; x1 = time; 
 """
 
 
-def interpreted(outputs, points):
+@pytest.fixture(params=[False, True], ids=["interpreted", "compiled"])
+def taken(request):
+    """How a function is run."""
+    return in_machine_code if request.param else lambda function: function
+
+
+def results(taken, outputs, points):
     values = np.zeros(len(points[0]))
-    vector = Program(X[: len(values)], values).vector(outputs)
+    vector = taken(Program(X[: len(values)], values).vector(outputs))
     found = []
     for values[:] in points:
-        found.append(vector())
+        found.append(vector().copy())
     return np.array(found).T
+
+
+def in_machine_code(function):
+    calls = function.calls(np.inf)
+    assert calls is not function.calls(0)
+
+    def run():
+        calls.result[:] = 77
+        interpreter().sequence(calls.table.ctypes.data)
+        return calls.result
+
+    return run
 
 
 def by_numpy(outputs, points):
@@ -54,22 +73,25 @@ def random_graph(seed, size=300):
     return nodes[-25:], random.uniform(-1, 1, (6, len(X)))
 
 
-def test_every_operation_agrees_with_numpy_even_outside_its_domain():
+def test_every_operation_agrees_with_numpy_even_outside_its_domain(taken):
     outputs = [build.relation(op, x, y) for op in RELATIONS]
     outputs += [build.call(f, *X[: 1 + (f in ("atan2", "min", "max"))]) for f in FUNCTIONS]
     outputs += [f(x, y) for f in (build.add, build.sub, build.mul, build.div, build.power)]
     outputs += [build.and_(x, y), build.or_(x, y), build.not_(x), build.neg(x)]
     numbers = [-2.5, -1, 0, 0.3, 2, np.inf, np.nan]
     points = [(a, b) for a in numbers for b in numbers]
-    np.testing.assert_allclose(interpreted(outputs, points), by_numpy(outputs, points), rtol=1e-14)
+    np.testing.assert_allclose(
+        results(taken, outputs, points), by_numpy(outputs, points), rtol=1e-14
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_functions_and_jacobians_that_share_branches(seed):
+def test_functions_and_jacobians_that_share_branches(taken, seed):
     rows, points = random_graph(seed)
     program = Program(X, values := np.zeros(len(X)))
     parts = [program.vector(rows[k::3]) for k in range(3)]
     slopes, pattern = program.jacobian(rows[5:], X)
+    slopes, *parts = map(taken, (slopes, *parts))
     exact = by_numpy([partial(row, s) for row in rows[5:] for s in X], points)
     for at, (values[:], expected) in enumerate(zip(points, by_numpy(rows, points).T, strict=True)):
         assert parts[at % 3]() == pytest.approx(expected[at % 3 :: 3], rel=1e-9)
@@ -77,22 +99,22 @@ def test_functions_and_jacobians_that_share_branches(seed):
         assert pattern.toarray().ravel() == pytest.approx(exact[:, at], rel=1e-8, abs=1e-12)
 
 
-def test_tables_of_one_and_two_axes_with_their_derivatives_and_a_held_piece():
+def test_tables_of_one_and_two_axes_with_their_derivatives_and_a_held_piece(taken):
     random, knots = np.random.default_rng(0), np.array([-1.0, 0, 0.5, 2])
     line = Table("line", (knots,), random.normal(size=(5, 4)))
     grid = Table("grid", (knots, knots[:3]), random.normal(size=(5, 4, 3, 2)))
     outputs = [build.lookup(Lookup(line, (n,)), *X[:count]) for n in range(3) for count in (1, 2)]
     outputs += [build.lookup(Lookup(grid, orders), x, y) for orders in ((0, 0), (2, 0), (1, 1))]
     points = [(a, b) for a in (-3, *knots, 0.2, 7) for b in (-2, 0, 1, 3, 9)]
-    assert interpreted(outputs, points) == pytest.approx(by_numpy(outputs, points))
+    assert results(taken, outputs, points) == pytest.approx(by_numpy(outputs, points))
 
 
-def test_a_loop_gives_the_square_root_and_its_slopes():
+def test_a_loop_gives_the_square_root_and_its_slopes(taken):
     root = load_text(NEWTON).equations[0].rhs
     program = Program([x, y], np.array([2.0, 8.0]))
     value, (slopes, _) = program.vector([root]), program.jacobian([root], [x, y])
-    assert value() == pytest.approx([4])
-    assert slopes() == pytest.approx([1, 0.25])
+    assert taken(value)() == pytest.approx([4])
+    assert taken(slopes)() == pytest.approx([1, 0.25])
 
 
 def test_a_tape_of_calls_takes_arrays_and_feeds_its_targets():
@@ -103,7 +125,7 @@ def test_a_tape_of_calls_takes_arrays_and_feeds_its_targets():
     assert roots == pytest.approx([2, 4, 6])
 
 
-def test_a_call_runs_once_for_all_outputs_and_only_in_the_branch_that_is_taken():
+def test_a_call_runs_once_for_all_outputs_and_only_in_the_branch_that_is_taken(taken):
     seen = []
 
     class Halves(Body):
@@ -114,5 +136,5 @@ def test_a_call_runs_once_for_all_outputs_and_only_in_the_branch_that_is_taken()
 
     half, other = Halves([placeholder()], ["a", "b"], ["Real", "Real"]).calls([x])
     output = build.if_(build.relation("gt", x, y), build.sub(half, other), y)
-    assert list(interpreted([output], [(1, 5), (7, 5), (2, 6)])[0]) == [5, 7, 6]
+    assert list(results(taken, [output], [(1, 5), (7, 5), (2, 6)])[0]) == [5, 7, 6]
     assert seen == [7]

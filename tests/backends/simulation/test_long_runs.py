@@ -17,8 +17,8 @@ def model(declarations, equations):
 
 @pytest.fixture
 def restarts(monkeypatch):
-    found, started = [], ida.started
-    monkeypatch.setattr(ida, "started", lambda *a, **k: found.append(a[1]) or started(*a, **k))
+    found, start = [], ida.Ida.start
+    monkeypatch.setattr(ida.Ida, "start", lambda *a: found.append(a[1]) or start(*a))
     return found
 
 
