@@ -26,9 +26,8 @@ RUNS = int(os.environ.get("RUNS", 3))
 MODELC = str(Path(sys.executable).with_name("modelc"))
 SCRIPT = """\
 {loads}
-result := simulate({model}, numberOfIntervals = 500{settings});
-print("integration " + String(result.timeSimulation) + "\\n");
-print("final " + String(val({signal}, {stop}), significantDigits = 10) + "\\n");
+simulate({model}, numberOfIntervals = 500{settings});
+print("final = " + String(val({signal}, {stop}), significantDigits = 10) + "\\n");
 getErrorString();
 """
 
@@ -45,7 +44,7 @@ class Case(NamedTuple):
 class Run(NamedTuple):
     whole: float
     integration: float
-    """Ours is `seconds.simulate`, which includes building the integrator's functions."""
+    """Our `seconds.simulate`, with building its functions; OpenModelica's run of its executable."""
     megabytes: float
     """Of the largest process."""
     final: float
@@ -63,7 +62,7 @@ GROUPS = {
         Case(f"{MULTIBODY}.Loops.Fourbar1", 5, "j1.phi"),
         Case("Modelica.Electrical.Analog.Examples.Rectifier", 0.1, "uDC"),
         Case("Modelica.Electrical.Machines.Examples.InductionMachines.IMC_DOL", 1.5, "loadInertia.phi"),
-        Case(f"{MULTIBODY}.Systems.RobotR3.FullRobot", 2, "mechanics.r1.phi"),
+        Case(f"{MULTIBODY}.Systems.RobotR3.FullRobot", 1.85, "mechanics.r1.phi"),
     ),
 }  # fmt: skip
 FILE_TOLERANCE = 1e-8
@@ -109,10 +108,10 @@ def by_openmodelica(case: Case, folder: Path, omc: list[str]) -> Run:
         }
     (folder / "run.mos").write_text(SCRIPT.format(loads="\n".join(loads), **fields))
     seconds, megabytes, printed = executed([*omc, "run.mos"], folder)
-    found = dict(re.findall(r"(?m)^(integration|final) (\S+)$", printed))
+    found = dict(re.findall(r"(?m)^ *(timeSimulation|final) = ([^\s,]+)", printed))
     if len(found) < 2 or "finished successfully" not in printed:
         raise SystemExit(f"OpenModelica gave no result:\n{printed}")
-    return Run(seconds, float(found["integration"]), megabytes, float(found["final"]))
+    return Run(seconds, float(found["timeSimulation"]), megabytes, float(found["final"]))
 
 
 def turn(case: Case, omc: list[str]) -> list[Run]:
