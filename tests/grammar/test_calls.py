@@ -158,6 +158,9 @@ LAPACK = """package Modelica package Math package Matrices package LAPACK
   function dgelsy_vec input Real A[:, :], b[:], rcond = 0; output Real x[size(b, 1)]; output Integer info, rank; external; end dgelsy_vec;
   function dgetrf input Real A[:, :]; output Real LU[2, 2]; output Integer pivots[2], info; external; end dgetrf;
   function dgetri input Real LU[:, :]; input Integer pivots[:]; output Real inv[2, 2]; output Integer info; external; end dgetri;
+  function dgeev input Real A[:, :]; output Real re[2], im[2], V[2, 2]; output Integer info; external; end dgeev;
+  function dhseqr input Real H[:, :]; input Boolean only = true; input String compz = "N"; input Real Z[:, :] = H;
+    output Real re[2], im[2]; external; end dhseqr;
   function inverse input Real A[2, 2]; output Real B[2, 2]; protected Integer pivots[2];
     algorithm (B, pivots) := dgetrf(A); B := dgetri(B, pivots); end inverse;
 end LAPACK; end Matrices; end Math; end Modelica;"""
@@ -169,6 +172,25 @@ def test_the_library_solves_linear_systems_of_parameters(simulated):
         Real line[3] = dgelsy_vec([1, 0; 1, 1; 1, 2], {{0, 0, 3}}); end M;""")
     names = "x[1]", "x[2]", "B[1,2]", "B[2,1]", "line[1]", "line[2]"
     assert [found[name] for name in names] == pytest.approx([-4, 4.5, 1, 1.5, -0.5, 1.5])
+
+
+@pytest.mark.parametrize("function", ["dgeev", "dhseqr"])
+def test_the_library_finds_eigenvalues_of_parameters(simulated, function):
+    """Those of the companion matrix of x^2 - 2*x + 5."""
+    found = simulated(f"""{LAPACK} model M Real re[2], im[2]; equation
+        (re, im) = Modelica.Math.Matrices.LAPACK.{function}([2, -5; 1, 0]); end M;""")
+    assert [found[name] for name in ("re[1]", "re[2]", "im[1]", "im[2]")] == pytest.approx(
+        [1, 1, 2, -2]
+    )
+
+
+def test_a_size_that_is_bound_to_a_function_argument_stays_known(simulated):
+    found = simulated("""partial function F input Real x; output Real y; end F;
+        function series extends F; input Integer n; algorithm y := sum(fill(x, n)); end series;
+        function beyond input F f; input Real a; output Real x = 1;
+        algorithm while f(x) < a loop x := x + 1; end while; end beyond;
+        model M Real y = beyond(function series(n = 3), 20*time); end M;""")
+    assert found["y"] == 7
 
 
 TEXTS = """function readLine input String file; input Integer k; output String line; output Boolean ended;

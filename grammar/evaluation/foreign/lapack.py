@@ -34,6 +34,18 @@ def _factorize(lapack: Any, a: Array) -> tuple[Any, ...]:
     return lu, pivots + 1, info
 
 
+def _eigen(lapack: Any, a: Array) -> tuple[Any, ...]:
+    real, imaginary, _, vectors, info = lapack.dgeev(a, compute_vl=False)
+    return real, imaginary, vectors, info
+
+
+def _hessenberg(lapack: Any, h: Array, only_values: Array, vectors: Array, z: Array) -> Any:
+    """SciPy lacks `dhseqr`, but the Schur form by `dgees` is that of the same iteration."""
+    form, _, real, imaginary, rotation, work, info = lapack.dgees(lambda *_: 0, np.triu(h, -1))
+    turned = {"I": rotation, "V": z @ rotation}.get(str(vectors), z)
+    return real, imaginary, info, form, turned, np.resize(work, 3 * len(h))
+
+
 # Each takes the inputs and gives the outputs in the library's order, where pivots count from 1.
 _FUNCTIONS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "dgesv": _solve,
@@ -42,6 +54,8 @@ _FUNCTIONS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "LU": _factorize,
     "dgetri": lambda lapack, lu, pivots: lapack.dgetri(lu, pivots - 1),
     "dgetrs": lambda lapack, lu, pivots, b: lapack.dgetrs(lu, pivots - 1, b),
+    "dgeev": _eigen,
+    "dhseqr": _hessenberg,
     "dgglse": lambda lapack, a, c, b, d: lapack.dgglse(a, b, c, d)[3:],
 }
 
@@ -55,7 +69,8 @@ def results(ev: Context, name: str, inputs: list[Value]) -> list[Value] | None:
     given = [scalars(each) for each in inputs]
     if not all(own and all(map(ev.constants.is_parametric, own)) for own in given):
         return None
-    numbers = [[(ev.constants.known(x) or x).number for x in own] for own in given]
+    known = ([ev.constants.known(x) or x for x in own] for own in given)
+    numbers = [[x.value if x.op == "string" else x.number for x in own] for own in known]
     if any(None in own for own in numbers):
         return None
     from scipy.linalg import lapack  # most models never need it, and it is slow to load

@@ -102,14 +102,16 @@ class Specializations:
             actual.append(x)
             return _mark(len(actual), varies)
 
-        reals = {c.declaration.name for c in inputs_of(cls) if holds_reals(c)}
-        pattern = {
-            name: value
-            if _is_table(value)
-            else mapped(partial(marked, name in reals or isinstance(value, Function)), value)
-            for name, value in arguments.items()
-        }
-        return pattern, actual
+        def of_inputs(function: Class, given: Arguments) -> Arguments:
+            reals = {c.declaration.name for c in inputs_of(function) if holds_reals(c)}
+            return {name: of_value(name in reals, value) for name, value in given.items()}
+
+        def of_value(real: bool, value: Value) -> Value:
+            if isinstance(value, Function):
+                return Function(value.cls, of_inputs(value.cls, value.bound))
+            return value if _is_table(value) else mapped(partial(marked, real), value)
+
+        return of_inputs(cls, arguments), actual
 
     def _with_placeholders(
         self, pattern: Arguments, actual: list[Expr]
