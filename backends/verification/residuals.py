@@ -30,6 +30,7 @@ class Residuals:
             for r, k in zip(relations, kinds, strict=True)
         ]
         self._tape = Tape([*(lower for lower, _ in pairs), *(upper for _, upper in pairs)])
+        self._has_calls = any(node.op == "call" for node in self._tape.steps)
         self._one_sided = np.flatnonzero(kinds != "=")
         owners = ((s, _variable_of(s, model)) for s in self._tape.inputs)
         moving = {s: v for s, v in owners if v and (v.varies or v.solved_for)}
@@ -72,9 +73,24 @@ class Residuals:
             level = np.abs(sides, out=sides)
             scale = np.maximum(level[:count], level[count:], out=level[:count])
             residuals /= np.maximum(scale, np.maximum(slope, 1e-300), out=scale)
+        found = self._violations(residuals)[:, :points]
+        # A medium may be evaluated right on a jump, such as its line of saturation. The side then
+        # hangs on the last bit, which NumPy's vector code rounds otherwise than the C library.
+        for k in np.flatnonzero((found > TOLERANCE).any(axis=0) & self._has_calls).tolist():
+            point = {s: x[k] if is_array(x) else x for s, x in extended.items()}
+            left, right = np.reshape(self._tape.at_point(point), (2, count))
+            with np.errstate(all="ignore"):
+                again = self._violations((left - right) / scale[:, k])
+            found[:, k] = np.where(scale[:, k] < np.inf, np.fmin(found[:, k], again), np.inf)
+            if found[:, k].max() > TOLERANCE:
+                break
+        return found
+
+    def _violations(self, residuals: Array) -> Array:
         if len(self._one_sided):
             residuals[self._one_sided] = np.maximum(residuals[self._one_sided], 0)
-        return np.fmin(np.abs(residuals, out=residuals), np.inf, out=residuals)[:, :points]
+        np.fmin(np.abs(residuals, out=residuals), np.inf, out=residuals)
+        return residuals
 
     def at_start(self, values: Values) -> Array:
         """One column, for the first of the points."""

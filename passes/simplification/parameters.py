@@ -1,14 +1,15 @@
 """Passes on parameters: folding known ones, and marking those that follow from unknown ones."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache
 
 from modelc.ir.build import Substitution, boolean, const
 from modelc.ir.diagnostics import Diagnostic, warning
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
-from modelc.ir.model import Equation, Model
+from modelc.ir.model import Equation, Model, Variable
 from modelc.ir.parameters import ordered_parameters
 from modelc.passes.intervals.bounds import bound_constraints, limits
 
@@ -23,7 +24,10 @@ def mark_dependent_parameters(model: Model) -> Model:
     variables = dict(model.variables)
     unknown: set[Expr] = set()
     initial = []
+    used = cache(lambda: set(postorder(each for each, _ in model.expressions())))
     for v in ordered_parameters(model):
+        if _is_spent_object(v, used):
+            continue
         if not v.solved_for and v.binding and not unknown.isdisjoint(v.binding.symbols):
             variables[v.name] = replace(v, fixed=False, initial_guess=None)
             initial.append(Equation(v.symbol, v.binding, v.span))
@@ -39,6 +43,12 @@ def mark_dependent_parameters(model: Model) -> Model:
                 variables[v.name] = replace(v, min=None, max=None)
     equations = (*initial, *model.initial_equations)
     return replace(model, variables=variables, initial_equations=equations, optimization=problem)
+
+
+def _is_spent_object(v: Variable, used: Callable[[], set[Expr]]) -> bool:
+    """The handle of a table, whose uses have all become lookups. It needs no value."""
+    made = v.binding.value.name if v.binding and v.binding.op == "external" else ""
+    return made.endswith(".constructor") and v.symbol not in used()
 
 
 def fold_parameters(model: Model, values: Values, which: Iterable[Expr]) -> Model:

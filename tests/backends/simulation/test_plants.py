@@ -126,3 +126,18 @@ def test_a_timer_that_a_sample_stops_has_its_whole_time(saved):
     path = saved("""model M Real y = time; discrete Real elapsed(start = 0, fixed = true);
         equation when sample(1, 10) then elapsed = pre(y); end when; end M;""")
     assert modelc.simulate(path, stop=2).final["elapsed"] == 1
+
+
+def test_a_function_on_its_own_jump_is_verified_on_either_side(saved):
+    """The last bit decides the side, as it does the phase of saturated water."""
+    path = saved("""function side input Real p; output Real y;
+        algorithm y := if (p^0.37)^(1/0.37) > p then 1 else 2; annotation(Inline = false); end side;
+        model M Real y = side(3 + time); end M;""")
+    assert set(modelc.simulate(path, "M")["y"]) <= {1, 2}
+
+
+def test_a_table_may_start_at_a_time_that_the_initialization_finds(saved):
+    path = saved("""model M parameter Real t0(fixed = false);
+        Modelica.Blocks.Sources.CombiTimeTable rows(table = [0, 0; 2, 4], startTime = t0);
+        initial equation t0 = time + 0.25; end M;""")
+    assert modelc.simulate(path).final["rows.y[1]"] == pytest.approx(1.5)
