@@ -23,6 +23,8 @@ from modelc.ir.expr import Expr, intern, postorder
 _FEWEST_COLUMNS, _LONG_ROW = 150, 50
 _MOST_GUARDED = 2000
 """Operations within branches, counted once for each if-expression around them."""
+_MOST_TABULATED = 50_000
+"""Numbers in tables, counted for each lookup. CasADi reads them all to build a function."""
 
 
 class Functions(Protocol):
@@ -47,7 +49,8 @@ def functions_for(expressions: Iterable[Expr], symbols: Sequence[Expr], values: 
         for k, arg in enumerate(node.args):
             depths[arg] = max(depths[arg], depths[node] + (node.op == "if" and k > 0))
     branching = sum(depths.values()) > _MOST_GUARDED or any(node.op == "call" for node in nodes)
-    return (Interpreted if branching else Symbolic)(symbols, values)
+    tabulated = sum(node.value.table.coefficients.size for node in nodes if node.op == "table")
+    return (Interpreted if branching or tabulated > _MOST_TABULATED else Symbolic)(symbols, values)
 
 
 class Symbolic:
