@@ -159,6 +159,8 @@ EVENT_OPERATORS = {
     "sample": Operator(result="Boolean"),
     "delay": Operator(derivative=_of_delay),
     "delayRate": Operator(derivative=_of_delay),
+    # What leaves a pipe of length 1: of the inflow, the travel, the first points and their values.
+    "transported": Operator(derivative=_of_delay),
 }
 
 DEFERRED = {

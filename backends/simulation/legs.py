@@ -4,9 +4,9 @@ from copy import copy, deepcopy
 from typing import Any, NamedTuple
 
 from modelc.backends.algebraic.block_solver import Effort
-from modelc.backends.simulation.delays import History
 from modelc.backends.simulation.logbook import Logbook
 from modelc.backends.simulation.machine import Machine
+from modelc.backends.simulation.pasts.delays import Past
 from modelc.backends.simulation.rows import Kind
 from modelc.backends.simulation.simulator import Simulator
 from modelc.backends.simulation.steps.progress import Progress
@@ -24,7 +24,7 @@ class Mark(NamedTuple):
     values: Array
     point: Values
     crossings: dict[str, Any]
-    histories: list[History]
+    histories: list[Past]
     ticks: Any
     pile_up: Any
 

@@ -277,6 +277,7 @@ class Machine:
             if np.array_equal(literal := np.nan_to_num(self.literals()), self.flags):
                 break
             self.flags[:] = literal
+        self.delayed[:] = self.sources()
 
     def tune(self, parameters: Values) -> None:
         """New values. The inputs are read anew too."""

@@ -6,8 +6,8 @@ from copy import copy
 import numpy as np
 
 from modelc.backends.numerics.switches import MOST_SWITCHES
-from modelc.backends.simulation.delays import History
 from modelc.backends.simulation.machine import Machine
+from modelc.backends.simulation.pasts.delays import History, Past
 from modelc.ir.diagnostics import InputError
 from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr
@@ -35,7 +35,7 @@ class _Ticks:
 
 class Schedule:
     def __init__(
-        self, events: Events, start: Values, times: Array, knots: Array, histories: list[History]
+        self, events: Events, start: Values, times: Array, knots: Array, histories: list[Past]
     ) -> None:
         self._histories, first = histories, float(times[0])
         self.follow(times, knots)
@@ -86,7 +86,8 @@ class Schedule:
     def next_stop(self, machine: Machine) -> float:
         """The knots aside."""
         now = machine.time
-        arrivals = (each.next_jump(now) for each in self._histories if each.constant)
+        delays = (each for each in self._histories if isinstance(each, History) and each.constant)
+        arrivals = (each.next_jump(now) for each in delays)
         stop = min([self._end, *arrivals])
         if self._ticks:
             tick = min(ticks.next for ticks in self._ticks.values())

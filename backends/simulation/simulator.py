@@ -10,7 +10,6 @@ from modelc.backends.algebraic.block_solver import Effort
 from modelc.backends.algebraic.initialization import explain_singular_block
 from modelc.backends.numerics.recovery import removed_variables
 from modelc.backends.simulation.crossings import Crossings, PileUp
-from modelc.backends.simulation.delays import History, look_back
 from modelc.backends.simulation.faults import integration_failure
 from modelc.backends.simulation.inputs import Inputs
 from modelc.backends.simulation.integrator import Care, Integrand
@@ -18,6 +17,8 @@ from modelc.backends.simulation.iteration import Iteration, Outcome
 from modelc.backends.simulation.logbook import Logbook
 from modelc.backends.simulation.machine import Machine
 from modelc.backends.simulation.obstacles import Obstacles
+from modelc.backends.simulation.pasts.delays import History, Past, look_back
+from modelc.backends.simulation.pasts.pipes import Pipe
 from modelc.backends.simulation.remarks import Remarks
 from modelc.backends.simulation.rows import Kind, Row, assemble
 from modelc.backends.simulation.schedule import Schedule
@@ -28,7 +29,7 @@ from modelc.backends.simulation.steps.stepping import Halt, Stepper
 from modelc.backends.simulation.steps.striding import Strider, is_worth_striding
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import SingularError, SolveError, listing
-from modelc.ir.evaluate import Array, Values
+from modelc.ir.evaluate import Array, Tape, Values
 from modelc.passes.events.operators import INITIAL, TERMINAL
 from modelc.passes.events.splitting import Events
 from modelc.passes.index_reduction.branches import vet_branches
@@ -110,7 +111,7 @@ class Simulator:
         self._watching = self._chooser.can_degrade
         self._log = Logbook(times, _WATCHED_INTERVALS if self._watching and not as_guess else 0)
         rows = len(self._log.targets)
-        self._batch = max(1, rows // (8 if as_guess else 64))
+        self._least_batch = max(1, rows // (8 if as_guess else 64))
         self._finest = self._horizon * (0.1 / rows if as_guess else _SHORTEST_SHARE)
         """Of the intervals at which the states are judged."""
         fewest = (
@@ -121,8 +122,12 @@ class Simulator:
         self._longest_step = self._horizon / fewest
         variables = self._chooser.system.model.of_kind("parameter")
         parameters = {v.symbol: start[v.symbol] for v in variables if v.symbol in start}
-        delays = self._events.delays.items()
-        self._histories = [History(delay, start[s], start, parameters) for s, delay in delays]
+        self._histories: list[Past] = [
+            Pipe(Tape(profile).at_point(start), delay.span)
+            if (profile := self._events.profiles.get(s))
+            else History(delay, start[s], start, parameters)
+            for s, delay in self._events.delays.items()
+        ]
         self._schedule = Schedule(self._events, start, times, self._inputs.knots, self._histories)
         self._built: dict[Selection, _Parts] = {}
         self._guard = Guard()
@@ -164,6 +169,8 @@ class Simulator:
         self._built[selection] = known
         self._machine, self._crossings, self._iteration, self._stepper = known
         self._stepper.interrupt()
+        self._batch = self._least_batch
+        """Of rows that are judged at once. It grows while the states stay good."""
         self._watch.take(selection, point)
         self._accepted = machine.state.copy()
 
@@ -228,7 +235,8 @@ class Simulator:
             if halt is not Halt.ARRIVED or time >= stop:
                 return halt if self._accept(failed=halt is Halt.FAILED) else None
             for history, lag in zip(self._histories, machine.delayed[1::2], strict=True):
-                history.check(lag, time)
+                if isinstance(history, History):
+                    history.check(lag, time)
             log.record_target(machine)
             if len(log.pending) >= self._batch and not self._accept():
                 return None
@@ -252,7 +260,9 @@ class Simulator:
         if good:
             self._accepted = pending[good - 1].state
         if not degraded:
+            self._batch = max(self._batch, 2 * good)
             return True
+        self._batch = self._least_batch
         self._log.take_again(pending[good:])
         if not good:
             self._log.watch_halfway(float(self._accepted[0]))
@@ -280,9 +290,9 @@ class Simulator:
         machine.state[:] = self._accepted
         machine.solve()
         self._stepper.interrupt()
-        sources = machine.sources()[::2].tolist()
-        for history, value in zip(self._histories, sources, strict=True):
-            history.restart(machine.time, value, value)
+        sources = machine.sources().reshape(-1, 2).tolist()
+        for history, (value, lag) in zip(self._histories, sources, strict=True):
+            history.restart(machine.time, value, value, lag)
         point = machine.named([machine.state])
         machine.form.settle(point, 1)
         return point
@@ -297,7 +307,10 @@ class Simulator:
         discrete = machine.discrete.copy()
         before, rates = machine.state.copy(), machine.rates.copy()
         machine.follow_inputs(*self._schedule.between_knots(time))
+        lags = machine.delayed[1::2].tolist()
         if not first:
+            for history, lag in zip(self._histories, lags, strict=True):
+                history.hold(time, lag)
             look_back(self._histories, time, machine.delayed, machine.delays)
         for flag in self._schedule.samples(time):
             iteration.raise_flag(flag)
@@ -307,10 +320,9 @@ class Simulator:
         outcome = iteration.run(effort)
         if outcome.broken and self._end - time <= (instant := _ROUNDING * self._horizon):
             outcome = iteration.without_rounding(outcome, rates, instant)
-        for history, old, new in zip(
-            self._histories, sources, machine.sources()[::2].tolist(), strict=True
-        ):
-            history.restart(time, old, new)
+        news = machine.sources()[::2].tolist()
+        for history, old, new, lag in zip(self._histories, sources, news, lags, strict=True):
+            history.restart(time, old, new, lag)
         self._crossings.after_event(flags, outcome.reinitialized)
         self._stepper.interrupt()
         if not (first or outcome.reinitialized):

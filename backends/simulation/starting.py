@@ -119,7 +119,7 @@ def _with_delays_at_their_sources(
         return system
     own, equations = {}, []
     for s, delay in events.delays.items():
-        source = reduced(delay.source)
+        source = reduced(events.profiles[s][-1] if s in events.profiles else delay.source)
         guess = evaluate(source, starts) if all(x in starts for x in source.symbols) else np.nan
         start = const(float(guess)) if np.isfinite(guess) else None
         own[s.name] = Variable(s.name, "unknown", delay.span, start=start)

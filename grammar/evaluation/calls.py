@@ -42,7 +42,11 @@ from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.operators import DEFERRED
 
-_BUILT_IN = arrays.FUNCTIONS | elementary.OPERATORS
+_BUILT_IN: dict[str, Callable[..., Value | list[Value]]] = {
+    **arrays.FUNCTIONS,
+    **elementary.OPERATORS,
+    "spatialDistribution": elementary.spatial_distribution,
+}
 _ON_CONNECTIONS = (
     "inStream",
     "actualStream",
@@ -58,9 +62,8 @@ _CLOCKED = (
     "Clock previous hold subSample superSample shiftSample backSample noClock interval firstTick "
     "transition initialState activeState ticksInState timeInState"
 )
-_REFUSED = {name: f"the clock operator `{name}`" for name in _CLOCKED.split()} | {
-    name: f"`{name}`" for name in ("spatialDistribution", "prioritize")
-}
+_REFUSED = {name: f"the clock operator `{name}`" for name in _CLOCKED.split()}
+_REFUSED["prioritize"] = "`prioritize`"
 
 
 def value(ev: Context, node: s.Call, env: Env) -> Value:
@@ -142,7 +145,8 @@ def _outputs(ev: Context, node: s.Call, env: Env, wanted: int) -> list[Value]:
             _signature(_BUILT_IN[name]).bind(ev, *positional, **named)
         except TypeError:
             raise mistyped(f"these are not the arguments that {name} takes") from None
-        return [_BUILT_IN[name](ev, *positional, **named)]
+        found = _BUILT_IN[name](ev, *positional, **named)
+        return found if isinstance(found, list) else [found]
     if not wanted:
         ev.note_skipped_call(name, node.span)
     arguments = tuple(x for each in (*positional, *named.values()) for x in scalars(each))
@@ -183,7 +187,7 @@ def partial_call(ev: Context, node: s.PartialCall, env: Env) -> Value:
 
 
 @cache
-def _signature(function: Callable[..., Value]) -> inspect.Signature:
+def _signature(function: Callable[..., object]) -> inspect.Signature:
     return inspect.signature(function)
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from modelc.grammar.errors import mistyped
+from modelc.grammar.errors import misshapen, mistyped
 from modelc.grammar.evaluation.context import Context
 from modelc.grammar.evaluation.kinds import NUMBER
 from modelc.grammar.evaluation.strings import formatted
-from modelc.grammar.evaluation.values import Value, mapped, scalar, zipped
+from modelc.grammar.evaluation.values import Value, mapped, scalar, scalars, zipped
 from modelc.ir import build
 from modelc.ir.build import ONE, TWO, ZERO, add, call, div, if_, mul, neg, power, relation, sub
 from modelc.ir.expr import Expr, timed_in
@@ -92,6 +92,38 @@ def _sample(ev: Context, start: Value, interval: Value) -> Value:
 def _delay(ev: Context, value: Value, time: Value, longest: Value | None = None) -> Value:
     times = [ev.kinds.expect(scalar(each), NUMBER) for each in (time, longest) if each]
     return mapped(lambda x: ev.kinds.declare(build.deferred("delay", x, *times), NUMBER), value)
+
+
+def spatial_distribution(
+    ev: Context,
+    in0: Value,
+    in1: Value,
+    x: Value,
+    positiveVelocity: Value,
+    initialPoints: Value | None = None,
+    initialValues: Value | None = None,
+) -> list[Value]:
+    """Each end has what enters there, or else what has been transported to it."""
+    forward, travel = ev.kinds.expect(scalar(positiveVelocity), "Boolean"), scalar(x)
+    points = scalars(initialPoints) if initialPoints else [ZERO, ONE]
+    values = scalars(initialValues) if initialValues else [ZERO, ZERO]
+    if len(points) != len(values) or len(points) < 2:
+        raise misshapen("spatialDistribution needs a value at each of two or more initial points")
+    if not all(map(ev.constants.is_parametric, (*points, *values))):
+        raise mistyped("the initial points and values of spatialDistribution must be parameters")
+    mirrored = [sub(ONE, each) for each in points[::-1]]
+
+    def leaving(a: Expr, b: Expr, *rest: Expr) -> Expr:
+        arguments = (ev.kinds.expect(each, NUMBER) for each in (if_(forward, a, b), *rest))
+        return ev.kinds.declare(build.deferred("transported", *arguments), "Real")
+
+    def first(a: Expr, b: Expr) -> Expr:
+        return if_(forward, a, leaving(a, b, neg(travel), *mirrored, *values[::-1]))
+
+    def second(a: Expr, b: Expr) -> Expr:
+        return if_(forward, leaving(a, b, travel, *points, *values), b)
+
+    return [zipped(first, in0, in1), zipped(second, in0, in1)]
 
 
 def ordinal(ev: Context, x: Expr) -> Expr:

@@ -16,7 +16,7 @@ from modelc.passes.graph.conditional.logic import ALWAYS, NEVER
 from modelc.passes.graph.conditional.sat import check_deadline
 
 _STEPS = frozenset({*RELATIONS, "sign", "floor", "ceil", "at"})
-_KNOWN_AT_AN_INSTANT = frozenset({"when", "delay", "edge", "change", "sample"})
+_KNOWN_AT_AN_INSTANT = frozenset({"when", "delay", "transported", "edge", "change", "sample"})
 _MOST_VALUES = 16
 _MOST_SPLITS = 64
 

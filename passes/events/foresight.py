@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from modelc.ir.build import ONE, TIME, ZERO, Substitution, add, if_, symbol
+from modelc.ir.diagnostics import InputError
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Equation, Model, Variable
 from modelc.passes.events.assignments import Assignment
@@ -14,6 +15,9 @@ from modelc.passes.events.substituting import solved_in_turn
 class Foresight:
     def __init__(self, model: Model, events: Events) -> None:
         """Parameters that follow from free ones must be marked as solved for."""
+        for s in events.profiles:
+            message = "`solve` does not support `spatialDistribution`: divide the pipe into volumes"
+            raise InputError.at(events.delays[s].span, "unsupported", message)
         self._model, self._events = model, events
         self.parameters = {v.symbol for v in model.of_kind("parameter")}
         self.formulas: dict[Expr, tuple[Expr, Equation]] = {}

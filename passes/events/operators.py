@@ -43,6 +43,7 @@ class Lowering:
         """Tests that are true only at an event."""
         self.samples: dict[Expr, Sample] = {}
         self.delays: dict[Expr, Delay] = {}
+        self.profiles: dict[Expr, tuple[Expr, ...]] = {}
 
     def equation(self, equation: Equation) -> Equation:
         lhs, rhs = equation.lhs, equation.rhs
@@ -80,6 +81,10 @@ class Lowering:
                 return flag
             case "delay", 2 | 3:
                 return self._delayed(Delay(args[0], args[1], (*args, None)[2], self._span))
+            case "transported", count if count >= 6 and not count % 2:
+                signal = self._signal(Delay(args[0], args[1], None, self._span))
+                self.profiles[signal] = args[2:]
+                return signal
             case "delayRate", _:
                 raise InputError.at(self._span, "unsupported", DELAYED_RATE)
             case "anyEdge", _:
@@ -113,6 +118,9 @@ class Lowering:
     def _delayed(self, delay: Delay) -> Expr:
         if delay.lag is ZERO or delay.source.number is not None:
             return delay.source
+        return self._signal(delay)
+
+    def _signal(self, delay: Delay) -> Expr:
         signal = self._variable(f"$delay[{len(self.delays) + 1}]", "Real")
         self.delays[signal] = delay
         return signal

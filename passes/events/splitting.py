@@ -39,6 +39,8 @@ class Events:
     firings: frozenset[Expr] = frozenset()
     samples: Mapping[Expr, Sample] = field(default_factory=dict)
     delays: Mapping[Expr, Delay] = field(default_factory=dict)
+    profiles: Mapping[Expr, tuple[Expr, ...]] = field(default_factory=dict)
+    """For each delay whose `lag` is the travel through a pipe: its first points, then values."""
     actions: tuple[EventAction, ...] = ()
     assertions: tuple[Assertion, ...] = ()
     """Those that can be computed, and hold after the start."""
@@ -61,8 +63,9 @@ class Events:
         yield from ((each.value, each.equation.span) for each in self.assignments)
         for action in self.actions:
             yield from ((each, action.span) for each in (action.condition, *action.arguments))
-        for delay in self.delays.values():
-            yield from ((each, delay.span) for each in (delay.source, delay.lag))
+        for s, delay in self.delays.items():
+            own = delay.source, delay.lag, *self.profiles.get(s, ())
+            yield from ((each, delay.span) for each in own)
 
 
 def has_events(model: Model) -> bool:
@@ -187,6 +190,7 @@ def _split(
         frozenset(lower.firings),
         lower.samples,
         {s: d._replace(source=fold(d.source), lag=fold(d.lag)) for s, d in lower.delays.items()},
+        lower.profiles,
         actions,
         doubtful=tuple(doubtful),
     )

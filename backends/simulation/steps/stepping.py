@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from modelc.backends.simulation.crossings import Crossings
-from modelc.backends.simulation.delays import History, look_back
 from modelc.backends.simulation.machine import ABSOLUTE_SHARE, Machine
+from modelc.backends.simulation.pasts.delays import History, Past, look_back
 from modelc.backends.simulation.steps import ida
 from modelc.backends.simulation.steps.evaluations import Evaluations
 from modelc.backends.simulation.steps.guard import Guard
@@ -48,7 +48,7 @@ class Stepper:
         self,
         machine: Machine,
         crossings: Crossings,
-        histories: list[History],
+        histories: list[Past],
         progress: Progress,
         guard: Guard,
         tolerance: float,
@@ -60,7 +60,7 @@ class Stepper:
         self._tolerance, self._horizon, self._most_steps = tolerance, horizon, most_steps
         self._progress, self._steps, self._rejected = progress, 0, 0
         pairs = zip(histories, machine.form.stepwise, strict=True)
-        pacing = [each for each, stepwise in pairs if each.shift and not stepwise]
+        pacing = [h for h, stepwise in pairs if isinstance(h, History) and h.shift and not stepwise]
         for history in pacing:
             history.require_few_steps(horizon)
         self._longest = min([longest_step, *(each.shift for each in pacing)])
@@ -109,15 +109,14 @@ class Stepper:
         machine = self._machine
         self._crossings.observe(out)
         if self._histories:
-            time = machine.time
+            time, lags = machine.time, machine.delayed[1::2].tolist()
             out[-1] = 1
             if self._lags_vary:
-                pairs = zip(self._histories, machine.delayed[1::2].tolist(), strict=True)
-                out[-1] = min(history.margin(time - lag) for history, lag in pairs)
-            for history, value in zip(
-                self._histories, machine.sources().tolist()[::2], strict=True
-            ):
-                history.add(time, value)
+                pairs = zip(self._histories, lags, strict=True)
+                out[-1] = min(history.margin(time, lag) for history, lag in pairs)
+            values = machine.sources().tolist()[::2]
+            for history, value, lag in zip(self._histories, values, lags, strict=True):
+                history.add(time, value, lag)
         if self._hasty:
             self._cut_search_short(out)
         if self._compiled:
@@ -160,7 +159,7 @@ class Stepper:
         machine.y[machine.differential - 1] = 0
         self._absolute = self.absolute_tolerances()
         for history, lag in zip(self._histories, machine.delayed[1::2].tolist(), strict=True):
-            history.hold(machine.time - lag)
+            history.hold(machine.time, lag)
         speed = float(np.fmax.reduce(np.abs(machine.rates) / self.weights(), initial=1e-100))
         # A first step over many periods of a condition would find only one of its changes.
         speed = max(speed, 10 * float(np.nan_to_num(machine.haste(), posinf=0).max(initial=0)))

@@ -1,7 +1,9 @@
 """The past of the signals that are delayed."""
 
 from bisect import bisect_right, insort
+from collections.abc import Sequence
 from copy import copy
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -9,12 +11,40 @@ from modelc.ir.diagnostics import InputError, SolveError
 from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.passes.events.operators import Delay
 
-_STENCIL = 5
-_TOO_NEAR = 1e-2
+STENCIL = 5
+TOO_NEAR = 1e-2
 """Of the step before: a point so close to the last would spoil the interpolation."""
-_JUMP = 1e-7
+JUMP = 1e-7
 _MOST_STEPS = 1e7
 _NEVER_ZERO = 1e-150
+
+
+class Past(Protocol):
+    """Of a source. Beside it the integrator follows a `lag`, which says what to look up."""
+
+    constant: bool
+    shift: float
+    """The lag, if it is `constant`."""
+
+    @property
+    def has_begun(self) -> bool: ...
+
+    def add(self, time: float, value: float, lag: float) -> None:
+        """After each step."""
+
+    def restart(self, time: float, before: float, after: float, lag: float) -> None:
+        """Forgets what lies ahead, and begins a new stretch."""
+
+    def recent(self, time: float) -> Self:
+        """A copy, without what no later time looks up."""
+
+    def hold(self, time: float, lag: float) -> None:
+        """With a lag that varies, the arrival of the next jump becomes a root of `margin`."""
+
+    def margin(self, time: float, lag: float) -> float: ...
+
+    def at(self, now: float, source: float, lag: float) -> float:
+        """The `source` as it is now serves for what has entered within the step."""
 
 
 class History:
@@ -59,15 +89,14 @@ class History:
             )
             raise SolveError.at(self._delay.span, "delay", message)
 
-    def add(self, time: float, value: float) -> None:
+    def add(self, time: float, value: float, lag: float) -> None:
         times, time = self._times, time + self.shift
         step = times[-1] - times[-2] if len(times) - self._heads[-1] > 1 else 0
-        if time - times[-1] > _TOO_NEAR * step:
+        if time - times[-1] > TOO_NEAR * step:
             times.append(time)
             self._values.append(value)
 
-    def restart(self, time: float, before: float, after: float) -> None:
-        """Forgets what lies ahead, and begins a new stretch."""
+    def restart(self, time: float, before: float, after: float, lag: float) -> None:
         time += self.shift
         kept = bisect_right(self._times, time)
         del (
@@ -76,22 +105,21 @@ class History:
             self._heads[bisect_right(self._heads, kept - 1) :],
         )
         if self._times:
-            self.add(time - self.shift, before)
+            self.add(time - self.shift, before, lag)
             self._times[-1] = min(self._times[-1], time)
         self._heads.append(len(self._times))
         self._times.append(time)
         self._values.append(after)
-        if len(self._heads) == 1 or abs(after - before) > _JUMP * abs(before):
+        if len(self._heads) == 1 or abs(after - before) > JUMP * abs(before):
             insort(self._jumps, time)
 
     @property
     def has_begun(self) -> bool:
         return bool(self._times)
 
-    def recent(self, time: float) -> "History":
-        """A copy, without what no later time looks up."""
+    def recent(self, time: float) -> Self:
         twin, oldest = copy(self), time - (0 if self.constant else self._longest)
-        cut = max(bisect_right(self._times, oldest) - _STENCIL, 0)
+        cut = max(bisect_right(self._times, oldest) - STENCIL, 0)
         twin._times, twin._values = self._times[cut:], self._values[cut:]
         twin._heads = [0, *(k - cut for k in self._heads if k > cut)] if self._heads else []
         twin._jumps = self._jumps[max(bisect_right(self._jumps, oldest) - 1, 0) :]
@@ -101,38 +129,46 @@ class History:
         k = bisect_right(self._jumps, time)
         return self._jumps[k] if k < len(self._jumps) else np.inf
 
-    def hold(self, then: float) -> None:
-        """With a lag that varies, the arrival of a jump is a root of `margin`."""
+    def hold(self, time: float, lag: float) -> None:
         if not self.constant:
-            k = bisect_right(self._jumps, then)
+            k = bisect_right(self._jumps, then := time - lag)
             self._between = self._jumps[k - 1] if k else -np.inf, self.next_jump(then)
 
-    def margin(self, then: float) -> float:
+    def margin(self, time: float, lag: float) -> float:
         """Positive while the time that is looked up stays between the same two jumps."""
-        low, high = self._between
+        (low, high), then = self._between, time - lag
         return min(then - low + _NEVER_ZERO, high - then - _NEVER_ZERO, 1.0)
 
     def at(self, now: float, source: float, lag: float) -> float:
-        """The `source` as it is now serves where the lag is shorter than the step."""
         times, heads = self._times, self._heads
         time = now if self.constant else now - lag
         if not (k := bisect_right(times, time)):
             return self._first
         stretch = bisect_right(heads, k - 1)
         low, high = heads[stretch - 1], heads[stretch] if stretch < len(heads) else len(times)
-        low = max(low, min(k - _STENCIL // 2, high - _STENCIL))
-        high = min(high, low + _STENCIL)
-        nodes, table = times[low:high], self._values[low:high]
+        near = stencil(k, low, high)
+        nodes, table = times[near], self._values[near]
         if not self.constant and now > time > times[-1]:
             nodes, table = [*nodes[-2:], now], [*table[-2:], source]
-        for width in range(1, len(nodes)):  # Neville's scheme
-            for j in range(len(nodes) - width):
-                share = (time - nodes[j]) / (nodes[j + width] - nodes[j])
-                table[j] += share * (table[j + 1] - table[j])
-        return table[0]
+        return interpolated(nodes, table, time)
 
 
-def look_back(histories: list[History], time: float, delayed: Array, out: Array) -> None:
+def stencil(k: int, low: int, high: int) -> slice:
+    """The samples around the gap before the `k`th."""
+    low = max(low, min(k - STENCIL // 2, high - STENCIL))
+    return slice(low, min(high, low + STENCIL))
+
+
+def interpolated(nodes: Sequence[float], values: Sequence[float], x: float) -> float:
+    """By Neville's scheme."""
+    table = list(values)
+    for width in range(1, len(nodes)):
+        for j in range(len(nodes) - width):
+            table[j] += (x - nodes[j]) / (nodes[j + width] - nodes[j]) * (table[j + 1] - table[j])
+    return table[0]
+
+
+def look_back(histories: list[Past], time: float, delayed: Array, out: Array) -> None:
     """`delayed` has the source and the lag of each."""
     now = delayed.tolist()
     for k, history in enumerate(histories):

@@ -1,0 +1,1 @@
+"""What a simulation remembers: delayed signals, and the contents of pipes."""
