@@ -95,7 +95,7 @@ class Solver:
     @property
     def nlp(self) -> dict[str, Any]:
         """x, p, f and g, for `casadi.nlpsol`. It lacks the bounds of eliminated variables."""
-        return self.transcription.collocation.nlp.problem
+        return self.transcription.collocation.nlp.portable.problem
 
     def arguments(self) -> dict[str, Array]:
         """x0, p, lbx, ubx, lbg and ubg for `nlp`, with which f is the problem's own objective."""

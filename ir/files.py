@@ -91,3 +91,11 @@ def write_file(path: FilePath, content: str | bytes) -> None:
             scratch.unlink(missing_ok=True)
     except OSError as failure:
         raise InputError.at(None, "file", f"cannot write {path}: {failure.strerror}") from None
+
+
+def cache_folder() -> Path | None:
+    """For what modelc builds once and could build again. It may not exist yet."""
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "modelc"
+    except RuntimeError:  # this user has no home
+        return None

@@ -4,7 +4,7 @@ from typing import Any
 
 import casadi as ca
 
-from modelc.backends.nlp.assembly import split
+from modelc.backends.nlp.symbolic import split
 
 
 class Record:

@@ -60,7 +60,7 @@ class Step:
     def __init__(self, blueprint: Blueprint) -> None:
         self._blueprint, ends = blueprint, blueprint.entries.ends
         self._inputs = len(ends) - len(blueprint.entries.pins)
-        self.search = Search(blueprint.collocation.nlp, blueprint.iterations)
+        self.search = Search(blueprint.collocation.nlp.portable, blueprint.iterations)
         size, rows = (blueprint.collocation.nlp.problem[name].numel() for name in "xg")
         self.memory = Record(
             doubt=1,

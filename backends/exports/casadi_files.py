@@ -11,6 +11,7 @@ from scipy.sparse import csc_matrix
 
 from modelc.backends.nlp.collocation import Collocation, Scaling
 from modelc.backends.nlp.scaling import COST, cost_size
+from modelc.backends.nlp.symbolic import bindings
 from modelc.backends.numerics.symbolic import Translator
 from modelc.backends.solvers.ipopt import DEFAULTS as _IPOPT
 from modelc.ir.build import TIME, symbol
@@ -43,7 +44,7 @@ def nlp_text(
     ipopt: Mapping[str, Any],
 ) -> str:
     """`arguments` are the solver's for these scales, which have no offsets."""
-    point, nlp, mesh = collocation.functions, collocation.nlp, collocation.mesh
+    point, nlp, mesh = collocation.functions, collocation.nlp.portable, collocation.mesh
     model = point.model
     _require_portable(model)
     # What is written into the file as numbers cannot follow a parameter, so it pins that down.
@@ -111,9 +112,11 @@ def _trajectories(
     symbols = [ca.vcat(frame.variables), ca.vcat(frame.constants), p]
     row = ca.Function("point", symbols, [translate.vector([TIME, *signals])])
 
-    x, inner = (collocation.nlp.problem[name] for name in "xp")
+    x, inner = (collocation.nlp.portable.problem[name] for name in "xp")
     scaled = ca.densify(ca.DM(csc_matrix(path.selection)) @ x)
-    given = ca.Function("given", [x, inner], [values for _, values in path.bindings(scaled)[:2]])
+    given = ca.Function(
+        "given", [x, inner], [values for _, values in bindings(path, scaled, inner)[:2]]
+    )
     outer = ca.MX.sym("p", p.numel())
     table = row.map(path.points)(*given(x, expand(outer)), outer)
     return signals, ca.Function("trajectories", [x, outer], [table], ["x", "p"], ["values"])

@@ -102,7 +102,6 @@ class Search:
         def monitor(iterate: Iterate) -> Ending | None:
             return Ending.STOPPED if self.best and self._effort.stopped() else stalling(iterate)
 
-        self._ipopt.begin()
         run = self._ipopt.run(own | {"lbg": lbg, "ubg": ubg}, Origin.NEAR, monitor)
         self.iterations, self.runs = self.iterations + run.iterations, self.runs + 1
         self._spent, self._last = self._spent + run.iterations + _RUN, run.x

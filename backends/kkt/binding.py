@@ -23,11 +23,7 @@ _LONG, _ADDRESS = ctypes.c_int64, ctypes.c_void_p
 class Routines(NamedTuple):
     set_ma27: Callable[..., None]
     amd: Callable[..., int]
-    etree: Callable[..., int]
-    factor: Callable[..., int]
-    forward: Callable[..., None]
-    backward: Callable[..., None]
-    """QDLDL's. Like AMD it has 64-bit indices wherever the name `amd_l_order` exists."""
+    """It has 64-bit indices wherever the name `amd_l_order` exists."""
 
 
 def load_routines() -> Routines:
@@ -40,10 +36,6 @@ def load_routines() -> Routines:
     return Routines(
         _typed(ipopt, hook, None, *4 * [_ADDRESS]),
         _typed(osqp, "amd_l_order", _LONG, _LONG, *5 * [_ADDRESS]),
-        _typed(osqp, "QDLDL_etree", _LONG, _LONG, *5 * [_ADDRESS]),
-        _typed(osqp, "QDLDL_factor", _LONG, _LONG, *13 * [_ADDRESS]),
-        _typed(osqp, "QDLDL_Lsolve", None, _LONG, *4 * [_ADDRESS]),
-        _typed(osqp, "QDLDL_Ltsolve", None, _LONG, *4 * [_ADDRESS]),
     )
 
 

@@ -1,13 +1,17 @@
 """A sparse symmetric matrix that is ordered once, and factorized many times in that order."""
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
 
+from modelc.backends.kernels.records import Ints, Longs
+from modelc.backends.kkt import fronts, multifrontal, substitution
 from modelc.backends.kkt.binding import Routines
-from modelc.backends.kkt.multifrontal import Multifrontal, dense_top
-from modelc.backends.kkt.ordering import elimination_order
-from modelc.backends.kkt.qdldl import Indices, Pattern, Qdldl, Tree
+from modelc.backends.kkt.fronts import NONE, Graph
+from modelc.backends.kkt.multifrontal import BREAKDOWN, Factor
+from modelc.backends.kkt.ordering import Tree, elimination_tree, graph_of, inverse
 from modelc.ir.evaluate import Array
+
+_OVERRUN = 8
+"""The kernels read whole groups of rows, also at the end of an array."""
 
 
 class Ldl:
@@ -18,46 +22,100 @@ class Ldl:
     """
 
     def __init__(
-        self, native: Routines, size: int, variables: int, rows: Indices, columns: Indices
+        self, native: Routines, size: int, variables: int, rows: Longs, columns: Longs
     ) -> None:
-        self.order = elimination_order(native, size, variables, rows, columns)
-        self.places, each = np.empty_like(self.order), np.arange(size)
-        self.places[self.order] = each
-        rows, columns = self.places.take(rows), self.places.take(columns)
-        keys = np.maximum(rows, columns) * size + np.minimum(rows, columns)
-        keys, slots = np.unique(np.append(keys, each * (size + 1)), return_inverse=True)
-        self._slots, self._diagonal = slots[:-size], slots[-size:]
-        starts, indices = np.append(0, self._diagonal + 1), keys % size
-        self._entries = np.zeros(len(keys))
-        # Both triangles are views of the entries, and each holds half of the diagonal.
-        self._upper = csc_array((self._entries, indices, starts), (size, size))
-        self._lower = csr_array((self._entries, indices, starts), (size, size))
-        pattern = Pattern(starts, indices)
-        tree = Tree.of(native, pattern)
-        top = dense_top(tree)
-        self._factor = (
-            Qdldl(native, pattern, tree)
-            if top is None
-            else Multifrontal(native, pattern, tree, top)
-        )
+        graph = graph_of(size, rows, columns)
+        tree = elimination_tree(native, graph, variables)
+        self.order, self.factor = _laid_out(graph, tree, rows, columns)
+        self.places = inverse(self.order)
 
     def factorize(self, values: Array, shift: Array) -> int | None:
         """Of the matrix plus a diagonal. The number of negative pivots; None on a breakdown."""
-        entries = self._entries
-        entries[:] = 0
-        np.add.at(entries, self._slots, values)
-        diagonal = entries.take(self._diagonal)
-        entries[self._diagonal] = diagonal + shift
-        negative = self._factor.factorize(entries)
-        entries[self._diagonal] = diagonal / 2
-        return negative
+        assert (len(values), len(shift)) == (self.factor.entries, self.factor.size)
+        negative = multifrontal.factorize(self.factor, values, shift)
+        return None if negative == BREAKDOWN else negative
 
     def solve(self, right: Array) -> Array:
         """With the shifted matrix."""
-        vector = right.copy()
-        self._factor.solve(vector)
+        substitution.solve(self.factor, vector := right.reshape(self.factor.size).copy())
         return vector
 
     def times(self, vector: Array) -> Array:
         """With the matrix as it was given."""
-        return np.asarray(self._upper @ vector + self._lower @ vector)
+        result = np.zeros(self.factor.size)
+        substitution.subtract_product(self.factor, -vector.reshape(result.shape), result)
+        return result
+
+
+def _laid_out(graph: Graph, tree: Tree, rows: Longs, columns: Longs) -> tuple[Longs, Factor]:
+    """With the order in which each front's columns stand together."""
+    order, owners, parents, depths, belows = _merged(tree)
+    count, places, widths = len(parents), inverse(order), np.bincount(owners)
+    firsts, starts, heights = _starts(widths), _starts(belows), _padded(widths + belows)
+    below = np.empty(starts[-1], np.int32)
+    fronts.find_rows(graph, order, places, owners, parents, starts.copy(), below, 0 * parents)
+
+    def located(within: Longs, wanted: Ints) -> Ints:
+        fronts.locate(len(wanted), within, wanted, firsts, starts, below, found := 0 * wanted)
+        return found
+
+    youngest, elders, update_at = np.full((3, count), NONE)
+    ends, sizes = np.zeros(4, np.int64), _padded(belows) ** 2
+    fronts.stack_updates(count, parents, depths, sizes, youngest, elders, update_at, ends)
+
+    rows, columns = places.take(rows), places.take(columns)
+    rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
+    entry_starts = _starts(np.bincount(within := owners.take(columns), minlength=count))
+    sources = np.empty(len(rows), np.int32)
+    fronts.group(len(rows), within, entry_starts.copy(), sources)
+    rows, columns, within = rows.take(sources), columns.take(sources), within.take(sources)
+    entry_rows, panel_at = rows.astype(np.int32), _starts(widths * heights)
+    entry_places = located(within, entry_rows) + (columns - firsts[within]) * heights[within]
+    return order, Factor(
+        size=graph.size,
+        fronts=count,
+        firsts=firsts,
+        starts=starts,
+        rows=below,
+        in_parent=located(np.repeat(parents, belows), below),
+        youngest=youngest,
+        elders=elders,
+        panel_at=panel_at,
+        update_at=update_at + depths % 2 * ends[2],
+        panels=np.zeros(panel_at[-1] + _OVERRUN),
+        updates=np.zeros(ends[2:].sum() + _OVERRUN),
+        pivots=np.zeros(graph.size),
+        work=np.zeros(4 * heights.max(initial=0) + _OVERRUN),
+        entries=len(rows),
+        entry_rows=entry_rows,
+        entry_columns=columns.astype(np.int32),
+        entry_places=entry_places.astype(np.int32),
+        entry_sources=sources,
+        entry_starts=entry_starts,
+        values=np.zeros(len(rows)),
+    )
+
+
+def _merged(tree: Tree) -> tuple[Longs, Longs, Longs, Longs, Longs]:
+    """The order and the front of each column; the parent, depth and rows below of each front."""
+    size = len(tree.order)
+    fronts.merge(size, tree.parents, tree.counts, np.ones(size, np.int64), tops := 0 * tree.order)
+    is_top = tops == np.arange(size)
+    owners, above = (np.cumsum(is_top) - 1).take(tops), tree.parents[is_top]
+    parents = np.where(above == NONE, NONE, owners[above])
+    places, depths = np.empty((2, len(parents)), np.int64)
+    fronts.postorder(len(parents), parents, np.ones_like(parents), places, depths)
+    owners, old = places.take(owners), inverse(places)
+    grouped, parents = (
+        np.argsort(owners, kind="stable"),
+        np.where(above == NONE, NONE, places[parents]),
+    )
+    return tree.order[grouped], owners[grouped], parents[old], depths[old], tree.counts[is_top][old]
+
+
+def _starts(sizes: Longs) -> Longs:
+    return np.append(0, np.cumsum(sizes))
+
+
+def _padded(counts: Longs) -> Longs:
+    return (counts + 3) & -4

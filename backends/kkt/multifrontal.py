@@ -1,175 +1,166 @@
-"""Factorizes the long columns in dense blocks with LAPACK, and leaves the short ones to QDLDL.
+"""Kernels that factorize a symmetric matrix front by front, without pivoting.
 
-With hundreds of states, nearly all of the work lies at the top of the elimination tree. QDLDL gets
-the tree without that top, so it yields the subtrees' columns whole and nothing else. Each subtree
-and each front then passes a dense update on to the front above it.
+A front's panel holds its own columns of L, and its update is what it passes to its parent. Both
+are stored by columns, padded to a multiple of four rows. Nothing above a diagonal means anything.
 """
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
-from modelc.backends.kkt.binding import Routines
-from modelc.backends.kkt.qdldl import ROOT, Indices, Mask, Pattern, Qdldl, Tree
-from modelc.ir.evaluate import Array
+from modelc.backends.kernels.calling import kernel
+from modelc.backends.kernels.records import Four, Ints, Longs, Reals, Record
 
-LONG_COLUMN = 100
-_OPERATIONS_PER_BLOCK = 50_000
-"""What QDLDL does in the time that Python needs for one subtree or front."""
-_STAND_IN = 1e150
-"""On the top's diagonal in QDLDL's matrix, where it stays positive and is never used."""
+BREAKDOWN = -1
+_LARGEST = 1e308
 
 
-def dense_top(tree: Tree) -> Mask | None:
-    """The long columns and their ancestors, if dense blocks would save half of the work."""
-    parents, top = tree.parents, tree.with_ancestors(tree.counts >= LONG_COLUMN)
-    work = tree.counts.astype(float) ** 2
-    blocks = (top[parents] & (parents != ROOT) & ~(top & _continues(tree))).sum()
-    return top if work[~top].sum() + _OPERATIONS_PER_BLOCK * blocks < work.sum() / 2 else None
+@dataclass(frozen=True, eq=False)
+class Factor(Record):
+    size: int
+    fronts: int
+    firsts: Longs
+    """The first column of each front."""
+    starts: Longs
+    """Of each front's part of `rows` and `in_parent`."""
+    rows: Ints
+    in_parent: Ints
+    youngest: Longs
+    elders: Longs
+    """The last child of each front, and the one before each child; negative if there is none."""
+    panel_at: Longs
+    update_at: Longs
+    panels: Reals
+    updates: Reals
+    pivots: Reals
+    work: Reals
+    entries: int
+    entry_rows: Ints
+    entry_columns: Ints
+    entry_places: Ints
+    """The triplets by columns: the place of each in its panel."""
+    entry_sources: Ints
+    entry_starts: Longs
+    """Of each front's."""
+    values: Reals
+    """Of those triplets, as they were given."""
 
 
-def _continues(tree: Tree) -> Mask:
-    """Where the next column has the same rows."""
-    same = np.append(np.diff(tree.counts) == -1, False)
-    return np.asarray(same & (tree.parents == np.arange(len(same)) + 1))
+def _padded(count: int) -> int:
+    return (count + 3) & -4
 
 
-class _Subtree(NamedTuple):
-    """The part of its columns that lies in the top's rows, as a block with a row for each."""
-
-    columns: Indices
-    boundary: Indices
-    sources: Indices
-    """Places among L's values."""
-    targets: Indices
-    """Places in the block."""
-
-
-@dataclass(eq=False)
-class _Front:
-    pivots: slice
-    subtrees: list[_Subtree] = field(default_factory=list)
-    children: list["_Front"] = field(default_factory=list)
-
-    def lay_out(self, entries: Indices, rows: Indices, columns: Indices) -> None:
-        """With the matrix's own entries in its pivots' rows."""
-        below = [each.boundary for each in self.subtrees] + [c.boundary for c in self.children]
-        own = np.arange(self.pivots.start, self.pivots.stop)
-        members = np.unique(np.concatenate([own, columns, *below]))
-        self.size = len(members)
-        self.boundary: Indices = members[len(own) :]
-        self._entries, self._own = entries, np.searchsorted(members, (rows, columns))
-        self._places = [np.searchsorted(members, boundary) for boundary in below]
-
-    def factorize(self, entries: Array, sparse: Qdldl) -> int | None:
-        size, count = self.size, self.size - len(self.boundary)
-        matrix = np.zeros((size, size))
-        matrix[*self._own] = matrix[*self._own[::-1]] = entries[self._entries]
-        updates = [
-            *(_update(each, sparse) for each in self.subtrees),
-            *(c.update for c in self.children),
-        ]
-        for places, update in zip(self._places, updates, strict=True):
-            np.add.at(
-                matrix.ravel(), np.add.outer(size * places, places).ravel(), update.ravel("K")
-            )
-        for child in self.children:
-            del child.update
-        block, coupling = matrix[:count, :count], matrix[count:, :count].T
-        *self._lu, singular = lapack.dgetrf(block)
-        if singular or not np.isfinite(block).all():
-            return None
-        if count < size:
-            self._solved = lapack.dgetrs(*self._lu, coupling)[0]
-            rest = matrix[count:, count:].T
-            self.update: Array = blas.dgemm(-1, coupling, self._solved, 1, rest, trans_a=True)
-        # Each 2 by 2 pivot of Bunch and Kaufman has one negative eigenvalue.
-        factor, swaps, _ = lapack.dsytrf(block, lwork=64 * count)
-        return int(((factor.diagonal() < 0) & (swaps > 0)).sum() + (swaps < 0).sum() // 2)
-
-    def forward(self, vector: Array) -> None:
-        own = vector[self.pivots]
-        if len(self.boundary):
-            vector[self.boundary] -= blas.dgemv(1, self._solved, own, trans=True)
-        own[:] = lapack.dgetrs(*self._lu, own)[0]
-
-    def backward(self, vector: Array) -> None:
-        if len(self.boundary):
-            vector[self.pivots] -= blas.dgemv(1, self._solved, vector[self.boundary])
+@kernel
+def factorize(f: Factor, values: Reals, shift: Reals) -> int:
+    """The number of negative pivots."""
+    negative = 0
+    for front in range(f.fronts):
+        first, panel = f.firsts[front], f.panels[f.panel_at[front] :]
+        width, below = f.firsts[front + 1] - first, f.starts[front + 1] - f.starts[front]
+        height = _padded(width + below)
+        for k in range(0, width * height, 4):
+            panel[k : k + 4] = 0.0
+        for k in range(f.entry_starts[front], f.entry_starts[front + 1]):
+            f.values[k] = values[f.entry_sources[k]]
+            panel[f.entry_places[k]] += f.values[k]
+        for j in range(width):
+            panel[j * height + j] += shift[first + j]
+        _add_children(f, front, 0, width, panel, height)
+        pivots = f.pivots[first:]
+        for j in range(width):
+            pivot = _eliminate(panel, height, j, pivots, f.work)
+            if pivot == 0 or not np.fabs(pivot) < _LARGEST:
+                return BREAKDOWN
+            negative += pivot < 0
+        update = f.updates[f.update_at[front] :]
+        _form_update(panel[width:], height, width, below, pivots, f.work, update)
+        _add_children(f, front, width, width + below, update, _padded(below))
+    return negative
 
 
-def _update(subtree: _Subtree, sparse: Qdldl) -> Array:
-    block = np.zeros((len(subtree.columns), len(subtree.boundary)))
-    block.ravel()[subtree.targets] = sparse.values[subtree.sources]
-    scaled = block * sparse.pivots[subtree.columns, None]
-    return np.asarray(blas.dgemm(-1, block.T, scaled.T, trans_b=True))
+def _add_children(f: Factor, front: int, low: int, high: int, block: Reals, height: int) -> None:
+    """Those columns of their updates that fall from `low` to before `high` in this front."""
+    child = f.youngest[front]
+    while child >= 0:
+        places, count = f.in_parent[f.starts[child] :], f.starts[child + 1] - f.starts[child]
+        for j in range(count):
+            if places[j] >= high:
+                break
+            if places[j] >= low:
+                source = f.updates[f.update_at[child] + j * _padded(count) :]
+                offset, i = (int(places[j]) - low) * height - low, j
+                while i + 3 < count:
+                    at = offset + places[i]
+                    if places[i + 3] - places[i] == 3:
+                        block[at : at + 4] += source[i : i + 4]
+                    else:
+                        block[at] += source[i]
+                        block[offset + places[i + 1]] += source[i + 1]
+                        block[offset + places[i + 2]] += source[i + 2]
+                        block[offset + places[i + 3]] += source[i + 3]
+                    i += 4
+                for k in range(i, count):
+                    block[offset + places[k]] += source[k]
+        child = f.elders[child]
 
 
-class Multifrontal:
-    def __init__(self, native: Routines, pattern: Pattern, tree: Tree, top: Mask) -> None:
-        rows, columns, self._top = pattern.rows, pattern.columns, top
-        self._kept = np.flatnonzero(~top[rows] | (rows == columns))
-        starts = np.searchsorted(columns[self._kept], np.arange(pattern.size + 1))
-        self._stand_ins = starts[1:][top] - 1
-        cut = Tree(np.where(top[tree.parents], ROOT, tree.parents), np.where(top, 0, tree.counts))
-        self._sparse = Qdldl(native, Pattern(starts, rows[self._kept]), cut)
-        self._sparse.factorize((rows == columns)[self._kept].astype(float))  # for L's rows
-
-        continues = top & _continues(tree)
-        firsts = np.flatnonzero(top & ~np.roll(continues, 1))
-        ends = np.flatnonzero(top & ~continues) + 1
-        self._fronts = [_Front(slice(*each)) for each in zip(firsts, ends, strict=True)]
-        owners = np.searchsorted(firsts, np.arange(pattern.size), "right") - 1
-        for subtree in _subtrees(self._sparse, cut, top):
-            self._fronts[owners[subtree.boundary[0]]].subtrees.append(subtree)
-        inside = np.flatnonzero(top[rows])
-        inside = inside[np.argsort(rows[inside], kind="stable")]
-        shares = np.split(inside, np.searchsorted(rows[inside], firsts[1:]))
-        for front, entries in zip(self._fronts, shares, strict=True):
-            front.lay_out(entries, rows[entries], columns[entries])
-            if len(front.boundary):
-                self._fronts[owners[front.boundary[0]]].children.append(front)
-
-    def factorize(self, entries: Array) -> int | None:
-        """The number of negative eigenvalues, or None on a breakdown."""
-        bottom = entries[self._kept]
-        bottom[self._stand_ins] = _STAND_IN
-        if (negative := self._sparse.factorize(bottom)) is None:
-            return None
-        self._sparse.inverses[self._top] = 1
-        for front in self._fronts:
-            if (more := front.factorize(entries, self._sparse)) is None:
-                return None
-            negative += more
-        return negative
-
-    def solve(self, vector: Array) -> None:
-        """In place."""
-        self._sparse.forward(vector)
-        vector *= self._sparse.inverses
-        for front in self._fronts:
-            front.forward(vector)
-        for front in reversed(self._fronts):
-            front.backward(vector)
-        self._sparse.backward(vector)
+def _eliminate(panel: Reals, height: int, j: int, pivots: Reals, work: Reals) -> float:
+    """Finishes column j from those before it, and leaves zeros on and just above its diagonal."""
+    column = panel[j * height :]
+    pivot = column[j]
+    for k in range(j):
+        work[k] = panel[k * height + j] * pivots[k]
+        pivot -= work[k] * panel[k * height + j]
+    pivots[j], inverse, i = pivot, 1.0 / pivot, j & -4
+    while i + 4 < height:
+        upper, lower = column[i : i + 4], column[i + 4 : i + 4 + 4]
+        for k in range(j):
+            at = k * height + i
+            upper = upper - work[k] * panel[at : at + 4]
+            lower = lower - work[k] * panel[at + 4 : at + 4 + 4]
+        column[i : i + 4], column[i + 4 : i + 4 + 4] = upper * inverse, lower * inverse
+        i += 8
+    if i < height:
+        upper = column[i : i + 4]
+        for k in range(j):
+            at = k * height + i
+            upper = upper - work[k] * panel[at : at + 4]
+        column[i : i + 4] = upper * inverse
+    for k in range(j & -4, j + 1):
+        column[k] = 0.0
+    return float(pivot)
 
 
-def _subtrees(sparse: Qdldl, cut: Tree, top: Mask) -> list[_Subtree]:
-    """Those that reach the top."""
-    roots = np.where(cut.parents == ROOT, np.arange(len(top)), cut.parents)
-    while not np.array_equal(further := roots[roots], roots):
-        roots = further
-    sources = np.flatnonzero(top[sparse.rows])
-    columns = np.repeat(np.arange(len(top)), cut.counts)[sources]
-    order = np.argsort(roots[columns], kind="stable")
-    found = []
-    for own in np.split(order, np.flatnonzero(np.diff(roots[columns[order]])) + 1):
-        if len(own):
-            root, used = roots[columns[own[0]]], np.diff(columns[own], prepend=-1) > 0
-            boundary = sparse.rows[sparse.starts[root] : sparse.starts[root + 1]].copy()
-            places = np.searchsorted(boundary, sparse.rows[sources[own]])
-            targets = (np.cumsum(used) - 1) * len(boundary) + places
-            found.append(_Subtree(columns[own[used]], boundary, sources[own], targets))
-    return found
+def _form_update(
+    rest: Reals, height: int, width: int, below: int, pivots: Reals, work: Reals, update: Reals
+) -> None:
+    """-L D L' of the rows below the front's own, in tiles of four columns and up to eight rows."""
+    stride = _padded(below)
+    for j in range(0, below, 4):
+        for k in range(width):
+            at, to = k * height + j, 4 * k
+            work[to : to + 4] = -pivots[k] * rest[at : at + 4]
+        for i in range(j, below, 8):
+            a = b = c = d = e = f = g = h = np.zeros(4)
+            if i + 4 < below:
+                for k in range(width):
+                    at, by = k * height + i, work[4 * k :]
+                    upper, lower = rest[at : at + 4], rest[at + 4 : at + 4 + 4]
+                    a, e = a + by[0] * upper, e + by[0] * lower
+                    b, f = b + by[1] * upper, f + by[1] * lower
+                    c, g = c + by[2] * upper, g + by[2] * lower
+                    d, h = d + by[3] * upper, h + by[3] * lower
+                _store_tile(update[j * stride + i + 4 :], stride, e, f, g, h)
+            else:
+                for k in range(width):
+                    at, by = k * height + i, work[4 * k :]
+                    upper = rest[at : at + 4]
+                    a, b = a + by[0] * upper, b + by[1] * upper
+                    c, d = c + by[2] * upper, d + by[3] * upper
+            _store_tile(update[j * stride + i :], stride, a, b, c, d)
+
+
+def _store_tile(block: Reals, stride: int, a: Four, b: Four, c: Four, d: Four) -> None:
+    second, third, fourth = stride, 2 * stride, 3 * stride
+    block[0 : 0 + 4], block[second : second + 4] = a, b
+    block[third : third + 4], block[fourth : fourth + 4] = c, d

@@ -1,77 +1,96 @@
 """Chooses the order of elimination: by minimum degree, with a sweep through time on top."""
 
-import numpy as np
-from scipy.sparse import csc_array
+from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from modelc.backends.kernels.records import Longs
+from modelc.backends.kkt import fronts
 from modelc.backends.kkt.binding import Routines
-from modelc.backends.kkt.qdldl import Indices, Pattern, Tree, addresses
+from modelc.backends.kkt.fronts import NONE, Graph
 
 _WORTH_SWEEPING = 1e7
 """Operations in a factorization."""
 _SWEPT_SHARES = 0.12, 0.2, 0.25, 0.3
 _HOPELESS = 2.0
-_AMD_INFO, _AMD_NMULTSUBS_LU = 20, 12
 _DENSE = 200
 """So many more entries than usual are those of a free parameter."""
 
 
-def elimination_order(
-    native: Routines, size: int, variables: int, rows: Indices, columns: Indices
-) -> Indices:
+class Tree(NamedTuple):
+    """The elimination tree of an order, and the number of entries in each column of L."""
+
+    order: Longs
+    parents: Longs
+    counts: Longs
+
+    @classmethod
+    def of(cls, graph: Graph, order: Longs) -> "Tree":
+        parents, counts, marks = np.empty((3, graph.size), np.int64)
+        fronts.grow_tree(graph, order, inverse(order), parents, counts, marks)
+        return cls(order, parents, counts)
+
+    @property
+    def operations(self) -> float:
+        return float(np.square(self.counts, dtype=float).sum())
+
+    def with_ancestors(self, nodes: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        nodes, above = nodes.copy(), self.parents[nodes]
+        while len(above := above[(above != NONE) & ~nodes[above]]):
+            nodes[above] = True
+            above = self.parents[above]
+        return nodes
+
+
+def inverse(order: Longs) -> Longs:
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places
+
+
+def graph_of(size: int, rows: Longs, columns: Longs) -> Graph:
+    both = np.stack([rows, columns])
+    assert 0 <= both.min(initial=0) <= both.max(initial=0) < size
+    roomy = Graph(size, np.zeros(size + 1, np.int64), np.empty(4 * len(rows), np.int64))
+    fronts.find_neighbours(len(rows), both[0], both[1], roomy, np.empty(size, np.int64))
+    return Graph(size, roomy.starts, roomy.members[: roomy.starts[-1]].copy())
+
+
+def elimination_tree(native: Routines, graph: Graph, variables: int) -> Tree:
     """The first rows are the `variables`, which follow each other in time.
 
     Minimum degree joins elements in pairs, so each front carries two boundaries. On a long mesh it
     is cheaper to let it clear the elements' insides only, and to take the rest from start to end.
     """
-    order, most_operations = _minimum_degree(native, size, rows, columns)
-    if most_operations < _WORTH_SWEEPING:
-        return order
-    tree = _tree(native, order, rows, columns)
-    best, least = order, tree.operations
-    times = _times(size, variables, rows, columns)
+    best = tree = Tree.of(graph, order := _minimum_degree(native, graph))
+    if tree.operations < _WORTH_SWEEPING:
+        return tree
+    times = _times(graph, variables)
     for share in _SWEPT_SHARES:
         top = tree.with_ancestors(tree.counts >= np.quantile(tree.counts, 1 - share))
         swept = order[top][np.argsort(times[order[top]], kind="stable")]
-        candidate = np.append(order[~top], swept)
-        operations = _tree(native, candidate, rows, columns).operations
-        if operations > _HOPELESS * least:
+        candidate = Tree.of(graph, np.append(order[~top], swept))
+        if candidate.operations > _HOPELESS * best.operations:
             break
-        if operations < least:
-            best, least = candidate, operations
+        best = min(best, candidate, key=lambda each: each.operations)
     return best
 
 
-def _minimum_degree(
-    native: Routines, size: int, rows: Indices, columns: Indices
-) -> tuple[Indices, float]:
-    """With a bound on its operations. AMD puts dense rows last: those of the free parameters."""
-    order, info = np.empty(size, np.int64), np.empty(_AMD_INFO)
-    pattern = _pattern(size, rows, columns)
-    if native.amd(size, *addresses(*pattern, order), None, *addresses(info)) < 0:
-        raise MemoryError(f"a matrix of {len(pattern.rows):,} entries could not be ordered")
-    return order, float(info[_AMD_NMULTSUBS_LU])
+def _minimum_degree(native: Routines, graph: Graph) -> Longs:
+    """AMD puts dense rows last: those of the free parameters."""
+    order = np.empty(graph.size, np.int64)
+    addresses = (each.ctypes.data for each in (graph.starts, graph.members, order))
+    if native.amd(graph.size, *addresses, None, None) < 0:
+        raise MemoryError(f"a matrix of {len(graph.members):,} entries could not be ordered")
+    return order
 
 
-def _pattern(size: int, rows: Indices, columns: Indices) -> Pattern:
-    matrix = csc_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
-    return Pattern(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64))
-
-
-def _tree(native: Routines, order: Indices, rows: Indices, columns: Indices) -> Tree:
-    place, each = np.empty_like(order), np.arange(len(order))
-    place[order] = each
-    rows, columns = np.append(place[rows], each), np.append(place[columns], each)
-    return Tree.of(
-        native, _pattern(len(order), np.minimum(rows, columns), np.maximum(rows, columns))
-    )
-
-
-def _times(size: int, variables: int, rows: Indices, columns: Indices) -> Indices:
+def _times(graph: Graph, variables: int) -> Longs:
     """A constraint stands with its first variable, and a free parameter at the end."""
-    entries = np.bincount(np.append(rows, columns), minlength=size)
+    entries, times = np.diff(graph.starts), np.arange(graph.size)
     dense = entries > 10 * np.median(entries) + _DENSE
-    low, high = np.minimum(rows, columns), np.maximum(rows, columns)
-    slopes = (high >= variables) & (low < variables) & ~dense[low]
-    times = np.arange(size)
-    np.minimum.at(times, high[slopes], low[slopes])
-    return np.where(dense, size, times)
+    rows, columns = np.repeat(times, entries), graph.members
+    slopes = (rows >= variables) & (columns < variables) & ~dense[columns]
+    np.minimum.at(times, rows[slopes], columns[slopes])
+    return np.where(dense, graph.size, times)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from modelc.backends.kkt.binding import Routines
 from modelc.backends.kkt.ldl import Ldl
+from modelc.backends.kkt.substitution import TINY, Refinement, solve_refined
 from modelc.ir.evaluate import Array
 
 # Each pair is for the variables' rows and for the constraints'.
@@ -21,16 +22,10 @@ _LEAST_PRODUCT = 1e-16
 _ENLARGED, _LARGEST_CHANGE = 10.0, 30.0
 _ROUNDING_WEIGHT = 1e-2
 """Refinement removes the error of rounding more surely than that of a shift."""
-_ACCURATE, _INACCURATE = (1e-9, 1e-8), 1e-4
-"""Residuals, relative to the sizes of the solution and the right side."""
-_NEARLY_FEASIBLE, _MOST_LENIENCY = 1e-7, 1e3
-"""A step from further away ends far from the optimum anyway, and may be less accurate."""
-_MOST_REFINEMENTS = 4
+_INACCURATE = 1e-4
+"""A residual, relative to the sizes of the solution and the right side."""
 _CLOSE, _UNSETTLED = 1e-5, 0.1
 """Within this violation, refinement that still changes such a share of a step has not found it."""
-_MOST_GROWTH = 1e6
-"""A solution counts as no larger than so many right sides, lest a wild one excuse its residual."""
-_TINY = 1e-150
 
 
 class KktSystem:
@@ -57,7 +52,10 @@ class KktSystem:
         )
         self._kinds = (self._ldl.order >= variables).astype(np.intp)
         self._places = self._ldl.places
-        self._pattern = pattern
+        self._refinement = Refinement(
+            variables, self._places, *np.zeros((5, size)), *np.zeros((7, 2))
+        )
+        self._pattern, self._shifted_by = pattern, list[float]()
 
     def factorize(self, values: Array) -> int | None:
         """The number of negative eigenvalues. Only rounding gives fewer than the constraints."""
@@ -65,7 +63,8 @@ class KktSystem:
         for factor in (1, _ENLARGED, _ENLARGED**2):
             shifts = wanted * factor
             self._shifts, self._next_shifts = shifts, np.minimum(shifts, _MOST_SHIFTS)
-            self._shift = (shifts * _SIGNS).take(self._kinds)
+            if shifts.tolist() != self._shifted_by:
+                self._shift, self._shifted_by = (shifts * _SIGNS).take(self._kinds), shifts.tolist()
             negative = self._ldl.factorize(values, self._shift)
             if negative is not None and negative >= self._constraints:
                 return negative
@@ -74,39 +73,24 @@ class KktSystem:
 
     def solve(self, vector: Array) -> None:
         """In place."""
-        ldl, places = self._ldl, self._places
-        right, sizes = vector.take(ldl.order), self._norms(vector)
-        x = ldl.solve(right)
-        residual = right - ldl.times(x)
-        vector[:] = x.take(places)
-        (dual, primal), (step, multipliers) = sizes.tolist(), self._norms(vector).tolist()
-        allowed, whole = _allowance(dual, primal, step, multipliers)
-        errors, first = self._norms(residual.take(places)), (x, residual)
-        excess = (errors / allowed).max()
-        if excess <= 1:
+        found = self._refinement
+        assert len(vector) == len(found.places)
+        if solve_refined(self._ldl.factor, found, vector) <= 1:
             return
-        for _ in range(_MOST_REFINEMENTS):
-            change = ldl.solve(residual)
-            refined = x + change
-            residual = right - ldl.times(refined)
-            left, before = self._norms(residual.take(places)), excess
-            if (after := (left / allowed).max()) < before:
-                x, errors, excess = refined, left, after
-            if excess <= 1 or not after < before / 2:
-                break
-        if not excess <= 1:
-            self._balance(*first, allowed)
-            # In a matrix that is nearly singular, a small residual can hide a wrong step.
-            changed = self._norms(change.take(places))[0]
-            unsettled = self.strict and 0 < primal < _CLOSE and changed > _UNSETTLED * step
-            self.failures += bool(unsettled or not errors.max() <= _INACCURATE * whole)
-        vector[:] = x.take(places)
+        self._balance(found.first, found.first_residual, found.allowed)
+        # In a matrix that is nearly singular, a small residual can hide a wrong step.
+        unsettled = (
+            self.strict
+            and 0 < found.right_norms[1] < _CLOSE
+            and found.change_norms[0] > _UNSETTLED * found.first_norms[0]
+        )
+        self.failures += bool(unsettled or not found.errors.max() <= _INACCURATE * found.whole[0])
 
     def _balance(self, x: Array, residual: Array, allowed: Array) -> None:
         """Chooses the next shifts so that each, and rounding, adds as much to the residual."""
         shifted, residual = (self._shift * x).take(self._places), residual.take(self._places)
-        parts = self._norms(shifted) / allowed + _TINY
-        rounding = _ROUNDING_WEIGHT * (self._norms(residual - shifted) / allowed).max() + _TINY
+        parts = self._norms(shifted) / allowed + TINY
+        rounding = _ROUNDING_WEIGHT * (self._norms(residual - shifted) / allowed).max() + TINY
         if not np.isfinite(level := np.exp(np.log([*parts, rounding]).mean())):
             return
         factors = np.clip(level / parts, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
@@ -119,13 +103,3 @@ class KktSystem:
             return np.maximum.reduceat(np.abs(vector), (0, len(vector) - self._constraints))
         largest = np.abs(vector).max(initial=0)
         return np.array([0, largest] if self._constraints else [largest, 0])
-
-
-def _allowance(dual: float, primal: float, step: float, multipliers: float) -> tuple[Array, float]:
-    """The residuals that pass, and the size of the whole. It takes the norms of both sides."""
-    right, solution = max(dual, primal), max(step, multipliers)
-    whole = min(solution, _MOST_GROWTH * right) + right
-    # Large multipliers must not excuse an error in the constraints, where they do not occur.
-    sizes = min(whole, solution + 1e-2 * right), min(whole, step + primal)
-    leniency = min(max(primal / _NEARLY_FEASIBLE, 1), _MOST_LENIENCY)
-    return (np.multiply(_ACCURATE, sizes) + _TINY) * leniency, whole

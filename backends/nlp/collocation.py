@@ -9,17 +9,17 @@ from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.meshes.phases import SHORTEST
-from modelc.backends.nlp.assembly import Placement, assemble, split
+from modelc.backends.nlp.assembly import Assembled
 from modelc.backends.nlp.layout import ABSENT, Layout
 from modelc.backends.nlp.placements import Sampling, constants, selections, slopes_in_time
 from modelc.backends.nlp.point_functions import PointFunctions
+from modelc.backends.nlp.site import Placement
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.build import TIME
 from modelc.ir.diagnostics import InputError
@@ -60,7 +60,6 @@ class Collocation:
         mesh: Mesh,
         values: Values,
         data: Data,
-        hurried: bool = False,
     ) -> None:
         """The mesh must be one for these parameter values."""
         self.functions, self.mesh, self.data = functions, mesh, data
@@ -77,7 +76,7 @@ class Collocation:
         self._pairs = np.flatnonzero(moving[:-1] & moving[1:] & (len(moving) > 2))
         each = csr_array(eye_array(len(moving)))
         order = layout.of_ends(each[self._pairs + 1] - each[self._pairs])
-        self._assemble(csr_array(vstack([layout.linear, order])), hurried)
+        self._assemble(csr_array(vstack([layout.linear, order])))
         along, once = len(functions.along), len(functions.once)
         self.row_relations = np.append(
             np.tile(np.arange(along), mesh.size), along + np.arange(once)
@@ -92,22 +91,21 @@ class Collocation:
         tied = (end for end in mesh.ends[1:-1] if end.moves and not end.switching)
         return [self.functions.timeline.gap(end, values) for end in tied]
 
-    def _assemble(self, linear: csr_array, hurried: bool) -> None:
+    def _assemble(self, linear: csr_array) -> None:
+        """`p` has the parameters in the same order."""
         count = len(self.functions.decided) + 1
         tables = [each.site.constants.numel() * each.points for each in self.selections]
         heights = [each.site.constraints.numel() * each.points for each in self.selections]
         sizes = len(self.functions.parameters), count, count, 1, *heights, *tables
-        p = ca.MX.sym("p", sum(sizes))
-        parameters, scales, offsets, cost_scale, *rest = split(p, sizes)
-        self.placements = []
-        for k, (site, points, rows, scaled_as, shifted) in enumerate(self.selections):
-            slots = scaled_as.tolist()
-            own = scales[slots, 0], offsets[slots, 0] * ca.DM(shifted.tolist())
-            table = rest[len(heights) + k]
-            self.placements.append(
-                Placement(site, points, rows, parameters, table, *own, rest[k], cost_scale)
+        scales, offsets, cost, *rest = np.cumsum(sizes).tolist()
+        self.placements = [
+            Placement(
+                *(site, points, rows, scales + slots, offsets + slots, shifted),
+                *(cost, rest[k], rest[len(heights) + k]),
             )
-        self.nlp = assemble(self.placements, p, linear, hurried)
+            for k, (site, points, rows, slots, shifted) in enumerate(self.selections)
+        ]
+        self.nlp = Assembled(self.placements, sum(sizes), linear)
 
     def on(self, mesh: Mesh, values: Values, data: Data) -> "Collocation | None":
         """The same NLP for another mesh and other data, if they differ only in its parameters."""
@@ -252,7 +250,7 @@ class Collocation:
     def _row_bounds(self) -> tuple[Array, Array]:
         relations = (*self.functions.along, *self.functions.once)
         least = np.array([0 if getattr(r, "relation", "=") == "=" else -np.inf for r in relations])
-        lower, upper = np.zeros((2, self.nlp.problem["g"].numel()))
+        lower, upper = np.zeros((2, self.nlp.counts["constraints"]))
         lower[: len(self.row_relations)] = least[self.row_relations]
         upper[len(upper) - len(self._pairs) :] = np.inf
         repeated = self._repeated_rows()

@@ -59,7 +59,7 @@ class Duals(NamedTuple):
         slots = [layout.slot[s] for s in layout.retained]
         rates = smooth @ (self.collocation[:, slots] * self.mesh.point_lengths[:, None])
         linear = (rates / mesh.point_lengths[:, None] * scaling.variables[slots])[mesh.is_node]
-        on_rows = np.zeros(nlp.nlp.problem["g"].numel())
+        on_rows = np.zeros(nlp.nlp.counts["constraints"])
         on_rows[: len(rows)] = rows / scaling.rows[: len(rows)]
         on_rows[nlp.site_rows :][: linear.size] = linear.ravel()
         present = layout.columns != ABSENT

@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy.sparse import csr_array
 
-from modelc.backends.nlp.pointwise import nonzeros
-from modelc.backends.numerics.buffers import Buffered
+from modelc.backends.kernels.records import Longs
+from modelc.backends.nlp.evaluation.point_code import PointCode, PointRun
 from modelc.ir.evaluate import Array
 
 
@@ -47,33 +49,83 @@ class Site:
         """The upper triangle of the Lagrangian's."""
         return ca.triu(ca.hessian(self.lagrangian, self.variables)[0])
 
+    @cached_property
+    def gradient_entries(self) -> tuple[Longs, Longs]:
+        return _entries(self.gradient)
+
+    @cached_property
+    def jacobian_entries(self) -> tuple[Longs, Longs]:
+        return _entries(self.jacobian)
+
+    @cached_property
+    def hessian_entries(self) -> tuple[Longs, Longs]:
+        return _entries(self.hessian)
+
+    @cached_property
+    def _codes(self) -> dict[int, PointCode]:
+        return {}
+
+    def code(self, order: int) -> PointCode:
+        """Of the cost and the constraints; of those and their slopes; or of the Hessian."""
+        if order not in self._codes:
+            outputs = [self.cost, self.constraints]
+            if order:
+                outputs = [*outputs, self.gradient, self.jacobian] if order == 1 else [self.hessian]
+            inputs = self.parameters, self.variables, self.constants, self.multipliers, self.weight
+            self._codes[order] = PointCode(inputs, outputs)
+        return self._codes[order]
+
+
+def _entries(matrix: ca.SX) -> tuple[Longs, Longs]:
+    """The rows and the columns of its nonzeros."""
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, np.int64), np.array(columns, np.int64)
+
+
+class Placement(NamedTuple):
+    """Where a site stands in an NLP, and where its numbers are among the NLP's parameters."""
+
+    site: Site
+    points: int
+    selection: csr_array
+    """Takes the decision vector to the scaled variables, one point after the other."""
+    scales_at: Longs
+    offsets_at: Longs
+    shifted: Array
+    """For each variable: 1 if it takes its offset too, and 0 for a slope or a duration."""
+    cost_scale_at: int
+    row_scales_at: int
+    constants_at: int
+    """Both are for one point after the other, and the sites' row scales follow each other."""
+
 
 class SiteFunction:
     """Evaluates expressions in a site's symbols at any number of points, with NumPy's arrays."""
 
     def __init__(self, site: Site, outputs: Sequence[ca.SX]) -> None:
-        self._inputs = {
-            "parameters": site.parameters,
-            "variables": site.variables,
-            "constants": site.constants,
-            "multipliers": site.multipliers,
-        }
-        columns = [nonzeros(each) for each in outputs]
-        names = [*self._inputs], [f"o{k}" for k in range(len(outputs))]
-        self._function = ca.Function("site", [*self._inputs.values()], columns, *names)
+        inputs = {name: getattr(site, name) for name in ("variables", "constants", "multipliers")}
+        self._code = PointCode([site.parameters, *inputs.values()], outputs)
+        self._shared, self._widths = (
+            site.parameters.numel(),
+            {n: s.numel() for n, s in inputs.items()},
+        )
         self.pattern = outputs[-1].sparsity()
         """Of the last output."""
-        self._sizes = [each.nnz() for each in outputs]
-        self._mapped: dict[int, Buffered] = {}
 
     def __call__(self, arguments: Mapping[str, Array]) -> list[Array]:
-        """The results' nonzeros and all arguments but the parameters have a row per point."""
-        count = len(arguments["variables"])
-        if count not in self._mapped:
-            mapped = self._function  # a map over one point would drop the zeros
-            if count > 1:
-                mapped = mapped.map("sites", "serial", count, [0], [])
-            self._mapped = dict([*self._mapped.items()][-1:]) | {count: Buffered(mapped)}
-        found = self._mapped[count]({name: np.ravel(each) for name, each in arguments.items()})
-        pairs = zip(found.values(), self._sizes, strict=True)
-        return [each.reshape(count, size) for each, size in pairs]
+        """The results' nonzeros and all arguments but the parameters have a row per point.
+
+        An argument that is left out is zero.
+        """
+        count, shared, sizes = len(arguments["variables"]), self._shared, self._code.sizes
+        width = sum(self._widths.values())
+        known, first = np.empty(shared + count * width), 0
+        known[:shared], table = arguments.get("parameters", 0), known[shared:].reshape(count, width)
+        for name, size in self._widths.items():
+            table[:, first : first + size] = (
+                np.reshape(arguments[name], (count, size)) if name in arguments else 0
+            )
+            first += size
+        bases, results = np.arange(shared + width), np.empty((count, sum(sizes)))
+        PointRun(self._code, count, known, bases, width * (bases >= shared), results)()
+        return np.split(results, np.cumsum(sizes[:-1], dtype=int), axis=1)

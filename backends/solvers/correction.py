@@ -43,9 +43,9 @@ class Correction:
         self._most_steps = min(_MOST_STEPS, options.get("max_iter", _MOST_STEPS))
         self._nlp, self._count = nlp, nlp.counts["variables"]
         size = self._count + nlp.counts["constraints"]
-        curved = nlp.derivatives["hess_lag"].sparsity_out(0).get_triplet()
-        rows = np.append(np.array(curved[0], np.int64), self._count + nlp.jacobian_rows)
-        columns = np.append(np.array(curved[1], np.int64), nlp.jacobian_columns)
+        curved = nlp.patterns[1]
+        rows = np.concatenate([curved.rows, self._count + nlp.jacobian_rows], dtype=np.int64)
+        columns = np.append(curved.columns, nlp.jacobian_columns)
         self._ldl = Ldl(native, size, self._count, rows, columns)
         is_variable = np.arange(size) < self._count
         primal, dual = FIRST_SHIFTS

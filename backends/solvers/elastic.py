@@ -13,9 +13,10 @@ import numpy as np
 from scipy.sparse import csc_matrix, eye_array, hstack, vstack
 
 from modelc.backends.meshes.mesh import Indices
-from modelc.backends.nlp.assembly import Nlp, wrapped
+from modelc.backends.nlp.assembly import Nlp
 from modelc.backends.nlp.collocation import Collocation, Scaling
 from modelc.backends.nlp.scaling import COST
+from modelc.backends.nlp.symbolic import wrapped
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr
 from modelc.ir.model import Constraint
@@ -98,13 +99,14 @@ class Elastic:
         g = ca.vertcat(nlp.values(x, p)[1], ca.MX.zeros(len(self._bounded))) + linear @ w
         jacobian = nlp.derivatives["jac_g"](x, p)[1]
         hessian = nlp.derivatives["hess_lag"](x, p, 0, lam_g[:height])
-        return wrapped(
+        expressions = wrapped(
             {"x": w, "p": p, "f": COST * ca.sum1(w[size:]) + weight * ca.sumsqr(move), "g": g},
             (lam_f, lam_g),
             ca.vertcat(2 * weight * move, COST * ca.DM.ones(slacks)),
             ca.diagcat(jacobian, ca.MX(len(self._bounded), slacks)) + linear,
             ca.diagcat(hessian + 2 * weight * lam_f * ca.DM.eye(size), ca.MX(slacks, slacks)),
         )
+        return Nlp(expressions, nlp)
 
     def arguments(self) -> dict[str, Array]:
         """The slacks begin large enough for the start."""

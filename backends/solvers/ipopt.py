@@ -16,6 +16,7 @@ from modelc.backends.kkt.hook import hooked
 from modelc.backends.kkt.native import routines
 from modelc.backends.kkt.system import KktSystem
 from modelc.backends.nlp.assembly import Nlp
+from modelc.backends.nlp.symbolic import Expressions
 from modelc.backends.numerics.buffers import Buffered
 from modelc.backends.solvers.correction import Correction
 from modelc.backends.solvers.rescaled import Factors, rescaled
@@ -136,20 +137,12 @@ class Ipopt:
         if self._options.get("linear_solver") == LDL:
             del self._options["linear_solver"]
         self._correction: Correction | None = None
-        self._has_run = False
         self._watcher = Watcher(nlp.counts["constraints"])
         self._running = threading.Lock()  # two runs at once would share their buffers
         self._solvers: dict[tuple[Origin, bool, bool], Buffered] = {}
         if options:  # so that a bad one is refused now
             x = ca.SX.sym("x")
-            self._construct(Nlp({"x": x, "f": x}, {}), Origin.FAR, False)
-
-    def begin(self) -> None:
-        """Before each run. An NLP that is solved a second time is worth building for speed."""
-        with self._running:
-            if self._has_run and self._nlp.quickened:
-                self._nlp, self._solvers, self._correction = self._nlp.quickened(), {}, None
-            self._has_run = True
+            self._construct(Nlp(Expressions({"x": x, "f": x}, {})), Origin.FAR, False)
 
     def release(self) -> None:
         """Frees the memory of the last run's factors. Another run would set them up again."""

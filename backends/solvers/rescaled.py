@@ -6,7 +6,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from modelc.backends.nlp.assembly import Nlp, wrapped
+from modelc.backends.nlp.assembly import Nlp
+from modelc.backends.nlp.symbolic import wrapped
 from modelc.ir.evaluate import Array
 
 
@@ -18,13 +19,14 @@ def rescaled(nlp: Nlp) -> Nlp:
     f, g = nlp.values(x, own)
     slopes, jacobian = (nlp.derivatives[name](x, own)[1] for name in ("grad_f", "jac_g"))
     hessian = nlp.derivatives["hess_lag"](x, own, lam_f, rows * lam_g)
-    return wrapped(
+    expressions = wrapped(
         {"x": y, "p": ca.vertcat(own, columns, rows), "f": f, "g": rows * g},
         (lam_f, lam_g),
         columns * slopes,
         ca.diag(rows) @ jacobian @ ca.diag(columns),
         ca.diag(columns) @ hessian @ ca.diag(columns),
     )
+    return Nlp(expressions, nlp)
 
 
 class Factors(NamedTuple):

@@ -91,7 +91,6 @@ class SmoothPlanner:
         self._scaling, self._fixed = self._scales_and_prices(periods, penalty)
         self._find_entries(periods)
         ipopt = self._transcription.ipopt
-        ipopt.begin()
         self._horizon = Horizon(self._collocation, ipopt, self._scaling, periods)
         self._timeless = not request.data.recorded and not any(
             TIME in e.symbols for e, _ in self._program.dae.model.expressions()

@@ -96,7 +96,7 @@ class Builder:
             for v in self._dae.model.of_kind("parameter")
             if v.symbol in values and not v.solved_for
         }
-        self.transcription = self.transcribe(self.formulation, *self._home, guess.given)
+        self.transcription = self.transcribe(self.formulation, *self._home)
 
     @cached_property
     def transcription(self) -> Transcription:
@@ -240,9 +240,7 @@ class Builder:
         corners = list(program.smoothness.corners.values())
         return program.restatement.completed(Curves(mesh, values, guess.states), rounding, corners)
 
-    def transcribe(
-        self, formulation: Formulation, values: Values, data: Data, hurried: bool = False
-    ) -> Transcription:
+    def transcribe(self, formulation: Formulation, values: Values, data: Data) -> Transcription:
         """An NLP that is still alive serves again."""
         program, mesh, _ = formulation
         if mesh.has_free_ends:
@@ -251,7 +249,7 @@ class Builder:
         if not (found := next(filter(None, (e.on(mesh, values, data) for e in alive)), None)):
             with self.timing("build"):
                 options = precision_for(self.settings.mesh.tolerance) | dict(self.settings.ipopt)
-                found = Transcription.of(formulation, values, data, options, hurried)
+                found = Transcription.of(formulation, values, data, options)
         self._built[id(found)] = found
         return found
 

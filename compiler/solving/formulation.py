@@ -49,10 +49,9 @@ class Transcription:
         values: Values,
         data: Data,
         ipopt: Mapping[str, Any],
-        hurried: bool = False,
     ) -> Transcription:
         program, mesh, _ = formulation
-        collocation = Collocation(program.functions, mesh, values, data, hurried)
+        collocation = Collocation(program.functions, mesh, values, data)
         return cls(program, collocation, Ipopt(collocation.nlp, ipopt))
 
     def on(self, mesh: Mesh, values: Values, data: Data) -> Transcription | None:

@@ -69,8 +69,6 @@ class Runner:
         """One run, with every variable recovered and the point assessed."""
         step = step._replace(start=(start := self.pinned(step.start)))
         ipopt, arguments = start.transcription.ipopt, start.arguments()
-        with self.builder.timing("build"):
-            ipopt.begin()
         run = ipopt.correct(arguments, self.monitor(step, False)) if step.newton else None
         attempt = self.assessed(step, run or self.run(ipopt, step, arguments), arguments)
         if not (self.best and self.best.rank <= attempt.rank):

@@ -7,13 +7,11 @@ tables are built anew, which costs only time.
 import contextlib
 import hashlib
 import json
-import os
 from importlib.resources import files
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from modelc.ir.diagnostics import InputError
-from modelc.ir.files import write_file
+from modelc.ir.files import cache_folder, write_file
 
 END_OF_FILE = "$END"
 _FORMAT = "1"
@@ -35,9 +33,7 @@ def grammar_text() -> str:
 
 def load_tables() -> Tables:
     grammar = grammar_text()
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "modelc"
-    except RuntimeError:  # this user has no home
+    if not (folder := cache_folder()):
         return build_tables(grammar)
     path = folder / f"parser-{_digest(_FORMAT + grammar)[:16]}.json"
     with contextlib.suppress(OSError, ValueError, TypeError):

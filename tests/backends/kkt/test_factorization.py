@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 from solved import solver_of
 
-from modelc.backends.kkt import multifrontal, ordering
+from modelc.backends.kkt import fronts, multifrontal, ordering, substitution
 from modelc.backends.kkt.ldl import Ldl
 from modelc.backends.kkt.native import routines
 from modelc.backends.kkt.system import KktSystem
@@ -41,23 +41,24 @@ def triplets(matrix, seed):
     return rows[order], columns[order], np.append(0.25 * lower.data, 0.75 * lower.data)[order]
 
 
-@pytest.fixture(params=["sparse", "swept", "dense blocks"])
+@pytest.fixture(params=["sparse", "swept", "in Python"])
 def method(request, monkeypatch):
     if request.param == "swept":
         monkeypatch.setattr(ordering, "_WORTH_SWEEPING", 0)
-    if request.param == "dense blocks":
-        monkeypatch.setattr(multifrontal, "LONG_COLUMN", 6)
-        monkeypatch.setattr(multifrontal, "_OPERATIONS_PER_BLOCK", -1e9)
+    if request.param == "in Python":  # where every index is checked
+        for module in (fronts, multifrontal, substitution):
+            for name, each in vars(module).items():
+                if hasattr(each, "__wrapped__"):
+                    monkeypatch.setattr(module, name, each.__wrapped__)
     return request.param
 
 
 @pytest.mark.parametrize("convex", [True, False])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_inertia_and_the_solution_are_those_of_the_dense_matrix(method, seed, convex):
-    matrix, variables = stage_matrix(seed, convex=convex)
+    matrix, variables = stage_matrix(seed, *[(12, 5), (3, 2), (2, 30)][seed % 3], convex)
     rows, columns, values = triplets(matrix, seed)
     ldl = Ldl(routines(), len(matrix), variables, rows, columns)
-    assert isinstance(ldl._factor, multifrontal.Multifrontal) == (method == "dense blocks")
     shift = np.where(ldl.order < variables, 1e-3, -1e-3)
     ordered = matrix[np.ix_(ldl.order, ldl.order)]
     for factor in (1, 2):  # the second factorization reuses all arrays
@@ -85,9 +86,9 @@ def test_a_sweep_through_time_saves_operations_on_a_long_mesh(saved, monkeypatch
     operations = []
     for least in (np.inf, 0):
         monkeypatch.setattr(ordering, "_WORTH_SWEEPING", least)
-        order = ordering.elimination_order(routines(), size, variables, *entries)
-        assert sorted(order) == list(range(size))
-        operations.append(ordering._tree(routines(), order, *entries).operations)
+        tree = ordering.elimination_tree(routines(), ordering.graph_of(size, *entries), variables)
+        assert sorted(tree.order) == list(range(size))
+        operations.append(tree.operations)
     assert operations[1] < 0.9 * operations[0], operations
 
 
@@ -122,7 +123,7 @@ def test_a_matrix_without_a_value_and_a_wrong_solution_are_doubted():
     assert system.factorize(values * np.nan) is None
     assert system.failures == 1
     system.factorize(values)
-    system._ldl._factor.values *= 1.5
+    system._ldl.factor.panels[:] *= 1.5
     system.solve(np.ones(len(matrix)))
     assert system.failures == 2
 
@@ -148,3 +149,18 @@ def test_a_system_without_constraints():
     assert system.factorize(values) == 0
     system.solve(vector := np.array([4.0, 7.0]))
     assert (vector, system.failures) == (pytest.approx([1, 2], rel=1e-9), 0)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_pattern_is_factorized(seed):
+    """From unconnected rows to a dense matrix that is wider than a front."""
+    draw = np.random.default_rng(seed)
+    size = int(draw.integers(1, 130))
+    half = draw.normal(size=(size, size)) * (draw.random((size, size)) < draw.random() ** 4)
+    signs = draw.choice([-1, 1], size)
+    matrix = half + half.T + np.diag(6 * size * signs)
+    rows, columns, values = triplets(matrix, seed)
+    ldl, right = Ldl(routines(), size, size, rows, columns), draw.normal(size=size)
+    assert ldl.factorize(values, np.zeros(size)) == (signs < 0).sum()
+    found = ldl.solve(right[ldl.order])[ldl.places]
+    assert found == pytest.approx(np.linalg.solve(matrix, right), rel=1e-9, abs=1e-14)

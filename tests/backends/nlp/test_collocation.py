@@ -4,8 +4,6 @@ import pytest
 
 import modelc
 from modelc.backends.meshes.mesh import Mesh
-from modelc.backends.nlp import pointwise
-from modelc.backends.nlp.pointwise import FEWEST_VECTORIZED
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir import build as b
 
@@ -41,9 +39,10 @@ def test_any_order_is_exact_on_polynomials(points):
     assert mesh.basis(mesh.locate(np.array([0.9])), True) @ t**points == pytest.approx(0.9**points)
 
 
-@pytest.mark.parametrize("elements", [4, FEWEST_VECTORIZED // 3 + 1])
+@pytest.mark.parametrize("elements", [4, 72 // 3 + 1])
 @pytest.mark.parametrize("scheme", [0, 2])
-def test_assembled_derivatives_equal_those_of_the_whole_nlp(saved, scheme, elements):
+@pytest.mark.parametrize("portable", [False, True])
+def test_assembled_derivatives_equal_those_of_the_whole_nlp(saved, scheme, elements, portable):
     problem = modelc.compile(saved(EVERYTHING), scheme=scheme)
     solver = problem.transcribe(elements, 3, hold={"w": 3})
     x, p, f, g = (solver.nlp[name] for name in "xpfg")
@@ -52,7 +51,10 @@ def test_assembled_derivatives_equal_those_of_the_whole_nlp(saved, scheme, eleme
     multipliers = draw.normal(size=g.numel())
     hessian = ca.triu(ca.hessian(0.7 * f + ca.dot(multipliers, g), x)[0])
     expected = ca.Function("whole", [x, p], [ca.gradient(f, x), ca.jacobian(g, x), hessian])(*point)
-    ours = solver.transcription.collocation.nlp.derivatives
+    nlp = solver.transcription.collocation.nlp
+    ours = (nlp.portable if portable else nlp).derivatives
+    for mine, theirs in zip(nlp.values(*point), nlp.portable.values(*point), strict=True):
+        assert mine.full() == pytest.approx(theirs.full(), rel=1e-12, abs=1e-12)
     found = (
         ours["grad_f"](*point)[1],
         ours["jac_g"](*point)[1],
@@ -70,15 +72,3 @@ def test_the_branch_not_taken_leaks_no_nan_into_derivatives():
     shared = b.add(b.mul(root, b.call("sin", root)), b.call("log", root))
     value = translate(b.if_(b.relation("gt", x, b.ZERO), shared, b.mul(x, x)))
     assert [float(d) for d in ca.Function("h", [vector], ca.hessian(value, vector))(-3)] == [2, -6]
-
-
-def test_an_nlp_that_was_built_in_a_hurry_is_quickened_for_its_second_run(saved, monkeypatch):
-    monkeypatch.setattr(pointwise, "_MANY_OPERATIONS", 0)
-    text = """optimization M(objectiveIntegrand = x^2 + u^2) parameter Real x0 = 1; input Real u;
-        Real x(start = x0, fixed = true); equation der(x) = u; end M;"""
-    solver = modelc.compile(saved(text)).transcribe(20, guess={"time": [0], "x": [1]})
-    nlp, ipopt = solver.nlp, solver.transcription.ipopt
-    for x0, hurried in ((1, True), (2, False)):
-        assert solver.solve({"x0": x0}).objective == pytest.approx(x0**2 * np.tanh(1))
-        assert bool(ipopt._nlp.quickened) == hurried
-    assert solver.nlp is nlp

@@ -4,7 +4,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from modelc.backends.nlp.pointwise import FEWEST_VECTORIZED, Group, over_points
+from modelc.backends.nlp.evaluation import lanes
+from modelc.backends.nlp.site import Site, SiteFunction
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir import build as b
 from modelc.ir.calculus import gradient
@@ -13,7 +14,7 @@ from modelc.ir.expr import intern
 
 X, Y, P = b.symbol("x"), b.symbol("y"), b.symbol("p")
 BINARY = {"add", "sub", "mul", "div", "pow", "atan2", "min", "max", "and", "or", *b.RELATIONS}
-COUNTS = [1, 5, FEWEST_VECTORIZED]
+COUNTS = [1, 5, 150]
 
 
 def every_operation():
@@ -28,12 +29,11 @@ def evaluated(to_sx, count):
     """What `to_sx` makes of x, y and p at random points, and those points."""
     translate = Translator()
     varying, shared = translate.declare("v", [X, Y]), translate.declare("p", [P])
-    table, parameter = ca.MX.sym("table", 2, count), ca.MX.sym("parameter")
-    bindings = [(varying, table), (shared, parameter)]
-    ((result,),) = over_points([Group([to_sx(translate, varying)])], bindings, count)
+    site = Site(varying, ca.SX(0, 1), shared, ca.SX(0), ca.SX(0, 1))
     points = np.random.default_rng(0).uniform(0.1, 0.9, (2, count))
-    found = ca.Function("f", [table, parameter], [result])(points, 0.4).full()
-    return found, {X: points[0], Y: points[1], P: 0.4}
+    function = SiteFunction(site, [to_sx(translate, varying)])
+    (found,) = function({"variables": points.T, "parameters": np.array([0.4])})
+    return found.T, {X: points[0], Y: points[1], P: 0.4}
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -65,3 +65,23 @@ def test_a_branch_that_is_not_taken_leaks_no_nan(count):
 @pytest.mark.parametrize("count", COUNTS)
 def test_an_expression_without_nonzeros_gives_no_rows(count):
     assert evaluated(lambda *_: ca.SX(2, 3), count)[0].shape == (0, count)
+
+
+@pytest.mark.parametrize("count", COUNTS)
+def test_what_the_kernel_lacks_is_left_to_casadi(count):
+    found, values = evaluated(lambda _, v: ca.hypot(ca.log1p(v[0]), v[1]) + 1, count)
+    assert found[0] == pytest.approx(np.hypot(np.log1p(values[X]), values[Y]) + 1)
+
+
+def test_a_call_that_cannot_be_made_for_many_points_is_refused():
+    x, y = ca.MX.sym("x"), ca.MX.sym("y")
+    unknown = ca.Function("unknown", [x, y], [x * y], {"never_inline": True})
+    with pytest.raises(NotImplementedError, match="unknown"):
+        evaluated(lambda _, v: unknown(v[0], v[1]), 5)
+
+
+def test_the_kernels_stay_within_their_arrays(monkeypatch):
+    for name in ("scan", "run"):
+        monkeypatch.setattr(lanes, name, getattr(lanes, name).__wrapped__)
+    with np.errstate(all="ignore"):
+        test_every_operation_gives_what_numpy_gives(5)

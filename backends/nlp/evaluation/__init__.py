@@ -1,0 +1,1 @@
+"""Evaluates an NLP and its derivatives, from the expressions of single points."""
