@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -31,3 +32,14 @@ def saved(tmp_path):
 def pitfall():
     """The path of one of the small models that each show a fault of similar tools."""
     return lambda name: str(Path(__file__).parent / "pitfalls" / name)
+
+
+@pytest.fixture
+def kernels_in_python(monkeypatch):
+    """Where NumPy checks every index."""
+    from modelc.backends.kernels.calling import Kernel
+
+    def bound(self, *arguments):
+        return lambda: np.errstate(all="ignore")(self.python)(*arguments)
+
+    monkeypatch.setattr(Kernel, "bound", bound)

@@ -1,14 +1,14 @@
 """Marks a function as a kernel. `translation.py` says which Python it may use.
 
 Nothing checks an index in machine code. The same function runs as plain Python through
-`__wrapped__`, where NumPy does, and the tests compare the two.
+`Kernel.python`, where NumPy does, and the tests compare the two.
 """
 
 import ctypes
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 from modelc.backends.kernels.records import ELEMENTS, address
 from modelc.backends.kernels.store import library
@@ -24,20 +24,29 @@ def _converter(annotation: Any) -> Any:
     return annotation if annotation in _SCALARS else operator.attrgetter("words")
 
 
-def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
+class Kernel(Generic[_P, _R]):
     """Its whole module is compiled at the first call. Other threads may run during a call."""
-    types = dict(function.__annotations__)
-    result, converters = _SCALARS[types.pop("return")], [*map(_converter, types.values())]
-    signature = ctypes.CFUNCTYPE(
-        result, *(_SCALARS.get(t, ctypes.c_void_p) for t in types.values())
-    )
 
-    @functools.cache
-    def compiled() -> Any:
-        return signature(library(function.__module__)(function.__name__))
+    def __init__(self, function: Callable[_P, _R]) -> None:
+        self.python, types = function, dict(function.__annotations__)
+        self._result = _SCALARS[types.pop("return")]
+        self._converters = [*map(_converter, types.values())]
+        self._types = [_SCALARS.get(each, ctypes.c_void_p) for each in types.values()]
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return compiled()(*[as_c(a) for as_c, a in zip(converters, arguments, strict=True)])
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        start = library(self.python.__module__)(self.python.__name__)
+        return ctypes.CFUNCTYPE(self._result, *self._types)(start)
 
-    return call  # type: ignore[return-value]
+    def __call__(self, *arguments: _P.args, **_: _P.kwargs) -> _R:
+        return self.bound(*arguments, **_)()
+
+    def bound(self, *arguments: _P.args, **_: _P.kwargs) -> Callable[[], _R]:
+        """For calls that recur: the arguments are converted once, and kept alive."""
+        pairs = zip(self._converters, arguments, strict=True)
+        call = functools.partial(self._compiled, *[convert(each) for convert, each in pairs])
+        vars(call)["arguments"] = arguments
+        return call
+
+
+kernel = Kernel

@@ -1,7 +1,7 @@
 """The types of what a kernel is given."""
 
 from collections.abc import Mapping
-from ctypes import c_int64
+from ctypes import addressof, c_char, c_int64
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,6 +32,8 @@ class Record:
 def address(array: NDArray[Any], element: type) -> int:
     if array.dtype != element or not array.flags.c_contiguous:
         raise TypeError(f"a kernel needs a contiguous array of {element}, not of {array.dtype}")
+    if array.size and array.flags.writeable:  # three times as fast
+        return addressof(c_char.from_buffer(array.data))
     return array.ctypes.data
 
 

@@ -46,7 +46,8 @@ def hooked(system: KktSystem) -> Iterator[Call]:
         system.native.set_ma27(*_CALLBACKS)
     _thread.call = call
     try:
-        yield call
+        with np.errstate(all="ignore"):
+            yield call
     finally:
         _thread.call = outer
         with _lock:
@@ -95,8 +96,7 @@ def _callback(
             info = unread if info_at is None else _array(at[info_at], _INFO_SIZE, np.intc)
             info[:], info[_FLAG] = 0, _FATAL
             if call and not call.failure:
-                with np.errstate(all="ignore"):
-                    info[_FLAG] = work(call.system, info, at)
+                info[_FLAG] = work(call.system, info, at)
         except BaseException as failure:
             if call:
                 call.failure = failure

@@ -1,8 +1,8 @@
 """An NLP with its derivatives, as numbers and as the functions that `casadi.nlpsol` takes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -101,55 +101,59 @@ class Assembled(Nlp):
 
     def __init__(self, placements: Sequence[Placement], parameters: int, linear: csr_array) -> None:
         self._parts = placements, parameters, linear
-        self._evaluator = evaluator = Evaluator(*self._parts)
-        self.patterns = evaluator.jacobian, evaluator.hessian
+        self._evaluator = Evaluator(*self._parts)
+        self.patterns = self._evaluator.patterns
 
     @cached_property
     def portable(self) -> Nlp:
         return Nlp(expressions_of(*self._parts))
 
     def gradient(self, point: Point) -> dict[str, Array]:
-        f, slopes = self._at(point).cost_with_slopes()
-        return {"f": f.copy(), "slopes": slopes.copy()}
+        own = self._computed(point, 1)
+        return {"f": own.f.copy(), "slopes": own.gradient.copy()}
 
     def jacobian(self, point: Point) -> dict[str, Array]:
-        g, slopes = self._at(point).rows_with_slopes()
-        return {"g": g.copy(), "slopes": slopes.copy()}
+        own = self._computed(point, 1)
+        return {"g": own.g.copy(), "slopes": own.jacobian.copy()}
 
     def hessian(self, point: Point) -> dict[str, Array]:
-        return {"curvature": self._at(point).curvature(point["lam_f"][0], point["lam_g"])}
+        self._evaluator.lam_f[:], self._evaluator.lam_g[:] = point["lam_f"], point["lam_g"]
+        return {"curvature": self._computed(point, 2).hessian.copy()}
 
-    def _at(self, point: Point) -> Evaluator:
-        self._evaluator.move(point["x"], point["p"])
+    def _computed(self, point: Point, order: int) -> Evaluator:
+        x, p = (np.asarray(point[name], float).tobytes() for name in "xp")
+        self._evaluator.compute(x, p, order)
         return self._evaluator
 
     @cached_property
     def expressions(self) -> Expressions:  # type: ignore[override]
-        own, dense = self._evaluator, ca.Sparsity.dense
-        inputs = {"x": dense(own.variables), "p": dense(own.parameters)}
-        cost, rows = {"f": dense(1)}, {"g": dense(own.constraints)}
-        jacobian, hessian = map(_sparsity, self.patterns)
-        multipliers = {"lam_f": dense(1), "lam_g": dense(own.constraints)}
-
-        def function(name: str, more: Any, outputs: Any, compute: Any) -> ca.Function:
-            return _Callback(name, inputs | more, outputs, own.move, compute)
-
-        self._values = function("values", {}, cost | rows, own.values)
-        derivatives = {
-            "grad_f": function(
-                "grad_f", {}, cost | {"slopes": dense(own.variables)}, own.cost_with_slopes
-            ),
-            "jac_g": function("jac_g", {}, rows | {"slopes": jacobian}, own.rows_with_slopes),
-            "hess_lag": function(
+        own, (jacobian, hessian) = self._evaluator, map(_sparsity, self.patterns)
+        f, g, weights = _dense("f", own.f), _dense("g", own.g), (own.lam_f, own.lam_g)
+        self._values = _Callback("values", own, 0, [f, g])
+        derivatives = [
+            _Callback("grad_f", own, 1, [f, _dense("slopes", own.gradient)]),
+            _Callback("jac_g", own, 1, [g, _Port("slopes", jacobian, own.jacobian.data)]),
+            _Callback(
                 "hess_lag",
-                multipliers,
-                {"curvature": hessian},
-                lambda lam_f, lam_g: [own.curvature(lam_f[0], lam_g)],
+                own,
+                2,
+                [_Port("curvature", hessian, own.hessian.data)],
+                [*map(_dense, ("lam_f", "lam_g"), weights)],
             ),
-        }
-        x, p = (ca.MX.sym(*each) for each in inputs.items())
-        f, g = self._values(x, p)
-        return Expressions({"x": x, "p": p, "f": f, "g": g}, derivatives)
+        ]
+        x, p = self._values.mx_in()
+        problem = dict(zip("xpfg", [x, p, *self._values(x, p)], strict=True))
+        return Expressions(problem, {each.name(): each for each in derivatives})
+
+
+class _Port(NamedTuple):
+    name: str
+    sparsity: ca.Sparsity
+    memory: memoryview
+
+
+def _dense(name: str, array: Array) -> _Port:
+    return _Port(name, ca.Sparsity.dense(len(array)), array.data)
 
 
 def _sparsity(pattern: Pattern) -> ca.Sparsity:
@@ -159,18 +163,24 @@ def _sparsity(pattern: Pattern) -> ca.Sparsity:
 
 
 class _Callback(ca.Callback):  # type: ignore[misc]
+    """Of x and p, and of the `weights`, which are stored before the evaluator computes."""
+
     def __init__(
         self,
         name: str,
-        inputs: Mapping[str, ca.Sparsity],
-        outputs: Mapping[str, ca.Sparsity],
-        move: Callable[[Array, Array], None],
-        compute: Callable[..., Sequence[Array]],
+        evaluator: Evaluator,
+        order: int,
+        outputs: Sequence[_Port],
+        weights: Sequence[_Port] = (),
     ) -> None:
         super().__init__()
-        self._inputs, self._outputs = [*inputs.items()], [*outputs.items()]
-        self._move, self._compute = move, compute
-        self._sizes = [each.nnz() for each in inputs.values()]
+        point = np.zeros(evaluator.variables), np.zeros(evaluator.parameters)
+        self._inputs, self._outputs = [*map(_dense, "xp", point), *weights], outputs
+        self._compute, self._order = evaluator.compute, order
+        self._weights, self._results = (
+            [np.asarray(each.memory).view(np.uint8).data for each in ports]
+            for ports in (weights, outputs)
+        )
         self.construct(name, {})
 
     def get_n_in(self) -> int:
@@ -180,29 +190,27 @@ class _Callback(ca.Callback):  # type: ignore[misc]
         return len(self._outputs)
 
     def get_name_in(self, k: int) -> str:
-        return self._inputs[k][0]
+        return self._inputs[k].name
 
     def get_name_out(self, k: int) -> str:
-        return self._outputs[k][0]
+        return self._outputs[k].name
 
     def get_sparsity_in(self, k: int) -> ca.Sparsity:
-        return self._inputs[k][1]
+        return self._inputs[k].sparsity
 
     def get_sparsity_out(self, k: int) -> ca.Sparsity:
-        return self._outputs[k][1]
+        return self._outputs[k].sparsity
 
     def has_eval_buffer(self) -> bool:
         return True
 
     def eval_buffer(self, arguments: list[Any], results: list[Any]) -> int:
         """An argument that is absent is zero, and a result that is absent is not wanted."""
-        x, p, *others = (
-            np.frombuffer(each) if each else np.zeros(size)
-            for each, size in zip(arguments, self._sizes, strict=True)
-        )
-        with np.errstate(all="ignore"):
-            self._move(x, p)
-            for result, found in zip(results, self._compute(*others), strict=True):
-                if result:
-                    np.frombuffer(result)[:] = found
+        for target, given in zip(self._weights, arguments[2:], strict=True):
+            target[:] = given or bytes(len(target))
+        x, p = arguments[0] or self._inputs[0].memory, arguments[1] or self._inputs[1].memory
+        self._compute(bytes(x), bytes(p), self._order)
+        for target, found in zip(results, self._results, strict=True):
+            if target:
+                target[:] = found
         return 0

@@ -54,7 +54,7 @@ def agrees(kernel):
     for _ in range(20):
         picks, x = draw.integers(-3, 20, 30, np.int32), 3 * draw.normal(size=20)
         x[0] = np.nan
-        assert kernel(30, picks, x) == pytest.approx(kernel.__wrapped__(30, picks, x), rel=1e-13)
+        assert kernel(30, picks, x) == pytest.approx(kernel.python(30, picks, x), rel=1e-13)
 
 
 @pytest.mark.parametrize("loader", [loading.loaded, loading.loaded_by_llvm])

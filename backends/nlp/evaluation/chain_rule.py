@@ -71,11 +71,18 @@ def multiply(factors: Factors, known: Reals) -> None:
 
 
 @kernel
-def gather(
-    count: int, targets: Ints, sources: Ints, weights: Reals, results: Reals, sums: Reals
-) -> None:
+def weigh(count: int, factors: Reals, values: Reals, products: Reals) -> None:
     for k in range(count):
-        sums[targets[k]] += weights[k] * results[sources[k]]
+        products[k] = factors[k] * values[k]
+
+
+@kernel
+def gather(terms: Terms, results: Reals, sums: Reals, cleared: int) -> None:
+    """Into the terms' rows. So many of the sums begin at zero."""
+    for k in range(cleared):
+        sums[k] = 0.0
+    for k in range(terms.count):
+        sums[terms.rows[k]] += terms.weights[k] * results[terms.sources[k]]
 
 
 @kernel

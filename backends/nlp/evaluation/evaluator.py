@@ -1,7 +1,7 @@
 """Computes an NLP's functions and their derivatives on NumPy's arrays."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,27 +30,24 @@ class Pattern(NamedTuple):
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
 
-class _Sum:
-    """A sparse matrix whose nonzeros are sums of weighted results."""
+def _terms(rows: Longs, columns: Longs, sources: Longs, weights: Array) -> Terms:
+    indices = (each.astype(np.int32, copy=False) for each in (rows, columns, sources))
+    return Terms(len(rows), next(indices), next(indices), next(indices), weights)
 
-    def __init__(self, parts: Sequence[Terms], height: int, width: int) -> None:
-        rows, columns, self._sources, self._weights = (
-            np.concatenate([getattr(each, name) for each in parts])
-            for name in ("rows", "columns", "sources", "weights")
-        )
-        terms = Terms(len(rows), rows, columns, self._sources, self._weights)
-        ends, starts = (np.zeros(size + 1, np.int64) for size in (max(height, width), width))
-        order, found, self._targets = (np.empty(len(rows), np.int32) for _ in range(3))
-        count = chain_rule.compress(terms, height, width, ends, order, starts, found, self._targets)
-        self.pattern = Pattern(height, starts, found[:count].copy())
 
-    def __call__(self, results: Array) -> Array:
-        sums, terms = (
-            np.zeros(len(self.pattern.rows)),
-            (self._targets, self._sources, self._weights),
-        )
-        chain_rule.gather(len(self._targets), *terms, results, sums)
-        return sums
+def _joined(parts: Sequence[Terms]) -> Terms:
+    names = "rows", "columns", "sources", "weights"
+    return _terms(*(np.concatenate([getattr(each, name) for each in parts]) for name in names))
+
+
+def _compressed(terms: Terms, height: int, width: int) -> tuple[Pattern, Terms]:
+    """The same terms, with the place among the nonzeros as the row of each."""
+    ends, starts = (np.zeros(size + 1, np.int64) for size in (max(height, width), width))
+    order, rows, targets = (np.empty(terms.count, np.int32) for _ in range(3))
+    count = chain_rule.compress(terms, height, width, ends, order, starts, rows, targets)
+    return Pattern(height, starts, rows[:count].copy()), replace(
+        terms, rows=targets, columns=targets
+    )
 
 
 def _blank(count: int) -> Terms:
@@ -119,16 +116,20 @@ class _Part:
         ]
         return Factors(self.points, len(columns[0]), columns[0], columns[1], columns[2], results)
 
+    def values(self, order: int, first: int) -> Terms:
+        """Of the cost, as row 0, and of the constraints after it. Its results begin at `first`."""
+        points, own = np.arange(self.points)[:, None], np.arange(1 + self.height)
+        rows = ((self.row + points * self.height + own) * (own > 0)).ravel()
+        sources = first + points * sum(self.site.code(order).sizes) + own
+        return _terms(rows, rows, sources.ravel(), np.ones(len(rows)))
+
     def slopes(self, of_cost: bool, first: int) -> Terms:
-        """Its results begin at `first`."""
         site, sizes = self.site, self.site.code(1).sizes
         rows, variables = site.gradient_entries if of_cost else site.jacobian_entries
         sources = first + sum(sizes[: 2 if of_cost else 3]) + np.arange(len(rows))
         terms = _blank(int(self._lengths.sum(axis=0)[variables].sum()))
-        places = (rows, 0) if of_cost else (self.row + rows, self.height)
-        chain_rule.list_slopes(
-            self.image, len(rows), variables, *places, sources, sum(sizes), terms
-        )
+        own = variables, self.row + rows, self.height, sources, sum(sizes)
+        chain_rule.list_slopes(self.image, len(rows), *own, terms)
         return terms
 
     def curvatures(self, first: int) -> Terms:
@@ -144,117 +145,91 @@ class _Part:
 
 
 class _Stage:
-    """All sites' results of one order of derivatives, scaled. A last one is 1."""
+    """The steps that compute all sites' results of one order of derivatives. A last result is 1."""
 
     def __init__(self, parts: Sequence[_Part], order: int, known: Array) -> None:
         codes: list[PointCode] = [part.site.code(order) for part in parts]
         sizes = [part.points * sum(code.sizes) for part, code in zip(parts, codes, strict=True)]
-        self.firsts = np.cumsum([0, *sizes]).tolist()
-        self.results, self._known = np.ones(self.firsts[-1] + 1), known
-        self._runs, self.tables = [], []
-        for part, code, first, size in zip(parts, codes, self.firsts, sizes, strict=False):
-            own = self.results[first : first + size]
-            self.tables.append(own.reshape(part.points, sum(code.sizes)))
-            if size:
+        self.parts = list(zip(parts, np.cumsum([0, *sizes]).tolist(), strict=False))
+        """Each with the place of its first result."""
+        self.results, self._steps = np.ones(sum(sizes) + 1), list[Callable[[], None]]()
+        for (part, first), code, size in zip(self.parts, codes, sizes, strict=True):
+            if len(own := self.results[first : first + size]):
                 run = PointRun(code, part.points, known, part.bases, part.strides, own)
-                self._runs.append((run, part.factors(order, own)))
+                self._steps += (
+                    run.bound(),
+                    chain_rule.multiply.bound(part.factors(order, own), known),
+                )
 
-    def __call__(self) -> Array:
-        for run, factors in self._runs:
-            run()
-            chain_rule.multiply(factors, self._known)
-        return self.results
+    def gather(self, terms: Terms, sums: Array, source: Array | None = None) -> None:
+        """Adds a step. The terms of another source than the results add to what the sums hold."""
+        own = (self.results, sums, len(sums)) if source is None else (source, sums, 0)
+        self._steps.append(chain_rule.gather.bound(terms, *own))
+
+    def __call__(self) -> None:
+        for step in self._steps:
+            step()
 
 
 class Evaluator:
-    """It remembers its last point. So results must not be changed, nor two calls overlap."""
+    """Each call fills the same arrays, and does no work that was done for its point."""
 
     def __init__(self, placements: Sequence[Placement], parameters: int, linear: csr_array) -> None:
         heights = [each.site.constraints.numel() * each.points for each in placements]
-        self._site_rows, self.parameters = sum(heights), parameters
-        self.variables, self.constraints = linear.shape[1], sum(heights) + linear.shape[0]
-        self._linear, self._places = linear, _Places(*range(parameters, parameters + 4))
+        rows, self.parameters = sum(heights), parameters
+        self.variables, self.constraints = linear.shape[1], rows + linear.shape[0]
+        places = _Places(*range(parameters, parameters + 4))
         sizes = [each.selection.shape[0] for each in placements]
-        rows = np.cumsum([0, *heights]).tolist()
-        firsts = np.cumsum([self._places.multipliers + self._site_rows, *sizes]).tolist()
-        self._parts = [
-            _Part(*each, self._places) for each in zip(placements, rows, firsts, strict=False)
+        firsts = np.cumsum([places.multipliers + rows, *sizes]).tolist()
+        starts = zip(placements, np.cumsum([0, *heights]).tolist(), firsts, strict=False)
+        parts, known = [_Part(*each, places) for each in starts], np.zeros(firsts[-1])
+        known[places.one], self._p, self._x = 1, known[:parameters], np.zeros(self.variables)
+        self._placing = [chain_rule.place_variables.bound(e.image, self._x, known) for e in parts]
+        self._stages = _, first, second = [_Stage(parts, order, known) for order in range(3)]
+        self._point, self._done = (b"", b""), -1
+
+        values, self.gradient = np.zeros(1 + self.constraints), np.zeros(self.variables)
+        self.f, self.g = values[:1], values[1:]
+        own = rows + np.repeat(np.arange(linear.shape[0]), np.diff(linear.indptr))
+        for order, stage in enumerate(self._stages[:2]):
+            stage.gather(_joined([part.values(order, at) for part, at in stage.parts]), values)
+            stage.gather(_terms(own, own, linear.indices, linear.data), self.g, self._x)
+        terms = _joined([part.slopes(True, at) for part, at in first.parts])
+        first.gather(replace(terms, rows=terms.columns), self.gradient)
+        ones = _terms(own, linear.indices, np.full(len(own), len(first.results) - 1), linear.data)
+        terms = _joined([*(part.slopes(False, at) for part, at in first.parts), ones])
+        jacobian, terms = _compressed(terms, self.constraints, self.variables)
+        self.jacobian = np.zeros(len(jacobian.rows))
+        first.gather(terms, self.jacobian)
+        terms = _joined([part.curvatures(at) for part, at in second.parts])
+        hessian, terms = _compressed(terms, self.variables, self.variables)
+        self.hessian, self.patterns = np.zeros(len(hessian.rows)), (jacobian, hessian)
+        second.gather(terms, self.hessian)
+
+        self.lam_f, self.lam_g = np.zeros(1), np.zeros(self.constraints)
+        """To be set for the Hessian, which is the upper triangle of the Lagrangian's."""
+        cost_scale, row_scales = (
+            known[placements[0].cost_scale_at :],
+            known[placements[0].row_scales_at :],
+        )
+        self._weighing = [
+            chain_rule.weigh.bound(1, cost_scale, self.lam_f, known[places.weight :]),
+            chain_rule.weigh.bound(rows, row_scales, self.lam_g, known[places.multipliers :]),
         ]
-        self._known = np.zeros(firsts[-1])
-        self._known[self._places.one] = 1
-        self._stages = [_Stage(self._parts, order, self._known) for order in range(3)]
-        self._x, self._point = np.zeros(self.variables), (b"", b"")
-        self._values: tuple[Array, Array] | None = None
-        self._slopes: tuple[Array, Array] | None = None
 
-        firsts, entries = self._stages[1].firsts, linear.tocoo()
-        rows_of, columns = (
-            each.astype(np.int32) for each in (self._site_rows + entries.row, entries.col)
-        )
-        ones = Terms(
-            entries.nnz, rows_of, columns, np.full(entries.nnz, firsts[-1], np.int32), entries.data
-        )
-        pairs = list(zip(self._parts, firsts, strict=False))
-        self._gradient = _Sum(
-            [part.slopes(True, first) for part, first in pairs], 1, self.variables
-        )
-        slopes = [*(part.slopes(False, first) for part, first in pairs), ones]
-        self._jacobian = _Sum(slopes, self.constraints, self.variables)
-        pairs = list(zip(self._parts, self._stages[2].firsts, strict=False))
-        curvatures = [part.curvatures(first) for part, first in pairs]
-        self._hessian = _Sum(curvatures, self.variables, self.variables)
-        self.jacobian, self.hessian = self._jacobian.pattern, self._hessian.pattern
-        """The latter is the upper triangle of the Lagrangian's."""
-
-    @cached_property
-    def _sloping(self) -> Longs:
-        return self._gradient.pattern.columns
-
-    def move(self, x: Array, p: Array) -> None:
-        if (point := (x.tobytes(), p.tobytes())) != self._point:
-            self._point, self._values, self._slopes = (b"", b""), None, None
-            self._x[:], self._known[: self.parameters] = x, p
-            for part in self._parts:
-                chain_rule.place_variables(part.image, self._x, self._known)
-            self._point = point
-
-    def values(self) -> tuple[Array, Array]:
-        """f and g."""
-        if self._values is None:
-            self._stages[0]()
-            self._values = self._collected(self._stages[0])
-        return self._values
-
-    def cost_with_slopes(self) -> tuple[Array, Array]:
-        gradient, _ = self._first_order()
-        return self.values()[0], gradient
-
-    def rows_with_slopes(self) -> tuple[Array, Array]:
-        _, jacobian = self._first_order()
-        return self.values()[1], jacobian
-
-    def _first_order(self) -> tuple[Array, Array]:
-        """The dense gradient, and the Jacobian's nonzeros."""
-        if self._slopes is None:
-            results, gradient = self._stages[1](), np.zeros(self.variables)
-            gradient[self._sloping] = self._gradient(results)
-            self._values = self._values or self._collected(self._stages[1])
-            self._slopes = gradient, self._jacobian(results)
-        return self._slopes
-
-    def curvature(self, lam_f: float, lam_g: Array) -> Array:
-        known, places = self._known, self._places
-        known[places.weight] = lam_f * known[self._parts[0].placement.cost_scale_at]
-        scales = known[self._parts[0].placement.row_scales_at :][: self._site_rows]
-        known[places.multipliers :][: self._site_rows] = scales * lam_g[: self._site_rows]
-        return self._hessian(self._stages[2]())
-
-    def _collected(self, stage: _Stage) -> tuple[Array, Array]:
-        f, g = np.zeros(1), np.empty(self.constraints)
-        for part, table in zip(self._parts, stage.tables, strict=True):
-            f += table[:, 0].sum()
-            rows = g[part.row : part.row + part.points * part.height]
-            rows.reshape(part.points, part.height)[:] = table[:, 1 : 1 + part.height]
-        if self._site_rows < self.constraints:
-            g[self._site_rows :] = self._linear @ self._x
-        return f, g
+    def compute(self, x: bytes, p: bytes, order: int) -> None:
+        """Order 0 gives f and g, order 1 their slopes too, and order 2 only the Hessian."""
+        if (x, p) != self._point:
+            self._point, self._done = (b"", b""), -1
+            self._x[:], self._p[:] = np.frombuffer(x), np.frombuffer(p)
+            for step in self._placing:
+                step()
+            self._point = x, p
+        if order == 2:
+            for step in self._weighing:
+                step()
+            self._stages[2]()
+        elif order > self._done:
+            self._done = -1
+            self._stages[order]()
+            self._done = order

@@ -5,7 +5,7 @@ once for many points. What it lacks, such as a table or a routine, is left to Ca
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -120,6 +120,9 @@ class PointRun:
         self._registers = np.zeros((code.registers, count))
         own = code.code.ravel(), code.numbers, points, count, self._registers.ravel()
         self._batch = lanes.Batch(*own, known, bases, strides, sum(code.sizes), results.ravel())
+
+    def bound(self) -> Callable[[], None]:
+        return self if self._code.calls else lanes.run.bound(self._batch, 0, len(self._code.code))
 
     def __call__(self) -> None:
         if not self._points:

@@ -2,7 +2,8 @@ import json
 
 import pytest
 
-from modelc.backends.kkt import binding, multifrontal, native
+from modelc.backends.kkt import binding, native
+from modelc.backends.kkt.ldl import Ldl
 from modelc.cli.main import main
 
 pytestmark = pytest.mark.skipif(not native.routines(), reason="this CasADi lacks the routines")
@@ -27,7 +28,7 @@ def test_a_sound_build_passes_its_trial_in_silence(version):
 
 
 def test_a_build_that_computes_wrongly_is_not_trusted(version, monkeypatch):
-    monkeypatch.setattr(multifrontal, "factorize", lambda *arguments: multifrontal.BREAKDOWN)
+    monkeypatch.setattr(Ldl, "factorize", lambda *arguments: None)
     found = version()
     assert found["linear_solver"] == "mumps"
     assert "trial solve" in found["linear_solver_reason"]

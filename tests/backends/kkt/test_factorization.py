@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 from solved import solver_of
 
-from modelc.backends.kkt import fronts, multifrontal, ordering, substitution
+from modelc.backends.kkt import ordering
 from modelc.backends.kkt.ldl import Ldl
 from modelc.backends.kkt.native import routines
 from modelc.backends.kkt.system import KktSystem
@@ -46,10 +46,7 @@ def method(request, monkeypatch):
     if request.param == "swept":
         monkeypatch.setattr(ordering, "_WORTH_SWEEPING", 0)
     if request.param == "in Python":  # where every index is checked
-        for module in (fronts, multifrontal, substitution):
-            for name, each in vars(module).items():
-                if hasattr(each, "__wrapped__"):
-                    monkeypatch.setattr(module, name, each.__wrapped__)
+        request.getfixturevalue("kernels_in_python")
     return request.param
 
 

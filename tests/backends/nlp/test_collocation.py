@@ -72,3 +72,7 @@ def test_the_branch_not_taken_leaks_no_nan_into_derivatives():
     shared = b.add(b.mul(root, b.call("sin", root)), b.call("log", root))
     value = translate(b.if_(b.relation("gt", x, b.ZERO), shared, b.mul(x, x)))
     assert [float(d) for d in ca.Function("h", [vector], ca.hessian(value, vector))(-3)] == [2, -6]
+
+
+def test_the_assembly_stays_within_its_arrays(saved, kernels_in_python):
+    test_assembled_derivatives_equal_those_of_the_whole_nlp(saved, 2, 4, False)

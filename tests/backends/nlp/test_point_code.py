@@ -4,7 +4,6 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from modelc.backends.nlp.evaluation import lanes
 from modelc.backends.nlp.site import Site, SiteFunction
 from modelc.backends.numerics.symbolic import Translator
 from modelc.ir import build as b
@@ -80,8 +79,5 @@ def test_a_call_that_cannot_be_made_for_many_points_is_refused():
         evaluated(lambda _, v: unknown(v[0], v[1]), 5)
 
 
-def test_the_kernels_stay_within_their_arrays(monkeypatch):
-    for name in ("scan", "run"):
-        monkeypatch.setattr(lanes, name, getattr(lanes, name).__wrapped__)
-    with np.errstate(all="ignore"):
-        test_every_operation_gives_what_numpy_gives(5)
+def test_the_kernels_stay_within_their_arrays(kernels_in_python):
+    test_every_operation_gives_what_numpy_gives(5)
