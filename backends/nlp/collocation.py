@@ -15,6 +15,7 @@ from scipy.sparse import csr_array, eye_array, vstack
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.meshes.phases import SHORTEST
+from modelc.backends.meshes.switch_room import YIELD
 from modelc.backends.nlp.assembly import Assembled
 from modelc.backends.nlp.layout import ABSENT, Layout
 from modelc.backends.nlp.placements import Sampling, constants, selections, slopes_in_time
@@ -29,8 +30,6 @@ from modelc.ir.model import FINAL_TIME
 
 MOST_VARIABLES = 20_000_000
 _SHORTEST_HORIZON = 1e-9
-_YIELD = 0.45
-"""A switching time takes at most this share of the element beside it."""
 _FAR = 1e15
 """A bound so many scales away only hampers IPOPT; `unpack` still keeps to it."""
 
@@ -236,8 +235,8 @@ class Collocation:
         ends = self.mesh.ends
         for k in (k for k, end in enumerate(ends) if end.moves and end.switching):
             column, edge = self.layout.end_columns[k], self.mesh.anchors[k]
-            lower[column] = ends[k].time - _YIELD * self.mesh.lengths[edge - 1]
-            upper[column] = ends[k].time + _YIELD * self.mesh.lengths[edge]
+            lower[column] = ends[k].time - YIELD * self.mesh.lengths[edge - 1]
+            upper[column] = ends[k].time + YIELD * self.mesh.lengths[edge]
         for column, before, after in self.order_limits():
             if before != ABSENT:
                 lower[column] = max(lower[column], ends[before].time + self._shortest)

@@ -6,6 +6,7 @@ from itertools import islice
 from modelc.backends.accuracy.refinement import Refiner
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.meshes.planning import MeshOptions
+from modelc.backends.meshes.switch_room import with_room
 from modelc.backends.solvers.ipopt import Origin
 from modelc.backends.solvers.runs import Ending
 from modelc.ir.diagnostics import Diagnostic, listing, note, warning
@@ -45,6 +46,7 @@ def refined(search: Search, best: Attempt) -> Attempt:
                 and budget.affords(cheap, _work(mesh, best)) < _USUAL
             ):
                 mesh = refiner.mesh(len(errors), _LENIENCY)
+        mesh = mesh or _with_room(best)
         errors.append(best.estimate.error)
         if mesh is None or _is_too_large(mesh, best):
             break
@@ -72,6 +74,11 @@ def refined(search: Search, best: Attempt) -> Attempt:
         runner.best = best = found
         runner.refinements += 1
     return best
+
+
+def _with_room(best: Attempt) -> Mesh | None:
+    mesh = best.curves.mesh
+    return with_room(best.collocation.mesh, mesh) if mesh.has_free_ends else None
 
 
 def _work(mesh: Mesh, last: Attempt) -> float:
@@ -109,6 +116,9 @@ def mesh_remarks(best: Attempt, options: MeshOptions) -> list[Diagnostic]:
     if estimate.error > tolerance:
         advice = f"--tolerance {tolerance:g} would refine that too, which takes longer"
         found.append(note("mesh-settled", f"the cost has converged, but {message}; {advice}"))
+    if _with_room(best):
+        message = f"a switching time has not yet reached its optimum; {remedy}"
+        found.append(warning("mesh-error", message))
     for s, where in islice(_refiner(best, options).inputs.ringing.items(), 1):
         time = best.curves.mesh.edges[where.argmax()]
         message = f"{s.name} rings between the points from time {time:.6g} on; {remedy}"
