@@ -1,10 +1,10 @@
 """This checkout against another installation of modelc, on the same meshes and in the same run.
 
-    python benchmarks/against_release.py OTHER_PYTHON [paper] [classic] [room] [rod] [controller]
+    python benchmarks/against_release.py OTHER_PYTHON [paper] [classic] [room] [rod] [warm] [controller]
 
 Each run has a process of its own, in which a tiny solve first loads the libraries. The two sides
 take turns, and each figure is the median of `RUNS`. The room needs FastSmoothBuildings on
-MODELICAPATH.
+MODELICAPATH. In `controller`, the other side makes the same plain solve as in `warm`.
 """
 
 import json
@@ -20,6 +20,7 @@ from problems import CORPUS, ORIGINAL, PROJECT
 RUNS = int(os.environ.get("RUNS", 3))
 TIME_LIMIT = 120
 CLASSIC = sorted((PROJECT / "testmodels" / "classic").glob("*.mop"))
+APPLIED = sorted((CORPUS / "applied").glob("*.mop"))
 SPEED = PROJECT / "benchmarks" / "models"
 
 
@@ -39,10 +40,11 @@ def room():
 
 GROUPS = {
     "paper": lambda: {b.name: job(b.files, b.elements, b.model, guess=str(b.guess)) for b in ORIGINAL if b.present},
-    "classic": lambda: {p.stem: classic(p) for p in CLASSIC if not CORPUS.exists() or (CORPUS / "classic" / p.name).exists()},
+    "classic": lambda: {p.stem: classic(p) for p in CLASSIC if not CORPUS.exists() or (CORPUS / "classic" / p.name).exists()} | {p.stem: classic(p) for p in APPLIED},
     "room": lambda: {"room": room()},
     "rod": lambda: {"rod": job([SPEED / "rod.mop"], 50, parameters={"n": 300})},
-    "controller": lambda: {"reactor": job([SPEED / "reactor_mpc.mop"], 40, steps=60)},
+    "warm": lambda: {"warm": job([SPEED / "reactor_mpc.mop"], 40, steps=100)},
+    "controller": lambda: {"controller": job([SPEED / "reactor_mpc.mop"], 40, steps=100, period=0.05)},
 }  # fmt: skip
 
 
@@ -65,33 +67,35 @@ def solve(task):
 
 
 def control(problem, task):
-    """The median warm step, as each side's recipe has it. The plant follows the plan, disturbed."""
-    import inspect
-
+    """The median step, with default options. The plant follows the plan, disturbed."""
     import numpy as np
 
-    newer = "estimate" in inspect.signature(problem.transcribe).parameters
-    solver = problem.transcribe(
-        task["elements"], hold={"u": 1}, **{"estimate": False} if newer else {}
-    )
-    plan, draw, steps = solver.solve(), np.random.default_rng(0), []
+    if "period" in task and hasattr(problem, "controller"):
+        controller = problem.controller(task["period"])
+
+        def step(c, T, _):
+            return controller.step({"c": c, "T": T})
+
+        def plan_of(move):
+            return move.plan
+    else:
+        solver = problem.transcribe(task["elements"], hold={"u": 1})
+
+        def step(c, T, plan):
+            return solver.solve({"c0": c, "T0": T}, guess=plan)
+
+        def plan_of(result):
+            return result
+
+    plan, draw, steps = plan_of(step(0.87, 324.5, None)), np.random.default_rng(0), []
     for _ in range(task["steps"]):
-        state = {
-            "c0": plan["c"][3] + draw.normal(0, 1e-3),
-            "T0": plan["T"][3] + draw.normal(0, 0.1),
-        }
+        state = plan["c"][3] + draw.normal(0, 1e-3), plan["T"][3] + draw.normal(0, 0.1)
         began = time.perf_counter()
-        plan = solver.solve(state, guess=plan, **{"shift": 0.05} if newer else {})
-        steps.append(
-            (time.perf_counter() - began, plan.objective, plan.iterations, plan.seconds["solve"])
-        )
-    seconds, _, iterations, inside = np.median(steps[1:], axis=0).tolist()
-    return (
-        seconds,
-        sum(step[1] for step in steps),
-        iterations,
-        {"solving": round(inside / seconds, 2)},
-    )
+        found = step(*state, plan)
+        seconds, plan = time.perf_counter() - began, plan_of(found)
+        steps.append((seconds, plan.objective, plan.iterations))
+    seconds, _, iterations = np.median(steps, axis=0).tolist()
+    return seconds, sum(step[1] for step in steps), iterations, {"slowest": round(max(steps)[0], 4)}
 
 
 def run(python, task):
@@ -132,10 +136,8 @@ def main(other, groups):
             )
             print(f"| {name} | {cells} | {their_count}, {count} | {phases} |", flush=True)
         if len(ratios) > 1:
-            print(
-                f"| {group}, geometric mean | | | {statistics.geometric_mean(ratios):.2f} |",
-                flush=True,
-            )
+            mean, median = statistics.geometric_mean(ratios), statistics.median(ratios)
+            print(f"| {group}: geometric mean, median | | | {mean:.2f}, {median:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
