@@ -144,6 +144,11 @@ def evaluate(expression: Expr, values: Mapping[Expr, Any]) -> Any:
     return values[expression] if expression.op == "symbol" else Tape([expression])(values)[0]
 
 
+def finite(values: Array) -> Array:
+    """With zero for what is not. It is several times as fast as `np.nan_to_num`."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def is_array(value: Any) -> bool:
     """As `np.ndim(value) > 0`, which is slow on a float."""
     return isinstance(value, np.ndarray) and value.ndim > 0

@@ -43,3 +43,4 @@ def kernels_in_python(monkeypatch):
         return lambda: np.errstate(all="ignore")(self.python)(*arguments)
 
     monkeypatch.setattr(Kernel, "bound", bound)
+    monkeypatch.setattr(Kernel, "__call__", lambda self, *arguments: bound(self, *arguments)())

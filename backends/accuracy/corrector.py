@@ -5,7 +5,6 @@ implicit, it neither blows up on an unstable model nor mistakes stiffness for er
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.block_lu import solve_blocks
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.build import TIME
-from modelc.ir.evaluate import Array, Values, evaluate, stacked
+from modelc.ir.evaluate import Array, Values, evaluate, finite, stacked
 from modelc.passes.formulation.slacks import Slack
 
 
@@ -43,22 +42,20 @@ class Corrector:
         self._slacks = [slack for slack in slacks if slack.symbol in functions.inputs]
         rows, columns = (np.array(e, int) for e in functions.linearized.pattern.get_triplet())
         inside = columns < len(functions.varying)
-        self._rows, self._columns = rows[inside], columns[inside]
+        self._pattern = _Pattern(functions, rows[inside], columns[inside])
 
     def __call__(self, solution: Curves, data: Data, sizes: Array) -> Correction:
         """`sizes` are those of `varying`."""
         functions, coarse = self._functions, solution.mesh
-        opened = np.arange(coarse.elements + 1) < coarse.elements
-        mesh = replace(coarse, degrees=coarse.degrees + 1, open=opened, holds={}, flat={})
-        states, width = len(functions.states), len(functions.varying)
+        mesh, states, width = coarse.raised, len(functions.states), len(functions.varying)
         table = self._sampled(solution, mesh, data)
         table[:, :states] *= mesh.point_lengths[:, None]
         low, high = (each[:width] for each in functions.ranges(solution.values))
-        start = np.clip(table, low, high)  # the model may have no value outside
+        start = np.minimum(np.maximum(table, low), high)  # the model may have no value outside
         residuals, slopes = self._linearized(mesh, start, solution.values)
         scales = sizes.copy()
         scales[:states] = sizes[states : 2 * states]
-        system = _System(functions, self._rows, self._columns, slopes * scales[self._columns])
+        system = _System(self._pattern, slopes * scales[self._pattern.columns])
 
         equations = len(functions.reduction.residuals)
         right = -residuals[:, :equations, None]
@@ -71,13 +68,14 @@ class Corrector:
                 uncertainty(solution, s, mesh) / sizes[functions.slot[s]]
             )
         right = np.concatenate([right, system.times(lacking)[:, :equations, None]], axis=2)
-        change, doubt = np.moveaxis(system.coupled(mesh, right), 2, 0)
+        change, doubt = system.coupled(mesh, right).transpose(2, 0, 1)
         change = np.where(mesh.is_node[:, None], change - settled, 0)
-        excess = (residuals + system.times(settled))[:, equations:]
-        equal = [getattr(r, "relation", "=") == "=" for r in functions.along[equations:]]
-        excess = np.where(equal, np.abs(excess), np.maximum(excess, 0))
-        reach = system.reach(mesh)[:, equations:]
-        violations = np.minimum(excess / np.where(reach > 0, reach, np.inf), 1)
+        violations = residuals[:, equations:]
+        if equal := [getattr(r, "relation", "=") == "=" for r in functions.along[equations:]]:
+            excess = violations + system.times(settled)[:, equations:]
+            excess = np.where(equal, np.abs(excess), np.maximum(excess, 0))
+            reach = system.reach(mesh)[:, equations:]
+            violations = np.minimum(excess / np.where(reach > 0, reach, np.inf), 1)
         tables = between, change * scales, doubt * scales
         for each in tables:
             each[:, :states] /= mesh.point_lengths[:, None]
@@ -85,10 +83,10 @@ class Corrector:
 
     def _sampled(self, solution: Curves, mesh: Mesh, data: Data) -> Array:
         functions, coarse = self._functions, solution.mesh
-        own = stacked((solution.values[s] for s in functions.varying), coarse.size).T
-        table: Array = coarse.basis(mesh.places, False) @ own
+        own = stacked((solution.values[s] for s in functions.varying), coarse.size)
+        table = coarse.read(mesh.places, False, own).T
         states = slice(len(functions.states), 2 * len(functions.states))
-        table[:, states] = coarse.basis(mesh.places, True) @ own[:, states]
+        table[:, states] = coarse.read(mesh.places, True, own[states]).T
         for s, signal in recorded_values(mesh, data).items():
             table[:, functions.slot[s]] = signal
         for slack in self._slacks:
@@ -101,67 +99,76 @@ class Corrector:
     def _linearized(self, mesh: Mesh, table: Array, values: Values) -> tuple[Array, Array]:
         """A point at which the model has no value says nothing, so it gets no residual."""
         found = self._functions.linearized(path_arguments(self._functions, mesh, table, values))
-        residuals, slopes = (np.nan_to_num(each, posinf=0, neginf=0) for each in found)
-        return residuals, slopes[:, : len(self._rows)]
+        residuals, slopes = map(finite, found)
+        return residuals, slopes[:, : len(self._pattern.rows)]
 
 
-class _System:
+class _Block(NamedTuple):
+    """The equations' entries for some variables: which they are, their rows and their columns."""
+
+    entries: Indices
+    rows: Indices
+    columns: Indices
+
+
+class _Pattern:
+    """Of the slopes of the path's rows at one point."""
+
+    def __init__(self, functions: PointFunctions, rows: Indices, columns: Indices) -> None:
+        self.states, self.width = len(functions.states), len(functions.varying)
+        self.equations, self.rows, self.columns = len(functions.reduction.residuals), rows, columns
+        ones = np.ones(len(rows)), (rows, np.arange(len(rows)))
+        self.sums = csr_array(ones, (len(functions.along), len(rows)))
+        rates, algebraic = np.arange(self.states), np.arange(self.states, self.equations)
+        self.solved = np.append(rates, self.states + algebraic)
+        """The derivatives and the algebraic variables."""
+        self.by_solved, self.by_rates = self._block(self.solved), self._block(rates)
+        self.by_unknowns = self._block(self.states + np.arange(self.equations))
+
+    def _block(self, variables: Indices) -> _Block:
+        place = np.full(self.width, -1)
+        place[variables] = np.arange(len(variables))
+        own = np.flatnonzero((self.rows < self.equations) & (place[self.columns] >= 0))
+        return _Block(own, self.rows[own], place[self.columns[own]])
+
+
+class _System(NamedTuple):
     """The path's rows at every point, linearized in variables that are divided by their sizes."""
 
-    def __init__(
-        self, functions: PointFunctions, rows: Indices, columns: Indices, slopes: Array
-    ) -> None:
-        self._states, self._width = len(functions.states), len(functions.varying)
-        self._equations, self._height = len(functions.reduction.residuals), len(functions.along)
-        self._rows, self._columns, self._slopes = rows, columns, slopes
-        count = len(self._rows)
-        self._sums = csr_array(
-            (np.ones(count), (self._rows, np.arange(count))), (self._height, count)
-        )
-        states, algebraic = np.arange(self._states), np.arange(self._states, self._equations)
-        self._solved = np.append(states, self._states + algebraic)
-        """The derivatives and the algebraic variables."""
+    pattern: _Pattern
+    slopes: Array
 
     def times(self, table: Array) -> Array:
-        return np.asarray(self._sums @ (self._slopes * table[:, self._columns]).T).T
+        return np.asarray(self.pattern.sums @ (self.slopes * table[:, self.pattern.columns]).T).T
 
     def reach(self, mesh: Mesh) -> Array:
         """How far each row moves when each variable moves by its size, a rate over the horizon."""
-        sizes = np.ones((mesh.size, self._width))
-        sizes[:, : self._states] = (mesh.point_lengths / mesh.horizon)[:, None]
-        return np.asarray(self._sums @ (np.abs(self._slopes) * sizes[:, self._columns]).T).T
-
-    def _block(self, variables: Indices, points: Indices) -> tuple[Array, Indices, Indices]:
-        """The equations' slopes by these variables at these points, with rows and columns."""
-        place = np.full(self._width, -1)
-        place[variables] = np.arange(len(variables))
-        own = (self._rows < self._equations) & (place[self._columns] >= 0)
-        return self._slopes[np.ix_(points, own)], self._rows[own], place[self._columns[own]]
+        sizes = np.ones((mesh.size, self.pattern.width))
+        sizes[:, : self.pattern.states] = (mesh.point_lengths / mesh.horizon)[:, None]
+        return self._replace(slopes=np.abs(self.slopes)).times(sizes)
 
     def pointwise(self, right: Array) -> Array:
         """Changes the derivatives and algebraic variables only."""
-        points = np.arange(len(right))
-        slopes, rows, columns = self._block(self._solved, points)
-        shift = self._equations * points[:, None]
-        found = np.zeros((len(right), self._width, right.shape[2]))
-        found[:, self._solved] = solve_blocks([(slopes, shift + rows, shift + columns)], right)
+        pattern, (entries, rows, columns) = self.pattern, self.pattern.by_solved
+        shift = pattern.equations * np.arange(len(right))[:, None]
+        part = self.slopes[:, entries], shift + rows, shift + columns
+        found = np.zeros((len(right), pattern.width, right.shape[2]))
+        found[:, pattern.solved] = solve_blocks([part], right)
         return found
 
     def coupled(self, mesh: Mesh, right: Array) -> Array:
         """At the nodes, changes the states, with their derivatives, and the algebraic variables."""
-        nodes, count = np.flatnonzero(mesh.is_node), self._states
-        unknowns = np.arange(count, count + self._equations)
-        slopes, rows, columns = self._block(unknowns, nodes)
-        shift = self._equations * np.arange(len(nodes))[:, None]
-        parts = [(slopes, shift + rows, shift + columns)]
-        inner = mesh.slopes[nodes][:, nodes]
-        weights = inner.tocoo()
-        slopes, rows, columns = self._block(np.arange(count), nodes)
-        entries = slopes[weights.row] * weights.data[:, None]
-        parts.append((entries, shift[weights.row] + rows, shift[weights.col] + columns))
-        step = solve_blocks(parts, right[nodes])
-        found = np.zeros((mesh.size, self._width, right.shape[2]))
-        found[np.ix_(nodes, unknowns)] = step
-        rates = inner @ step[:, :count].reshape(len(nodes), -1)
+        pattern, nodes, inner = self.pattern, mesh.is_node, mesh.inner_slopes
+        count, slopes = pattern.states, self.slopes[nodes]
+        shift = pattern.equations * np.arange(len(slopes))[:, None]
+        entries, rows, columns = pattern.by_unknowns
+        parts = [(slopes[:, entries], shift + rows, shift + columns)]
+        entries, rows, columns = pattern.by_rates
+        products = slopes[:, entries][inner.row] * inner.data[:, None]
+        parts.append((products, shift[inner.row] + rows, shift[inner.col] + columns))
+        step = solve_blocks(parts, right[nodes], mesh.degrees)
+        found = np.zeros((mesh.size, pattern.width, right.shape[2]))
+        found[nodes, count : count + pattern.equations] = step
+        rates = inner @ step[:, :count].reshape(len(step), -1)
         found[nodes, :count] = rates.reshape(step[:, :count].shape)
         return found

@@ -16,7 +16,7 @@ from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.verification.residuals import Residuals, bounded
 from modelc.ir.build import TIME, symbol
-from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
+from modelc.ir.evaluate import Array, Tape, Values, evaluate, finite, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model, Optimization, Variable
 from modelc.ir.printing import brief
@@ -33,6 +33,7 @@ _REGULATED = 1e-2
 _PROBE = 1e-3
 _CARRIED, _NOISE = 1.0, 1e-9
 _DENSE = 16
+_HUGE = 1e100
 
 
 @dataclass(eq=False)
@@ -59,12 +60,13 @@ class Estimate:
         """The table has a row for each quantity. It also counts towards one `part`."""
         if not len(table):
             return
-        table = np.minimum(np.nan_to_num(table), 1e3)
-        if table.max() > self.error:
+        table = np.minimum(np.fmax(table, 0), 1e3)
+        worst = table.max(axis=0)
+        if worst.max() > self.error:
             self.what = names(int(table.max(axis=1).argmax()))
-        self.errors = np.maximum(self.errors, table.max(axis=0))
+        self.errors = np.maximum(self.errors, worst)
         if part is not None:
-            np.maximum(part, table.max(axis=0), out=part)
+            np.maximum(part, worst, out=part)
 
     def add_to_cost(self, row: Array, name: str) -> None:
         self.add(row, lambda _: name, self.cost)
@@ -113,6 +115,7 @@ class Estimator:
         self._others = Residuals([c for c in path if c not in own], model)
         self._constraints = [*(own[k] for k in self._rows), *self._others.relations]
         self._cost = Tape([problem.objective, problem.integrand])
+        self._irregular = np.random.default_rng(0).uniform(0.5, 1, len(functions.varying))
         asked = [*problem.expressions(), *(target.value for target in functions.targets)]
         mentioned = {s for expression in asked for s in expression.symbols}
         self._unmentioned = np.array([s not in mentioned for s in functions.states], bool)
@@ -128,7 +131,10 @@ class Estimator:
         between = _Between(*(self._completed(solution, correction.mesh, each) for each in tables))
         self._add_states(estimate, correction, table)
         probe = self._probe(solution, estimate.sizes)
-        self._add_limits(estimate, solution, between.reported, correction)
+        if self._bounded:
+            self._add_bounds(estimate, solution, between.reported)
+        if self._constraints:
+            self._add_constraints(estimate, between.reported, correction)
         self._add_cost(estimate, solution, probe, between, data, correction, costates)
         for s, recording in data.recorded.items():
             missed = _accumulated(missed_by_recording(recording, mesh)[None], signed=True)
@@ -161,29 +167,33 @@ class Estimator:
         carried = _accumulated(change[:, fine.last], signed=True)
         estimate.add(np.maximum(inside, carried), lambda k: states[k].name, None)
 
-    def _add_limits(
-        self, estimate: Estimate, solution: Curves, reported: Curves, correction: Correction
-    ) -> None:
+    def _add_bounds(self, estimate: Estimate, solution: Curves, reported: Curves) -> None:
         fine, variables = reported.mesh, self._bounded
         table = stacked((reported.values[v.symbol] for v in variables), fine.size)
         low, high = (each[:, None] for each in self._limits(reported.values))
         outside = fine.per_element(np.fmax(np.fmax(low - table, table - high), 0), np.maximum)
         if states := [k for k, v in enumerate(variables) if v.symbol in solution.states]:
             # A state can bulge through its bound between two nodes that both touch it.
-            places = Places(
-                np.arange(fine.elements).repeat(_DENSE),
-                np.tile(np.arange(_DENSE) / _DENSE, fine.elements),
+            elements, steps = np.divmod(np.arange(fine.elements * _DENSE), _DENSE)
+            places = Places(elements, steps / _DENSE)
+            signals = stacked(
+                (solution.values[variables[k].symbol] for k in states), solution.mesh.size
             )
-            dense = np.array([*solution.at(places, (variables[k].symbol for k in states)).values()])
+            dense = solution.mesh.read(places, True, signals)
             bulges = np.maximum(low[states] - dense, dense - high[states])
             outside[states] = np.maximum(
                 outside[states], bulges.reshape(len(states), -1, _DENSE).max(axis=2)
             )
-        broken = np.flatnonzero(outside.any(axis=1))
-        sizes = np.array([self._size_of(variables[k], reported, estimate) for k in broken])
-        excess = outside[broken] / sizes.reshape(-1, 1)
-        excess = self._magnified(excess, [variables[k].symbol for k in broken], fine)
-        estimate.add(excess, lambda k: f"the bound of {variables[broken[k]].name}", estimate.limits)
+        if broken := np.flatnonzero(outside.any(axis=1)).tolist():
+            outer = [variables[k] for k in broken]
+            sizes = np.array([[self._size_of(v, reported, estimate)] for v in outer])
+            excess = self._magnified(outside[broken] / sizes, [v.symbol for v in outer], fine)
+            estimate.add(excess, lambda k: f"the bound of {outer[k].name}", estimate.limits)
+
+    def _add_constraints(
+        self, estimate: Estimate, reported: Curves, correction: Correction
+    ) -> None:
+        fine = reported.mesh
         table = np.vstack(
             [correction.violations.T[self._rows], self._others(reported.values, fine.size)]
         )
@@ -273,7 +283,7 @@ class Estimator:
     def _probe(self, solution: Curves, sizes: Array) -> Curves:
         """Slightly off. That gives a size to a cost or a variable that is near zero."""
         functions, values = self._functions, dict(solution.values)
-        steps = _PROBE * sizes * np.random.default_rng(0).uniform(0.5, 1, len(sizes))
+        steps = _PROBE * sizes * self._irregular
         values.update((s, values[s] + d) for s, d in zip(functions.varying, steps, strict=True))
         values.update((n, values[n] + steps[functions.slot[n.args[0]]]) for n in functions.timed)
         self._complete(values)
@@ -289,8 +299,9 @@ def _accumulated(errors: Array, signed: bool = False) -> Array:
 
     The elements with a typical one or more are charged with the sum, and the others in proportion.
     """
-    sizes = np.abs(np.nan_to_num(errors))
-    sums = np.abs(np.cumsum(np.nan_to_num(errors) if signed else sizes, axis=1))
+    errors = finite(np.minimum(np.maximum(errors, -_HUGE), _HUGE))
+    sizes = np.abs(errors)
+    sums = np.abs((errors if signed else sizes).cumsum(axis=1))
     typical = (sizes**2).sum(axis=1) / (sizes.sum(axis=1) + 1e-300) + 1e-300
     shares = np.minimum(sizes / typical[:, None], 1) * (1 + 1e-9 * sizes / typical[:, None])
     return np.asarray(shares * sums.max(axis=1, keepdims=True, initial=0))

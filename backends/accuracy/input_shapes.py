@@ -19,7 +19,7 @@ _WIDEST_JUMP = 3
 def leading_coefficients(mesh: Mesh, values: Array, state: bool) -> Array:
     """The two highest Legendre coefficients of each element, along a new first axis."""
     found = np.empty((2, mesh.elements, *values.shape[1:]))
-    for degree, elements, nodes in mesh.by_degree():
+    for degree, elements, nodes in mesh.by_degree:
         points = np.hstack([nodes[:, :1] - 1, nodes]) if state else nodes
         matrix = radau.leading_coefficients(degree, state)
         found[:, elements] = np.tensordot(matrix, values[points], (1, 1))
@@ -31,21 +31,23 @@ def constant_elements(mesh: Mesh, s: Expr) -> Mask:
 
 
 def uncertainty(solution: Curves, s: Expr, fine: Mesh) -> Array:
-    """At the points of the same elements with more nodes: the next term of the input's series."""
+    """At the points of the `raised` mesh: the next term of the input's series."""
     mesh, signal = solution.mesh, solution.values[s]
     if s in mesh.holds:
         return np.zeros(fine.size)
     elements, shares = fine.places
     each = np.arange(mesh.elements)
-    starts = mesh.basis(Places(each, np.zeros(mesh.elements)), False) @ signal
+    starts = mesh.read(Places(each, np.zeros(mesh.elements)), False, signal)
     jumps = np.append(0, signal[mesh.last[:-1]] - starts[1:])
     lower, highest = np.abs(leading_coefficients(mesh, signal, False))
     # The polynomial misses its neighbour by about that term, unless the input truly jumps.
     term = np.sign(jumps) * np.minimum(np.abs(jumps), 2 * highest)
     alone = mesh.anchors[:-1]
     term[alone] = (highest**2 / np.maximum(np.maximum(lower, highest), 1e-300))[alone]
-    shape = mesh.basis(fine.places, True)
-    curved = term[elements] * shape.data[shape.indptr[:-1]]
+    shapes = np.empty(fine.size)
+    for degree, _, nodes in fine.by_degree:
+        shapes[nodes], shapes[nodes[:, 0] - 1] = radau.next_term(degree - 1), 1
+    curved = term[elements] * shapes
 
     means = mesh.per_element(signal * mesh.unit_weights)
     left, right = (

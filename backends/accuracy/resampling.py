@@ -70,7 +70,7 @@ def after_jumps(
 def _shares_of_jumps(solution: Curves, s: Expr, times: Array, places: Places) -> Array:
     mesh, signal, step = solution.mesh, solution.values[s], times[1] - times[0]
     later = np.arange(1, mesh.elements)
-    jumps = mesh.basis(Places(later, np.zeros(len(later))), False) @ signal - signal[mesh.last[:-1]]
+    jumps = mesh.read(Places(later, np.zeros(len(later))), False, signal) - signal[mesh.last[:-1]]
     rows = np.rint((mesh.edges[later] - times[0]) / step).astype(int)
     inner = (np.abs(jumps) > _JUMP * np.ptp(signal)) & (rows > 0) & (rows < len(times) - 1)
     share_after = 0.5 + (times[rows] - mesh.edges[later]) / step
@@ -84,6 +84,6 @@ def _means(solution: Curves, s: Expr, times: Array) -> Array:
     cuts = np.union1d(mesh.edges, times[1:] - step / 2)
     shares, weights = np.polynomial.legendre.leggauss(3)
     inside = (cuts[:-1, None] + np.diff(cuts)[:, None] * (shares + 1) / 2).ravel()
-    sampled = (mesh.basis(mesh.locate(inside), False) @ solution.values[s]).reshape(-1, 3)
+    sampled = mesh.read(mesh.locate(inside), False, solution.values[s]).reshape(-1, 3)
     rows = np.rint((inside[1::3] - times[0]) / step).astype(int)
     return np.asarray(np.bincount(rows, np.diff(cuts) * (sampled @ weights) / 2, len(times)) / step)

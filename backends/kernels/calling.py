@@ -39,7 +39,8 @@ class Kernel(Generic[_P, _R]):
         return ctypes.CFUNCTYPE(self._result, *self._types)(start)
 
     def __call__(self, *arguments: _P.args, **_: _P.kwargs) -> _R:
-        return self.bound(*arguments, **_)()
+        found: _R = self._compiled(*map(operator.call, self._converters, arguments))
+        return found
 
     def bound(self, *arguments: _P.args, **_: _P.kwargs) -> Callable[[], _R]:
         """For calls that recur: the arguments are converted once, and kept alive."""

@@ -28,6 +28,10 @@ class Record:
         found = [value if kind is int else address(value, ELEMENTS[kind]) for value, kind in pairs]
         return (c_int64 * len(found))(*found)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy's arrays have other addresses."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
 
 def address(array: NDArray[Any], element: type) -> int:
     if array.dtype != element or not array.flags.c_contiguous:

@@ -24,8 +24,13 @@ class Curves(NamedTuple):
         for state in (True, False):
             own = [s for s, v in found.items() if is_array(v) and (s in self.states) == state]
             if own:
-                rows = self.mesh.interpolation(places, state) @ np.array([found[s] for s in own]).T
-                found.update(zip(own, np.ascontiguousarray(rows.T), strict=True))
+                signals, (openings, points) = (
+                    np.array([found[s] for s in own]),
+                    self.mesh.openings(places),
+                )
+                rows = self.mesh.read(places, state, signals)
+                rows[:, openings] = signals[:, points]
+                found.update(zip(own, rows, strict=True))
         return found
 
     def add_timed_values(self, nodes: Iterable[Expr]) -> None:

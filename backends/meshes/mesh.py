@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
-from modelc.backends.meshes import radau
+from modelc.backends.meshes import polynomials, radau
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr
 
@@ -53,6 +53,16 @@ class Places(NamedTuple):
 
     def part(self, which: slice | Indices | list[int]) -> Places:
         return Places(self.elements[which], self.shares[which])
+
+    @property
+    def packed(self) -> tuple[int, Indices, Array]:
+        """For a kernel."""
+        elements, shares = self
+        return (
+            len(shares),
+            np.ascontiguousarray(elements, np.int64),
+            np.ascontiguousarray(shares, float),
+        )
 
     def same_as(self, other: Places) -> bool:
         return np.array_equal(self.elements, other.elements) and bool(
@@ -115,18 +125,18 @@ class Mesh:
     def last(self) -> Indices:
         return self.first + self.degrees - 1
 
-    def by_degree(self) -> Iterator[tuple[int, Indices, Indices]]:
+    @cached_property
+    def by_degree(self) -> list[tuple[int, Indices, Indices]]:
         """Each degree, its elements, and a row of nodes for each of them."""
-        for degree in np.unique(self.degrees).tolist():
-            elements = np.flatnonzero(self.degrees == degree)
-            yield degree, elements, self.first[elements, None] + np.arange(degree)
+        groups = {d: np.flatnonzero(self.degrees == d) for d in sorted(set(self.degrees.tolist()))}
+        return [(d, own, self.first[own, None] + np.arange(d)) for d, own in groups.items()]
 
     @cached_property
     def places(self) -> Places:
         counts = self.degrees + self.open[:-1]
         counts[-1] += self.open[-1]
         shares = np.zeros(self.size)
-        for degree, _, nodes in self.by_degree():
+        for degree, _, nodes in self.by_degree:
             shares[nodes] = radau.nodes(degree)
         shares[-1] = 1
         return Places(np.repeat(np.arange(self.elements), counts), shares)
@@ -135,7 +145,7 @@ class Mesh:
     def unit_weights(self) -> Array:
         """They add up to 1 in each element."""
         weights = np.zeros(self.size)
-        for degree, _, nodes in self.by_degree():
+        for degree, _, nodes in self.by_degree:
             weights[nodes] = radau.weights(degree)
         return weights
 
@@ -179,6 +189,14 @@ class Mesh:
         starts = found.indptr[np.append(0, np.cumsum(self.is_node))]
         return csr_array((found.data, found.indices, starts), (self.size, self.size))
 
+    @cached_property
+    def inner_slopes(self) -> coo_array:
+        """The part of `slopes` that lies among the nodes."""
+        slopes, place = self.slopes, np.cumsum(self.is_node) - 1
+        rows, own = place.repeat(np.diff(slopes.indptr)), self.is_node[slopes.indices]
+        entries = slopes.data[own], (rows[own], place[slopes.indices[own]])
+        return coo_array(entries, (place[-1] + 1,) * 2)
+
     def locate(self, times: Array, after: bool | Mask = False) -> Places:
         """A time on an edge belongs to the element before it, unless `after`."""
         last = self.elements - 1
@@ -190,35 +208,61 @@ class Mesh:
         sides = np.clip(edges - np.logical_not(after), 0, last)
         return Places(np.where(on_edge, sides, elements), np.where(on_edge, edges - sides, shares))
 
-    def basis(self, places: Places, state: bool, slope: bool = False) -> csr_array:
-        """Takes the values at the points to those of the elements' polynomials.
+    @cached_property
+    def _polynomials(self) -> list[polynomials.Elements]:
+        """Of what is no state, and of a state."""
+        found, most = [], int(self.degrees.max())
+        for state in (False, True):
+            counts, nodes = self.degrees + state, radau.node_table(most, state)
+            starts = self.degrees * nodes.shape[1]
+            found.append(polynomials.Elements(self.first - state, counts, starts, nodes.ravel()))
+        return found
+
+    def read(self, places: Places, state: bool, signals: Array) -> Array:
+        """Takes the values at the points, on the last axis, to those of the elements' polynomials.
 
         A state is continuous. Anything else has one degree less, and may jump between elements.
         """
-        degrees = self.degrees[places.elements]
-        starts = np.append(0, np.cumsum(degrees + state))
+        assert signals.shape[-1] == self.size
+        own, values = self._polynomials[state], np.ascontiguousarray(signals, float).ravel()
+        found = np.zeros((*signals.shape[:-1], len(places.shares)))
+        polynomials.read(
+            own, *places.packed, len(values) // self.size, self.size, values, found.ravel()
+        )
+        return found
+
+    def basis(self, places: Places, state: bool, slope: bool = False) -> csr_array:
+        """The matrix that `read` applies, or that of the slopes over one element."""
+        own = self._polynomials[state]
+        starts = np.zeros(len(places.shares) + 1, np.int64)
+        np.cumsum(own.counts[places.elements], out=starts[1:])
         factors, columns = np.empty(starts[-1]), np.empty(starts[-1], np.int64)
-        for degree in np.unique(degrees).tolist():
-            rows, steps = np.flatnonzero(degrees == degree), np.arange(degree + state)
-            block = radau.lagrange(degree, state, places.shares[rows])
-            entries = starts[rows, None] + steps
-            factors[entries] = block @ radau.slopes(degree, state) if slope else block
-            columns[entries] = self.first[places.elements[rows], None] - state + steps
-        return csr_array((factors, columns, starts), (len(degrees), self.size))
+        polynomials.basis(own, *places.packed, slope, columns, factors)
+        return csr_array((factors, columns, starts), (len(starts) - 1, self.size))
+
+    def openings(self, places: Places) -> tuple[Indices, Indices]:
+        """Which of the places are openings, and their points."""
+        elements, shares = places
+        closing = (elements == self.elements - 1) & (shares == 1) & self.open[-1]
+        rows = (((shares == 0) & self.open[elements]) | closing).nonzero()[0]
+        return rows, np.where(closing[rows], self.size - 1, self.first[elements[rows]] - 1)
 
     def interpolation(self, places: Places, state: bool) -> csr_array:
         """As `basis`, but an opening gives its own value, and no zeros are stored."""
-        matrix, (elements, shares) = self.basis(places, state), places
-        closing = (elements == self.elements - 1) & (shares == 1) & self.open[-1]
-        rows = np.flatnonzero(((shares == 0) & self.open[elements]) | closing)
-        chosen = np.zeros(len(elements), bool)
+        matrix, (rows, points) = self.basis(places, state), self.openings(places)
+        chosen = np.zeros(len(places.shares), bool)
         chosen[rows] = True
         matrix.data[np.repeat(chosen, np.diff(matrix.indptr))] = 0
         heads = matrix.indptr[rows]
-        matrix.data[heads] = 1
-        matrix.indices[heads] = np.where(closing, self.size - 1, self.first[elements] - 1)[rows]
+        matrix.data[heads], matrix.indices[heads] = 1, points
         matrix.eliminate_zeros()
         return matrix
+
+    @cached_property
+    def raised(self) -> Mesh:
+        """With one more node in each element, and an opening at each one's start."""
+        opened = np.arange(self.elements + 1) < self.elements
+        return replace(self, degrees=self.degrees + 1, open=opened, holds={}, flat={})
 
     def per_element(self, values: Array, ufunc: np.ufunc = np.add) -> Array:
         """Reduces the last axis over each element's points."""

@@ -16,6 +16,15 @@ def nodes(points: int, with_start: bool = False) -> Array:
 
 
 @cache
+def node_table(most: int, with_start: bool) -> Array:
+    """Row k begins with the nodes of k points."""
+    table = np.zeros((most + 1, most + 1))
+    for points in range(1, most + 1):
+        table[points, : points + with_start] = nodes(points, with_start)
+    return table
+
+
+@cache
 def weights(points: int) -> Array:
     """Of the quadrature. They add up to 1."""
     below = legendre.legval(2 * nodes(points) - 1, [0.0] * (points - 1) + [1.0])
@@ -23,29 +32,9 @@ def weights(points: int) -> Array:
 
 
 @cache
-def _products(points: int, with_start: bool) -> tuple[Array, Array]:
-    at = nodes(points, with_start)
-    gaps = at[:, None] - at + np.eye(len(at))
-    return gaps, gaps.prod(axis=1)
-
-
-@cache
-def slopes(points: int, with_start: bool) -> Array:
-    """Takes a polynomial's values at the nodes to its slopes there."""
-    gaps, products = _products(points, with_start)
-    matrix: Array = products[:, None] / products / gaps
-    np.fill_diagonal(matrix, 0)
-    np.fill_diagonal(matrix, -matrix.sum(axis=1))
-    return matrix
-
-
-def lagrange(points: int, with_start: bool, shares: Array) -> Array:
-    """A row for each share, which takes a polynomial's values at the nodes to its value there."""
-    gaps = shares[:, None] - nodes(points, with_start)
-    hit = gaps == 0
-    terms = 1 / (np.where(hit, 1, gaps) * _products(points, with_start)[1])
-    terms = np.where(hit.any(axis=1, keepdims=True), hit, terms)
-    return np.asarray(terms / terms.sum(axis=1, keepdims=True))
+def next_term(points: int) -> Array:
+    """At the nodes of one more point: the polynomial that is 1 at the start, and 0 at these."""
+    return np.asarray((1 - nodes(points + 1)[:, None] / nodes(points)).prod(axis=1))
 
 
 @cache

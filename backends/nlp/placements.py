@@ -213,7 +213,7 @@ def path_arguments(
 ) -> dict[str, Array]:
     """For the path's site on a mesh that stands still. The table's columns are `varying`."""
     values = values | {s: table[:, functions.slot[s]] for s in functions.recorded}
-    places = mesh.locate(timed_times(functions.timed, values))
+    places = mesh.locate(timed_times(functions.timed, values)) if functions.timed else mesh.places
     timed = _timed_constants(functions, mesh, values, places, None)
     shared = [values[s] for s in functions.free] + [0, 0] * functions.moving
     for k in functions.timed_on_path:
@@ -223,7 +223,9 @@ def path_arguments(
     point = _point_constants(functions, mesh, values)
     return {
         "parameters": np.array([values[s] for s in functions.parameters], float),
-        "variables": np.hstack([table, np.tile(shared, (mesh.size, 1))]),
+        "variables": np.hstack([table, np.tile(shared, (mesh.size, 1))])
+        if shared
+        else table.copy(),
         "constants": _with_timed(point, [timed[k] for k in functions.timed_on_path]),
     }
 

@@ -177,7 +177,9 @@ class PointFunctions:
             changes = frame.variables[0][: len(self.derivatives)]
             depends = ca.which_depends(constraints, changes, 1, True)
             if stretched := [k for k, does in enumerate(depends) if does]:
-                constraints[stretched, 0] *= length
+                # CasADi would cancel the length itself in only one half of the Hessian. It then
+                # shares a direction between the two, and rounding swamps a small state's curvature.
+                constraints[stretched, 0] *= ca.fabs(length)
         return frame.site(parameters, cost, constraints), stretched
 
     def _bind_timed(self, frame: Frame, nodes: Sequence[Expr]) -> None:

@@ -16,7 +16,7 @@ from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.nlp.site import Site, SiteFunction
 from modelc.ir.build import TIME, add, const, mul, relation, sub
 from modelc.ir.calculus import gradient
-from modelc.ir.evaluate import Array, Values, evaluate
+from modelc.ir.evaluate import Array, Values, evaluate, finite
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.ir.parameters import ordered_parameters, value_expression
@@ -42,7 +42,7 @@ class Optimum:
             collocation.selections, tables, strict=True
         ):
             scaled = (selection @ self.x).reshape(points, -1)
-            own, rows = np.split(rows, [points * site.constraints.numel()])
+            own, rows = rows[: (height := points * site.constraints.numel())], rows[height:]
             yield {
                 "parameters": parameters,
                 "variables": scaled * scaling.variables[slots] + shifted * scaling.offsets[slots],
@@ -75,7 +75,7 @@ class Sensitivities:
             return np.zeros((mesh.size, 0))
         (slopes,) = self._by_rates(next(optimum.site_arguments()))
         at_nodes = -slopes / np.where(mesh.is_node, mesh.unit_weights, np.inf)[:, None]
-        return np.asarray(mesh.basis(mesh.places, False) @ np.nan_to_num(at_nodes))
+        return mesh.read(mesh.places, False, finite(at_nodes).T).T
 
     def _slopes(self, site: Site, arguments: Mapping[str, Array]) -> list[Array]:
         """Of the Lagrangian, by a site's parameters, variables and constants at each point."""

@@ -1,8 +1,9 @@
 """The cost and constraints of one point, with their derivatives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import casadi as ca
@@ -12,6 +13,8 @@ from scipy.sparse import csr_array
 from modelc.backends.kernels.records import Longs
 from modelc.backends.nlp.evaluation.point_code import PointCode, PointRun
 from modelc.ir.evaluate import Array
+
+_MOST_KEPT = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +102,12 @@ class Placement(NamedTuple):
     """Both are for one point after the other, and the sites' row scales follow each other."""
 
 
+class _Prepared(NamedTuple):
+    targets: dict[str, Array]
+    run: Callable[[], None]
+    results: list[Array]
+
+
 class SiteFunction:
     """Evaluates expressions in a site's symbols at any number of points, with NumPy's arrays."""
 
@@ -111,21 +120,34 @@ class SiteFunction:
         )
         self.pattern = outputs[-1].sparsity()
         """Of the last output."""
+        self._idle: dict[int, _Prepared] = {}
+        """The last call's buffers, by the number of points. A thread takes them out to use them."""
 
     def __call__(self, arguments: Mapping[str, Array]) -> list[Array]:
         """The results' nonzeros and all arguments but the parameters have a row per point.
 
         An argument that is left out is zero.
         """
-        count, shared, sizes = len(arguments["variables"]), self._shared, self._code.sizes
-        width = sum(self._widths.values())
-        known, first = np.empty(shared + count * width), 0
-        known[:shared], table = arguments.get("parameters", 0), known[shared:].reshape(count, width)
-        for name, size in self._widths.items():
-            table[:, first : first + size] = (
-                np.reshape(arguments[name], (count, size)) if name in arguments else 0
-            )
-            first += size
-        bases, results = np.arange(shared + width), np.empty((count, sum(sizes)))
-        PointRun(self._code, count, known, bases, width * (bases >= shared), results)()
-        return np.split(results, np.cumsum(sizes[:-1], dtype=int), axis=1)
+        count = len(arguments["variables"])
+        targets, run, results = own = self._idle.pop(count, None) or self._prepared(count)
+        for name, target in targets.items():
+            target[:] = arguments[name].reshape(target.shape) if name in arguments else 0
+        run()
+        if count * sum(self._code.sizes) > _MOST_KEPT:
+            return results
+        results = [each.copy() for each in results]
+        self._idle = {count: own}
+        return results
+
+    def _prepared(self, count: int) -> _Prepared:
+        shared, sizes, width = self._shared, self._code.sizes, sum(self._widths.values())
+        known, results = np.empty(shared + count * width), np.empty((count, sum(sizes)))
+        tables = _columns(known[shared:].reshape(count, width), [*self._widths.values()])
+        targets = {"parameters": known[:shared], **dict(zip(self._widths, tables, strict=True))}
+        bases = np.arange(shared + width)
+        run = PointRun(self._code, count, known, bases, width * (bases >= shared), results)
+        return _Prepared(targets, run.bound() if count else run, _columns(results, sizes))
+
+
+def _columns(table: Array, widths: Sequence[int]) -> list[Array]:
+    return [table[:, a:b] for a, b in pairwise(accumulate(widths, initial=0))]

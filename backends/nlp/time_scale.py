@@ -13,7 +13,7 @@ from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.nlp.placements import path_arguments
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.block_lu import solve_blocks
-from modelc.ir.evaluate import Array, Tape, Values
+from modelc.ir.evaluate import Array, Tape, Values, finite
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint
 
 _SHORTEST, _LONGEST = 1e-12, 1e13
@@ -134,7 +134,7 @@ def _step(functions: PointFunctions, values: Values, table: Array, old: float, n
         residuals, slopes = functions.linearized(frame)
         sound = np.isfinite(residuals[:, :equations]).all(axis=1, keepdims=True)
         right = np.where(sound, -residuals[:, :equations], 0)[..., None]
-        slopes = np.nan_to_num(slopes[:, used], posinf=0, neginf=0)
+        slopes = finite(slopes[:, used])
         moved[:, solved] += np.nan_to_num(solve_blocks([(slopes, *places)], right)[..., 0])
         moved[:, states] = table[:, states] + moved[:, :count]
     return np.where(sound, np.clip(moved, low, high), table)

@@ -17,7 +17,7 @@ from modelc.backends.nlp.site import SiteFunction
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.build import substitute, symbol
 from modelc.ir.calculus import gradient
-from modelc.ir.evaluate import Array, Tape, evaluate, stacked
+from modelc.ir.evaluate import Array, Tape, evaluate, finite, stacked
 from modelc.ir.model import FINAL_TIME, START_TIME
 
 _ROUNDING = 1e-13
@@ -35,6 +35,8 @@ A computed guess that is so small may only be at rest, so the equations must vou
 NEARLY_CONSTANT = 1e-3
 """A variable that varies by less than this share of its value is counted from an offset."""
 _FAR_SMALLER = 1e-5
+_OUTRUN = 1e4
+"""A guess of a state that is so many times smaller than its equation asks for says nothing."""
 _MOST_ROUNDS = 12
 _SHIFT = 0.3
 
@@ -113,6 +115,8 @@ class Variations:
         probe.doubt_small(found, algebraic, inferred & (slots < 2 * states))
         found = np.where(inferred, np.maximum(found, demanded), found)
         found[inferred & (found < _ORDINARY) & (found * _ORDINARY > 1)] = 1
+        driven = probe.driven(found)
+        found = np.where(driven > _OUTRUN * np.maximum(found, peaks), driven, found)
         fitting = (widths > 0) & ((found > widths) | (drivers & (found * _WIDE > widths)))
         found = np.where(fitting, widths, found)
         peaks = np.where(doubtful & (peaks < found), 0, peaks)
@@ -179,12 +183,12 @@ class _Probe:
         self._table[:, :states] = rates * self._mesh.horizon
         self._limits = self._functions.limits(guess.values)
         arguments = self._arguments(self._table)
-        cost, slope, curvature = (_finite(each) for each in owner._cost(arguments))
+        cost, slope, curvature = (finite(each) for each in owner._cost(arguments))
         self.by_newton = _quotient(np.abs(slope).sum(axis=0), curvature.sum(axis=0))
         """The distance to the least cost."""
         self.by_curvature = _quotient(2 * np.abs(cost).sum(), curvature.sum(axis=0)) ** 0.5
         """The change that costs as much as the guess does."""
-        residuals, slopes = (_finite(each) for each in self._functions.linearized(arguments))
+        residuals, slopes = (finite(each) for each in self._functions.linearized(arguments))
         residuals = np.where(self._one_sided, np.maximum(residuals, 0), np.abs(residuals)).max(
             axis=0
         )
@@ -226,6 +230,18 @@ class _Probe:
                 break
         return found * still
 
+    def driven(self, found: Array) -> Array:
+        """How far each state must move to make up for what its own equation lacks at the guess."""
+        owner, moves = self._owner, np.zeros(len(found))
+        rates = owner._columns < owner._states
+        if self._misses[owner._rows[rates]].any():
+            pairs = np.unique(owner._rows * len(found) + self._columns, return_inverse=True)[1]
+            slopes = np.bincount(pairs, self._slopes(found))[pairs]
+            alone = rates & (np.bincount(owner._rows, rates)[owner._rows] == 1)
+            needed = _quotient(self._misses[owner._rows], slopes)
+            np.maximum.at(moves, self._columns[alone], needed[alone])
+        return moves
+
     def doubt_small(self, found: Array, algebraic: Mask, states: Mask) -> None:
         """Raises, up to 1, what is small in one equation but has room in another.
 
@@ -254,7 +270,7 @@ class _Probe:
         first = np.abs(self._table[0])
         shift = _SHIFT * np.minimum(found, np.where(first == 0, np.inf, 0.01 * first))
         arguments = self._arguments(np.clip(self._table + shift, *self._limits))
-        return np.asarray(np.abs(_finite(self._functions.linearized(arguments)[1])).max(axis=0))
+        return np.asarray(np.abs(finite(self._functions.linearized(arguments)[1])).max(axis=0))
 
 
 def _pass_on(
@@ -272,11 +288,7 @@ def _pass_on(
         np.minimum.at(found, columns[usable], sizes[usable])
 
 
-def _finite(values: Array) -> Array:
-    return np.nan_to_num(values, posinf=0, neginf=0)
-
-
 def _quotient(above: Array | float, below: Array | float) -> Array:
     """Zero where there is none."""
     with np.errstate(all="ignore"):
-        return _finite(np.where(below > 0, above / below, 0))
+        return finite(np.where(below > 0, above / below, 0))

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+import resource
 import shutil
 import subprocess
 import sys
@@ -44,6 +45,10 @@ def compiled(path, folder, period, flags=("-O0",), **options):
 
 
 @needs_compiler
+@pytest.mark.skipif(
+    resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY,
+    reason="the address sanitizer reserves terabytes",
+)
 def test_the_loop_follows_python_through_a_softened_limit_under_the_sanitizers(tmp_path):
     controller, plant = modelc.compile(REACTOR).controller(0.05), modelc.plant(REACTOR, "Reactor")
     twin, statuses = modelc.plant(REACTOR, "Reactor"), []

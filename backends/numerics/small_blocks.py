@@ -1,0 +1,63 @@
+"""Gaussian elimination with row pivoting, as a kernel for many small dense matrices."""
+
+import numpy as np
+
+from modelc.backends.kernels.calling import kernel
+from modelc.backends.kernels.records import Longs, Reals
+
+
+def _eliminate(size: int, stride: int, matrix: Reals, sides: int, right: Reals) -> int:
+    """Leaves an upper triangle. The result is 0 if a column has no pivot."""
+    for k in range(size):
+        best = k
+        for row in range(k + 1, size):
+            if np.fabs(matrix[row * stride + k]) > np.fabs(matrix[best * stride + k]):
+                best = row
+        pivot = matrix[best * stride + k]
+        if pivot == 0:
+            return 0
+        _swap(size, matrix[k * stride :], matrix[best * stride :])
+        _swap(sides, right[k * sides :], right[best * sides :])
+        for row in range(k + 1, size):
+            factor = matrix[row * stride + k] / pivot
+            if factor != 0:
+                _subtract(size - k, factor, matrix[k * stride + k :], matrix[row * stride + k :])
+                _subtract(sides, factor, right[k * sides :], right[row * sides :])
+    return 1
+
+
+def _swap(count: int, one: Reals, other: Reals) -> None:
+    for k in range(count):
+        kept = one[k]
+        one[k] = other[k]
+        other[k] = kept
+
+
+def _subtract(count: int, factor: float, source: Reals, target: Reals) -> None:
+    for k in range(count):
+        target[k] -= factor * source[k]
+
+
+def _substitute(size: int, stride: int, matrix: Reals, sides: int, right: Reals) -> None:
+    for back in range(size):
+        row = size - 1 - back
+        for k in range(row + 1, size):
+            _subtract(sides, matrix[row * stride + k], right[k * sides :], right[row * sides :])
+        for k in range(sides):
+            right[row * sides + k] /= matrix[row * stride + row]
+
+
+@kernel
+def solve(blocks: int, sizes: Longs, stride: int, matrices: Reals, sides: int, right: Reals) -> int:
+    """The blocks' rows follow each other, each `stride` long. The solution replaces `right`.
+
+    The result is 0 if a block is singular.
+    """
+    first = 0
+    for block in range(blocks):
+        matrix, own = matrices[first * stride :], right[first * sides :]
+        if _eliminate(sizes[block], stride, matrix, sides, own) == 0:
+            return 0
+        _substitute(sizes[block], stride, matrix, sides, own)
+        first += sizes[block]
+    return 1
