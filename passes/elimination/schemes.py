@@ -1,8 +1,9 @@
 """Sparsity-preserving elimination: schemes 0 to 4 of Magnusson and Åkesson."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
@@ -10,20 +11,22 @@ from modelc.ir.model import Equation, Model
 from modelc.passes.elimination import defaults
 from modelc.passes.elimination.conditioning import LARGEST_GROWTH, ErrorGrowth
 from modelc.passes.elimination.density import Density
-from modelc.passes.elimination.kkt_size import predicted_cost
+from modelc.passes.elimination.iteration_cost import Load, load_of
 from modelc.passes.elimination.pivots import Pivot, PivotRule, Trust
 from modelc.passes.elimination.tearing import TornBlock, solve_scalar, tear_block
 from modelc.passes.structure.blocks import Block
 from modelc.passes.structure.initial import initial_conditions
 
-_AUTOMATIC_TOLERANCES = (5.0, 15.0, 40.0, 150.0, 1000.0)
+_AUTOMATIC_TOLERANCES = (2.0, 5.0, 15.0, 40.0, 150.0, 1000.0)
+_HOPELESS = 1.2
+"""Of the least cost so far."""
 
 
 @dataclass(frozen=True)
 class EliminationOptions:
     scheme: int = defaults.SCHEME
     mu: float | None = defaults.MU
-    """None chooses it by the predicted cost of factorization."""
+    """None chooses it by the predicted cost of an iteration."""
     measure: str = defaults.MEASURE
     tearing: str = defaults.TEARING
     proven_pivots: bool = False
@@ -61,6 +64,10 @@ class Reduction:
     def algebraic(self) -> list[Expr]:
         return [s for s in self.kept if not s.order]
 
+    @cached_property
+    def load(self) -> Load:
+        return load_of(self.assignments, self.residuals, _counted(self.model))
+
     def counts(self) -> dict[str, int]:
         """Aliases and static variables, which every scheme removes, are not among these."""
         states, algebraic = len(self.model.states), len(self.algebraic)
@@ -91,29 +98,57 @@ def eliminate(
         reason = f"scheme {options.scheme} eliminates nothing"
         pinned = dict.fromkeys(model.unknowns, reason) | pinned
     needed = _needed(model, blocks, [*pinned, *wanted], options)
-    counted = {*model.unknowns, *model.states}
-    counted.update(v.symbol for v in model.variables.values() if v.varies or v.solved_for)
+    counted = _counted(model)
     rule = PivotRule(model, guess, options.tears, options.proven_pivots)
     torn_blocks = [_torn(block, rule, pinned, options) for block in blocks]
     equations = [e for block in blocks if block in needed for e in block.equations]
 
-    def reduced(tolerance: float) -> Reduction:
-        result = Reduction(model, tolerance, torn_blocks)
+    def reduced(tolerance: float, earlier: Reduction | None = None) -> Reduction:
+        """Loops are torn anew at the variables that an `earlier` one could not eliminate."""
+        own, forced = torn_blocks, pinned
+        if earlier:
+            pivots = (p.variable for torn in earlier.blocks for p in torn.pivots)
+            forced = {s: earlier.kept[s] for s in pivots if s in earlier.kept} | pinned
+            own = [
+                _torn(t.block, rule, forced, options)
+                if any(p.variable in forced for p in t.pivots)
+                else t
+                for t in earlier.blocks
+            ]
+        result = Reduction(model, tolerance, own)
         density = Density(equations, counted, options.measure) if math.isfinite(tolerance) else None
-        for torn in torn_blocks:
+        for torn in own:
             if torn.block not in needed:
                 result.deferred.append(torn.block)
                 continue
             for s in torn.tearing_variables:
-                result.kept[s] = pinned.get(s) or _why_unsolved(torn.block, rule, options)
+                result.kept[s] = forced.get(s) or _why_unsolved(torn.block, rule, options)
             taken = _take_pivots(torn, density, rule, options.measure, result)
             result.residuals.extend(e for e in torn.block.equations if e not in taken)
         return result
 
     if options.mu is not None or options.scheme < 3:
         return reduced(options.tolerance)
-    tried = map(reduced, _AUTOMATIC_TOLERANCES)
-    return min(tried, key=lambda r: predicted_cost(r.assignments, r.residuals, counted))
+    return _cheapest(reduced)
+
+
+def _cheapest(reduced: Callable[[float, Reduction | None], Reduction]) -> Reduction:
+    """A variable that is kept cuts its loop too, and may make a tearing variable needless."""
+    best = None
+    for tolerance in _AUTOMATIC_TOLERANCES:
+        found = reduced(tolerance, None)
+        best = found if not best or found.load.cost < best.load.cost else best
+        refused = max(found.density.values(), default=0) > tolerance
+        if not refused or found.load.cost > _HOPELESS * best.load.cost:
+            break
+    assert best is not None
+    cut = any(p.variable in best.kept for t in best.blocks if t.tearing_variables for p in t.pivots)
+    return min(best, reduced(best.tolerance, best), key=lambda r: r.load.cost) if cut else best
+
+
+def _counted(model: Model) -> set[Expr]:
+    moving = (v.symbol for v in model.variables.values() if v.varies or v.solved_for)
+    return {*model.unknowns, *model.states, *moving}
 
 
 def _needed(

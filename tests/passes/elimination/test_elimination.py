@@ -5,7 +5,8 @@ import pytest
 
 import modelc
 from modelc.backends.numerics.recovery import Assigner
-from modelc.ir.build import symbol
+from modelc.ir.build import TIME, symbol
+from modelc.ir.evaluate import evaluate
 from modelc.passes.elimination import schemes as elimination
 from modelc.passes.elimination.density import Density
 
@@ -121,3 +122,14 @@ def test_a_long_cascade_is_cut_before_it_loses_accuracy(saved, monkeypatch, stag
     error, reduction = worst_error()
     assert len(reduction.kept) == 1
     assert error > 1
+
+
+def test_a_loop_that_is_torn_anew_at_its_cuts_keeps_fewer_and_stays_accurate(saved):
+    path = saved(cascade(20, 10))
+    plain, joint = (modelc.analyze(path, mu=mu).reduction for mu in (math.inf, "auto"))
+    assert len(joint.kept) < len(plain.kept)
+    errors = np.random.default_rng(0).uniform(-1e-12, 1e-12, len(joint.kept))
+    values = {TIME: 0.0, symbol("k"): 10.0} | dict(zip(joint.kept, 1 + errors, strict=True))
+    for pivot in joint.assignments:
+        values[pivot.variable] = evaluate(pivot.assignment.value, values)
+    assert [values[s] for s in joint.model.unknowns] == pytest.approx(np.ones(20), abs=1e-6)

@@ -1,21 +1,39 @@
-"""Predicts what one collocation point adds to the cost of factorizing the KKT matrix."""
+"""Predicts what one collocation point adds to the time of an iteration."""
 
 from collections.abc import Container, Sequence
+from operator import mul
+from typing import NamedTuple
 
 from modelc.ir.expr import Expr
 from modelc.ir.linearity import curved_groups
 from modelc.ir.model import Equation
 from modelc.passes.elimination.pivots import Pivot
 
-_NONZEROS_PER_UNKNOWN = 4
-"""What a variable and its equation cost the factorization apart from their entries."""
+
+class Load(NamedTuple):
+    """What that time is nearly linear in: the assembly, the factorization and IPOPT's own work.
+
+    The model's operations cost the same whatever is eliminated, since nothing is substituted.
+    """
+
+    equations: float
+    slopes: float
+    """Nonzeros of the Jacobian."""
+    curvatures: float
+    """Nonzeros of the Hessian's triangle."""
+
+    @property
+    def cost(self) -> float:
+        return sum(map(mul, self, _NANOSECONDS))
 
 
-def predicted_cost(
+_NANOSECONDS = Load(equations=180, slopes=75, curvatures=25)
+"""From `benchmarks/elimination.py`. Only their ratios matter."""
+
+
+def load_of(
     assignments: Sequence[Pivot], residuals: Sequence[Equation], counted: Container[Expr]
-) -> int:
-    """In nonzeros of the Jacobian and the Hessian: on these banded matrices the time of a
-    factorization is close to proportional to them."""
+) -> Load:
     depends: dict[Expr, set[Expr]] = {}
     hessian: dict[Expr, set[Expr]] = {}
 
@@ -32,5 +50,6 @@ def predicted_cost(
         depends[pivot.variable] = reach(pivot.assignment.value.symbols)
     for equation in residuals:
         note_curvature(equation.residual)
-    jacobian = sum(len(reach(e.residual.symbols)) + _NONZEROS_PER_UNKNOWN for e in residuals)
-    return jacobian + sum(len(row) + 1 for row in hessian.values()) // 2
+    slopes = sum(len(reach(e.residual.symbols)) for e in residuals)
+    curvatures = sum(len(row) + 1 for row in hessian.values()) // 2
+    return Load(len(residuals), slopes, curvatures)
