@@ -137,7 +137,7 @@ def _outputs(ev: Context, node: s.Call, env: Env, wanted: int) -> list[Value]:
                 ev.note_event_source(step, node.span)
         return [result]
     if name == "getInstanceName":
-        return [build.string(env.scope.instance.prefix.strip("."))]
+        return [build.string(f"{ev.model_name}.{env.scope.instance.prefix}".strip("."))]
     if name == "sample" and len(positional) == 1:
         raise unsupported(None, "the clock operator `sample`")
     if name in _BUILT_IN:

@@ -76,6 +76,8 @@ class Context(ABC):
 
     def __init__(self, overrides: Overrides, reading: Reading) -> None:
         self.overrides, self.reading = overrides, reading
+        self.model_name = ""
+        """Without its package, as `getInstanceName` begins."""
         self.kinds = Kinds()
         self.constants = Constants(self)
         self.operators = Operators(self.kinds, self.spend)

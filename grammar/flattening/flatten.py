@@ -58,6 +58,7 @@ class _Flattener:
         self.cls = cls
         self.root = Instance(cls, NO_MODIFIER, "")
         self.ev = Evaluator(Overrides(overrides, self.root.scope), reading)
+        self.ev.model_name = cls.name.rpartition(".")[2]
         self.sections = Sections(self.ev)
         self.instances = [self.root]
         self.fields: dict[Leaf, variables.Fields] = {}

@@ -193,6 +193,16 @@ def test_a_size_that_is_bound_to_a_function_argument_stays_known(simulated):
     assert found["y"] == 7
 
 
+def test_an_instance_is_named_after_the_model_without_its_package():
+    text = """package P model Part parameter String name = getInstanceName(); end Part;
+        model Whole extends Part; Part inside; end Whole; end P;"""
+    variables = load_text(text, "P.Whole").variables
+    assert [variables[n].binding.value for n in ("name", "inside.name")] == [
+        "Whole",
+        "Whole.inside",
+    ]
+
+
 TEXTS = """function readLine input String file; input Integer k; output String line; output Boolean ended;
     external "C" line = ModelicaInternal_readLine(file, k, ended); end readLine;
   function scanReal input String text; input Integer start; input Boolean unsigned; output Integer next; output Real x;
