@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from modelc.ir.model import Model
 from modelc.passes.simplification.alias import eliminate_aliases
+from modelc.passes.simplification.idle_calls import fold_idle_calls
 from modelc.passes.simplification.removal import cancelled
 from modelc.passes.simplification.semilinear import settle_zero_flow
 from modelc.passes.simplification.variability import propagate_variability
@@ -17,6 +18,6 @@ def simplify(model: Model) -> Model:
     model = replace(model, equations=tuple(map(cancelled, model.equations)))
     for _ in range(_MOST_ROUNDS):
         before, model = model, propagate_variability(eliminate_aliases(model))
-        if model is before:
+        if model is before and (model := fold_idle_calls(model)) is before:
             break
     return model

@@ -141,3 +141,12 @@ def test_a_table_may_start_at_a_time_that_the_initialization_finds(saved):
         Modelica.Blocks.Sources.CombiTimeTable rows(table = [0, 0; 2, 4], startTime = t0);
         initial equation t0 = time + 0.25; end M;""")
     assert modelc.simulate(path).final["rows.y[1]"] == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(("c0", "end"), [(0, 1), (2, 1 - math.exp(-0.5))])
+def test_a_capacity_that_a_call_makes_zero_leaves_no_state(saved, c0, end):
+    path = saved(f"""function capacity input Real c0, v; output Real c;
+        algorithm c := c0*(sin(v)^2 + cos(v)^2); annotation(Inline = false); end capacity;
+        model M parameter Real c0 = {c0}; Real v, c = capacity(c0, v);
+        equation c*der(v) = 1 - v; end M;""")
+    assert modelc.simulate(path, "M").final["v"] == pytest.approx(end, rel=1e-5)
