@@ -10,6 +10,7 @@ from scipy.sparse import csc_array, eye_array
 
 from modelc.backends.numerics.block_lu import block_lu
 from modelc.backends.numerics.bytecode.tapes import FastTape
+from modelc.backends.numerics.minors import minors
 from modelc.ir.build import ZERO, Substitution, call, const, mul, total
 from modelc.ir.calculus import gradient
 from modelc.ir.evaluate import Array, Tape, Values, is_array
@@ -130,6 +131,11 @@ class BlockSystem:
         matrices = np.zeros((slopes.shape[1], size, size))
         matrices[:, self._rows, self._columns] = slopes.T
         return matrices
+
+    def signs(self, slopes: Array) -> Array:
+        """Of the determinant at each point."""
+        size = len(self.variables)
+        return minors((size, size), self._rows * size + self._columns, slopes.T)[0]
 
     def step(self, slopes: Array, residuals: Array) -> Array:
         """Newton's step; where a matrix is singular, a regularized least-squares step."""

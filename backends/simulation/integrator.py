@@ -82,6 +82,7 @@ class Integrand:
         self._assign = Assigner(
             {p.variable: p.assignment.value for p in self.reduction.assignments}
         )
+        self._pivot_symbols = chooser.pivot_symbols
         self._hold_conditions(care)
 
     def _hold_conditions(self, care: Care) -> None:
@@ -161,6 +162,17 @@ class Integrand:
         blocks = [Block(tuple(e.mapped(literal) for e in b.equations), b.variables) for b in blocks]
         return BlockSolver(self.model, blocks)
 
+    @cached_property
+    def for_pivots(self) -> Assigner:
+        """Adds no more than is needed to judge the choice of states."""
+        removed = {s: self._resolved[s] for s in self._pivot_symbols if s in self._resolved}
+        needed, found = {*self._pivot_symbols, *postorder(removed.values())}, {}
+        for pivot in reversed(self.reduction.assignments):
+            if pivot.variable in needed:
+                found[pivot.variable] = pivot.assignment.value
+                needed.update(pivot.assignment.value.symbols)
+        return Assigner(dict(reversed(found.items())) | removed)
+
     def estimate(self, values: Values) -> None:
         """Add what follows explicitly from the states and the iterated unknowns."""
         self._assign(values)
@@ -200,6 +212,8 @@ def _switched(blocks: Sequence[Block]) -> dict[Expr, str]:
     for block in (each for each in blocks if len(each.variables) > 1):
         own = set(block.variables)
         for residual in (e.residual for e in block.equations):
+            if not any(node.op == "if" for node in postorder([residual])):
+                continue
             for s in (s for s in residual.symbols if s in own):
                 parts = split_affine(residual, s)
                 if parts and any(

@@ -142,4 +142,4 @@ def _determinant_signs(block: Block, values: Values, points: int) -> Array:
     slopes = system.slopes(stacked((values[s] for s in block.variables), points), values)
     if (slopes == slopes[:, :1]).all():
         return np.ones(points)
-    return np.asarray(np.linalg.slogdet(system.dense(slopes))[0])
+    return system.signs(slopes)

@@ -250,8 +250,7 @@ class Simulator:
                 [*pending, Row(machine, machine.state.copy(), Kind.WATCH)] if failed else pending
             )
             values = machine.named([row.state for row in judged])
-            machine.form.estimate(values)
-            machine.form.recover(values)
+            machine.form.for_pivots(values)
             good, degraded = self._watch.judge(values, len(judged))
             if not good and judged[0].state[0] - self._accepted[0] < self._finest:
                 return self._leave_singular_states(judged)

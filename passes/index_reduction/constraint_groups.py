@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import block_array
 from scipy.sparse.csgraph import connected_components
 
@@ -16,6 +18,16 @@ from modelc.passes.index_reduction.determinant import Determinant
 from modelc.passes.index_reduction.differentiation import Differentiated
 
 
+class Cut(NamedTuple):
+    """The rows of one level, with the chosen columns first and the empty ones left out."""
+
+    rows: list[int]
+    entries: NDArray[np.intp]
+    shape: tuple[int, int]
+    places: NDArray[np.int64]
+    """Of these entries, row by row."""
+
+
 class Group(NamedTuple):
     """Differentiated equations that share variables, with their Jacobian."""
 
@@ -26,6 +38,15 @@ class Group(NamedTuple):
 
     def rows_at(self, level: int) -> list[int]:
         return [k for k, chain in enumerate(self.chains) if len(chain) > level + 1]
+
+    def cut(self, level: int, columns: Sequence[int]) -> Cut:
+        rows, (down, across) = self.rows_at(level), np.array(self.entries)
+        entries = np.flatnonzero(np.isin(down, rows))
+        order = np.append(columns, np.setdiff1d(across[entries], columns))
+        place = np.zeros(len(self.columns), np.int64)
+        place[order] = np.arange(len(order))
+        places = np.searchsorted(rows, down[entries]) * len(order) + place[across[entries]]
+        return Cut(rows, entries, (len(rows), len(order)), places)
 
     def determinant(self, level: int, columns: Sequence[int]) -> Determinant:
         entries = zip(zip(*self.entries, strict=True), self.slopes.outputs, strict=True)

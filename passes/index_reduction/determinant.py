@@ -1,15 +1,32 @@
 """The determinant of a sparse symbolic matrix at many points, as a product over BLT blocks."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from modelc.ir.build import ZERO
 from modelc.ir.evaluate import Array, Tape, Values
 from modelc.ir.expr import Expr
 from modelc.passes.graph.matching.blt import block_triangular
 from modelc.passes.graph.matching.maximum import maximum_matching
+
+Minors = Callable[[tuple[int, int], NDArray[np.int64], Array], tuple[Array, Array, Array]]
+
+
+def dense_minors(
+    shape: tuple[int, int], places: NDArray[np.int64], entries: Array
+) -> tuple[Array, Array, Array]:
+    """Each row of `entries` fills these `places` of a wide matrix.
+
+    Of its leading minor: the sign, the logarithm, and that of its share of the whole volume.
+    """
+    matrices = np.zeros((len(entries), *shape))
+    matrices.reshape(len(entries), -1)[:, places] = entries
+    signs, logs = np.linalg.slogdet(matrices[:, :, : shape[0]])
+    whole = np.linalg.slogdet(matrices @ matrices.transpose(0, 2, 1))[1]
+    return signs, logs, logs - np.where(signs, np.maximum(whole / 2, logs), 0)
 
 
 class Determinant:

@@ -19,8 +19,8 @@ from modelc.ir.evaluate import Array, Tape, Values, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Definition, Equation, Model, StateSelect, Variable
 from modelc.passes.graph.matching.maximum import to_sparse
-from modelc.passes.index_reduction.constraint_groups import Group, groups_of
-from modelc.passes.index_reduction.determinant import Determinant
+from modelc.passes.index_reduction.constraint_groups import Cut, Group, groups_of
+from modelc.passes.index_reduction.determinant import Determinant, Minors, dense_minors
 from modelc.passes.index_reduction.differentiation import Differentiated
 from modelc.passes.intervals.bounds import nominal
 from modelc.passes.simplification.simplify import simplify
@@ -72,6 +72,7 @@ class StateChooser:
     def __init__(self, system: Differentiated, tape: type[Tape] = Tape) -> None:
         self.system = system
         self._groups = list(groups_of(system, tape))
+        self._cuts: dict[tuple[int, int, tuple[int, ...]], Cut] = {}
 
     @cached_property
     def pivot_symbols(self) -> list[Expr]:
@@ -130,7 +131,9 @@ class StateChooser:
             for s in group.slopes.inputs
             if s is TIME or variables[s.name].varies
         }
-        both, scales = self._jacobian(group, point | nearby, 2)
+        slopes, scales = self._slopes(group, point | nearby, 2)
+        both = np.zeros((2, len(group.chains), len(group.columns)))
+        both[:, *group.entries] = slopes
         matrix = both[0]
         sizes = np.maximum(np.abs(matrix), np.abs(both[1]) * (scales[1] / scales[0])[:, None])
         # Curtis and Reid's scaling: bring the logarithms of the entries nearest to zero.
@@ -141,18 +144,20 @@ class StateChooser:
         largest = (sizes / units).max(axis=1, keepdims=True)
         return matrix / units / np.where(largest > 0, largest, 1), units
 
-    def pivots(self, selection: Selection, values: Values, points: int) -> Pivots:
+    def pivots(
+        self, selection: Selection, values: Values, points: int, minors: Minors = dense_minors
+    ) -> Pivots:
         signs, sizes, shares = [], [], []
-        for group, levels in zip(self._groups, selection, strict=True):
-            matrix, scales = self._jacobian(group, values, points)
+        for k, (group, levels) in enumerate(zip(self._groups, selection, strict=True)):
+            slopes, scales = self._slopes(group, values, points)
             for level, columns in enumerate(levels):
-                rows = matrix[:, group.rows_at(level)]
-                sign, chosen = np.linalg.slogdet(rows[:, :, list(columns)])
-                whole = np.linalg.slogdet(rows @ rows.transpose(0, 2, 1))[1]
-                chosen = np.maximum(chosen, _LOG_ZERO)
+                if (key := (k, level, columns)) not in self._cuts:
+                    self._cuts[key] = group.cut(level, columns)
+                rows, entries, shape, places = self._cuts[key]
+                sign, chosen, share = minors(shape, places, slopes[:, entries])
                 signs.append(sign)
-                sizes.append(chosen + np.log(scales[:, group.rows_at(level)]).sum(axis=1))
-                shares.append(chosen - np.maximum(whole / 2, chosen))
+                sizes.append(np.maximum(chosen, _LOG_ZERO) + np.log(scales[:, rows]).sum(axis=1))
+                shares.append(np.maximum(share, _LOG_ZERO))
         logs = np.array([stacked(sizes, points), stacked(shares, points)])
         return Pivots(stacked(signs, points), logs)
 
@@ -169,20 +174,18 @@ class StateChooser:
         levels = zip(self._groups, selection, strict=True)
         return [g.chains[g.rows_at(k)[0]][0] for g, own in levels for k in range(len(own))][row]
 
-    def _jacobian(self, group: Group, values: Values, points: int) -> tuple[Array, Array]:
-        """A matrix for each point, with its rows scaled, and those scales."""
-        matrix = np.zeros((points, len(group.chains), len(group.columns)))
+    def _slopes(self, group: Group, values: Values, points: int) -> tuple[Array, Array]:
+        """The Jacobian's entries for each point, with its rows scaled, and those scales."""
         rows, columns = group.entries
         nominals = np.array(
             [nominal(self.system.model.variables[s.name], values) for s in group.columns]
         )
         slopes = group.slopes.table(values, points).T * nominals[columns]
         slopes[~np.isfinite(slopes)] = 0
-        scales = np.zeros(matrix.shape[:2])
+        scales = np.zeros((points, len(group.chains)))
         np.maximum.at(scales.T, rows, np.abs(slopes).T)
         scales[scales == 0] = 1
-        matrix[:, rows, columns] = slopes / scales[:, rows]
-        return matrix, scales
+        return slopes / scales[:, rows], scales
 
     def reduce(self, selection: Selection) -> Model:
         """The model of index at most one, with the aliases that differentiation revealed merged."""
