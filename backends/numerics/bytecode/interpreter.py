@@ -1,4 +1,4 @@
-"""An interpreter of instructions on a frame of doubles. LLVM compiles it once for each process.
+"""An interpreter of instructions on a frame of doubles. LLVM compiles it once for each machine.
 
 Machine code costs ten times as much as assembling the instructions, so only a long run gets it.
 An instruction is five 32-bit integers: its code, the place `d` of its result, and those of its
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-from modelc.backends.numerics.bytecode.jit import Library, loop
+from modelc.backends.numerics.bytecode.jit import fixed, loop
 from modelc.backends.numerics.bytecode.sequences import SEQUENCE
 
 WIDTH = 5
@@ -159,7 +159,6 @@ class Interpreter(NamedTuple):
     """The chain rule, along the edges between two addresses. A slope with no value counts as 0."""
     move: int
     """Copies doubles to one array from another, at so many pairs of places."""
-    library: Library
 
 
 def _case(name: str, text: str) -> str:
@@ -209,9 +208,9 @@ def _source() -> str:
 
 @cache
 def interpreter() -> Interpreter:
-    library = Library(_source(), optimized=True)
+    address = fixed("interpreter", _source())
     run, sequence = (
-        ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(library.address(name))
+        ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address(name))
         for name, count in (("run", 2), ("sequence", 1))
     )
-    return Interpreter(run, sequence, library.address("spread"), library.address("move"), library)
+    return Interpreter(run, sequence, address("spread"), address("move"))

@@ -1,26 +1,79 @@
 """LLVM's text to machine code in this process, with no C compiler."""
 
+import contextlib
+import hashlib
+import platform
 import re
+import sys
+import weakref
+from collections.abc import Callable
 from typing import Any
+
+from modelc.backends.kernels.loading import loaded
+from modelc.ir.diagnostics import InputError
+from modelc.ir.files import cache_folder, write_file
+
+
+def fixed(name: str, source: str) -> Callable[[str], int]:
+    """The addresses of functions that are the same for every model.
+
+    Their code is kept in the user's cache, so that only the first process loads LLVM. It suits any
+    processor of this kind.
+    """
+    key = f"{sys.platform} {platform.machine()} {source}".encode()
+    folder = cache_folder()
+    path = folder and folder / f"{name}-{hashlib.sha256(key).hexdigest()[:16]}.code"
+    with contextlib.suppress(OSError):
+        checksum, _, code = (path.read_bytes() if path else b"").partition(b"\n")
+        if checksum == _checksum(code):
+            return loaded(code)
+    llvm = _llvm()
+    target = llvm.Target.from_default_triple()
+    machine = target.create_target_machine(opt=2, reloc="pic", codemodel="small", jit=True)
+    with llvm.parse_assembly(source) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        code = bytes(machine.emit_object(module))
+    with contextlib.suppress(OSError, InputError):
+        if path:
+            path.parent.mkdir(0o755, parents=True, exist_ok=True)
+            write_file(path, _checksum(code) + b"\n" + code)
+    return loaded(code)
+
+
+def _checksum(code: bytes) -> bytes:
+    return hashlib.sha256(code).hexdigest().encode()
+
+
+def _llvm() -> Any:
+    import llvmlite.binding as llvm  # late: it takes longer to load than a small model to run
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm
 
 
 class Library:
     """Its code lives as long as it does. Every operation rounds as written, on any processor."""
 
-    def __init__(self, source: str, optimized: bool) -> None:
-        import llvmlite.binding as llvm  # late: it takes longer to load than a small model to run
-
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
+    def __init__(self, source: str) -> None:
+        llvm = _llvm()
+        # The optimizing code generator takes a hundred times as long over a model's straight code.
         target = llvm.Target.from_default_triple().create_target_machine(
-            llvm.get_host_cpu_name(), _features(llvm), int(optimized), jit=True
+            llvm.get_host_cpu_name(), _features(llvm), 0, jit=True
         )
-        module = llvm.parse_assembly(source, llvm.create_context())
-        self._engine = llvm.create_mcjit_compiler(module, target)
+        context = llvm.create_context()
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source, context), target)
+        # The collector would finalize them in any order, and an engine crashes without its context.
+        weakref.finalize(self, _close, self._engine, context).atexit = False
         self._engine.finalize_object()
 
     def address(self, name: str) -> int:
         return int(self._engine.get_function_address(name))
+
+
+def _close(*parts: Any) -> None:
+    for each in parts:
+        each.close()
 
 
 def _features(llvm: Any) -> str:

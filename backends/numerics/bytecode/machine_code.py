@@ -44,8 +44,7 @@ class Listing:
         lines = [PRELUDE]
         for at, code in self._routines.items():
             lines += f"define void @code{at}(ptr %frame) {{", *_body(code), "ret void\n}"
-        # LLVM's optimizing code generator takes a hundred times as long over such straight code.
-        library = Library("\n".join(lines), optimized=False)
+        library = Library("\n".join(lines))
         return library.address(f"code{self._first}"), library
 
 

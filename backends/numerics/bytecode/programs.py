@@ -54,6 +54,8 @@ class _Part:
 
     def calls(self, expected: float) -> Calls:
         """A clock may decide for machine code, since that changes no result."""
+        if not expected:
+            return self._interpreted[1]
         code, frame, _ = self._prepared()
         run = partial(interpreter().run, code.ctypes.data, frame.ctypes.data)
         saved = _SAVED * expected * min(repeat(run, repeat=3, number=1))

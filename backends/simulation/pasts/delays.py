@@ -1,8 +1,9 @@
 """The past of the signals that are delayed."""
 
 from bisect import bisect_right, insort
-from collections.abc import Sequence
+from collections.abc import Callable
 from copy import copy
+from functools import lru_cache
 from typing import Protocol, Self
 
 import numpy as np
@@ -150,7 +151,7 @@ class History:
         nodes, table = times[near], self._values[near]
         if not self.constant and now > time > times[-1]:
             nodes, table = [*nodes[-2:], now], [*table[-2:], source]
-        return interpolated(nodes, table, time)
+        return through(*nodes, *table)(time)
 
 
 def stencil(k: int, low: int, high: int) -> slice:
@@ -159,13 +160,22 @@ def stencil(k: int, low: int, high: int) -> slice:
     return slice(low, min(high, low + STENCIL))
 
 
-def interpolated(nodes: Sequence[float], values: Sequence[float], x: float) -> float:
-    """By Neville's scheme."""
-    table = list(values)
+@lru_cache(1024)
+def through(*samples: float) -> Callable[[float], float]:
+    """The polynomial of some nodes and then their values. The same ones are asked for often."""
+    nodes, table = samples[: len(samples) // 2], list(samples[len(samples) // 2 :])
     for width in range(1, len(nodes)):
-        for j in range(len(nodes) - width):
-            table[j] += (x - nodes[j]) / (nodes[j + width] - nodes[j]) * (table[j + 1] - table[j])
-    return table[0]
+        for j in range(len(nodes) - 1, width - 1, -1):
+            table[j] = (table[j] - table[j - 1]) / (nodes[j] - nodes[j - width])
+    terms = list(zip(nodes, table, strict=True))[::-1]
+
+    def polynomial(x: float) -> float:
+        value = 0.0
+        for node, difference in terms:
+            value = value * (x - node) + difference
+        return value
+
+    return polynomial
 
 
 def look_back(histories: list[Past], time: float, delayed: Array, out: Array) -> None:

@@ -10,7 +10,7 @@ from copy import copy
 from itertools import accumulate, pairwise
 from typing import NamedTuple, Self
 
-from modelc.backends.simulation.pasts.delays import JUMP, TOO_NEAR, interpolated, stencil
+from modelc.backends.simulation.pasts.delays import JUMP, TOO_NEAR, stencil, through
 from modelc.ir.diagnostics import InputError, SolveError, Span
 
 _NO_WAY, _TURNED = 1e-12, 1e-4
@@ -32,14 +32,15 @@ class _Batch(NamedTuple):
         if not 0 < k < len(labels):
             return values[-1 if k else 0]
         near = stencil(k, 0, len(labels))
+        label_at = through(*times[near], *labels[near])
         a, b, at_a, at_b = times[k - 1], times[k], labels[k - 1] - label, labels[k] - label
         for _ in range(_MOST_ITERATIONS):  # the Illinois method
             time = b - at_b * (b - a) / (at_b - at_a)
-            if abs(miss := interpolated(times[near], labels[near], time) - label) < _NO_WAY / 100:
+            if abs(miss := label_at(time) - label) < _NO_WAY / 100:
                 break
             a, at_a = (b, at_b) if (miss > 0) != (at_b > 0) else (a, at_a / 2)
             b, at_b = time, miss
-        return interpolated(times[near], values[near], time)
+        return through(*times[near], *values[near])(time)
 
 
 class Pipe:

@@ -1,4 +1,4 @@
-"""What IDA asks of the machine: in Python at first, and in machine code once a run proves long."""
+"""What IDA asks of the machine: in machine code, and in Python where that cannot serve."""
 
 import ctypes
 from collections.abc import Callable
@@ -60,6 +60,7 @@ class Evaluations:
         self._compiled: Trampolines | None = None
         self.calm = np.full(machine.root_count, np.nan)
         """For each root function, whether it is positive while no review is needed."""
+        self.compile(0)
 
     def of(self, ida: Ida, excursions: Array) -> Callbacks:
         """The `excursions` of the crossings follow each evaluation, even without a review."""

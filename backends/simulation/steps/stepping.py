@@ -119,9 +119,8 @@ class Stepper:
                 history.add(time, value, lag)
         if self._hasty:
             self._cut_search_short(out)
-        if self._compiled:
-            plain = not (self._looks or self._crossings.rebounding)
-            self._evaluations.calm[:] = out[: machine.root_count] > 0 if plain else np.nan
+        plain = not (self._looks or self._crossings.rebounding)
+        self._evaluations.calm[:] = out[: machine.root_count] > 0 if plain else np.nan
 
     def _forget_signs(self) -> None:
         self._signs, self._evaluations.calm[:] = None, np.nan

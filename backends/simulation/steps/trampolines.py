@@ -1,13 +1,14 @@
 """IDA's callbacks in machine code, so that a plain step never enters Python."""
 
 import ctypes
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from modelc.backends.numerics.bytecode.jit import Library, loop
+from modelc.backends.numerics.bytecode.jit import fixed, loop
 from modelc.backends.numerics.bytecode.sequences import SEQUENCE, Calls, address, copying, table
 from modelc.backends.simulation.machine import Machine
 from modelc.backends.simulation.steps.ida import Callbacks, Ida
@@ -178,10 +179,10 @@ class Trampolines:
         fields = self._fields | {name: array.ctypes.data for name, array in self._arrays.items()}
         fields["ida"] = ida.memory
         self._own = np.array([fields[name] for name in _FIELDS], np.uint64)
-        residual, jacobian, roots = map(_library().address, ("residual", "jacobian", "roots"))
+        residual, jacobian, roots = map(_library(), ("residual", "jacobian", "roots"))
         return Callbacks(residual, jacobian, roots, self._own.ctypes.data)
 
 
 @cache
-def _library() -> Library:
-    return Library(_SOURCE, optimized=True)
+def _library() -> Callable[[str], int]:
+    return fixed("callbacks", _SOURCE)

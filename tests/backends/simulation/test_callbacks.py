@@ -3,6 +3,7 @@
 import math
 import os
 import signal
+import subprocess
 import sys
 import threading
 
@@ -41,12 +42,14 @@ def both_ways(saved, monkeypatch):
 
     def simulate(text, stop):
         run = lambda: modelc.simulate(saved(ROOT + text), "M", stop=stop, tolerance=1e-8)  # noqa: E731
-        monkeypatch.setattr(progress, "_SEEN", math.inf)
-        plain, count = run(), len(residuals)
+        with monkeypatch.context() as patch:
+            patch.setattr(evaluations.Evaluations, "compile", lambda *_: None)
+            plain, count = run(), len(residuals)
+        assert run().final == plain.final
         monkeypatch.setattr(progress, "_SEEN", 1)
         monkeypatch.setattr(progress, "_REPAYING", 0)
         compiled = run()
-        assert len(residuals) - count < count / 4
+        assert len(residuals) == count > 0
         assert compiled.final == plain.final
         return compiled
 
@@ -76,19 +79,34 @@ def test_many_kinks(both_ways, one):
 
 def test_only_a_long_run_is_compiled(saved, monkeypatch):
     made, compile_ = [], evaluations.Evaluations.compile
-    monkeypatch.setattr(evaluations.Evaluations, "compile", lambda *a: made.append(compile_(*a)))
+    monkeypatch.setattr(
+        evaluations.Evaluations, "compile", lambda *a: made.append(a[1]) or compile_(*a)
+    )
     modelc.simulate(saved(SWING), stop=10)
-    assert not made
+    assert made == [0]
     final = modelc.simulate(saved(SWING), stop=2000, tolerance=1e-9).final
-    assert len(made) == 1
+    assert len(made) == 3 and made[-1] > 10_000
     assert final["x"] == pytest.approx(math.cos(2000), abs=1e-4)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere LLVM loads the code")
+def test_only_the_first_short_run_loads_llvm(saved, tmp_path):
+    """A damaged file is compiled anew."""
+    path = saved(ROOT + CHAIN.format(2, ONES[1]))
+    script = f"import sys, modelc; modelc.simulate({path!r}, 'M'); print('llvmlite' in sys.modules)"
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    run = lambda: subprocess.check_output([sys.executable, "-c", script], env=environment).strip()  # noqa: E731
+    assert (run(), run()) == (b"True", b"False")
+    (stored,) = tmp_path.glob("modelc/interpreter-*")
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert (run(), run()) == (b"True", b"False")
 
 
 def test_an_error_in_a_callback_reaches_the_caller(saved, monkeypatch, capfd):
     hook = sys.unraisablehook
-    monkeypatch.setattr(evaluations.Evaluations, "_jacobian", lambda *_: 1 / 0)
+    monkeypatch.setattr(evaluations.Evaluations, "_reviewed", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        modelc.simulate(saved(SWING))
+        modelc.simulate(saved(BALL.format(2)))
     assert sys.unraisablehook is hook
     assert not capfd.readouterr().err
 
