@@ -236,7 +236,7 @@ class _Probe:
         rates = owner._columns < owner._states
         if self._misses[owner._rows[rates]].any():
             pairs = np.unique(owner._rows * len(found) + self._columns, return_inverse=True)[1]
-            slopes = np.bincount(pairs, self._slopes(found))[pairs]
+            slopes = np.bincount(pairs, self._slopes(found)).astype(float)[pairs]
             alone = rates & (np.bincount(owner._rows, rates)[owner._rows] == 1)
             needed = _quotient(self._misses[owner._rows], slopes)
             np.maximum.at(moves, self._columns[alone], needed[alone])

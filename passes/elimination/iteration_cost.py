@@ -24,7 +24,7 @@ class Load(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return sum(map(mul, self, _NANOSECONDS))
+        return float(sum(map(mul, self, _NANOSECONDS)))
 
 
 _NANOSECONDS = Load(equations=180, slopes=75, curvatures=25)
