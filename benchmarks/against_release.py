@@ -18,7 +18,7 @@ from pathlib import Path
 from problems import CORPUS, ORIGINAL, PROJECT
 
 RUNS = int(os.environ.get("RUNS", 3))
-TIME_LIMIT = 120
+TIME_LIMIT = int(os.environ.get("TIME_LIMIT", 120))
 CLASSIC = sorted((PROJECT / "testmodels" / "classic").glob("*.mop"))
 APPLIED = sorted((CORPUS / "applied").glob("*.mop"))
 SPEED = PROJECT / "benchmarks" / "models"

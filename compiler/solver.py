@@ -32,7 +32,6 @@ from modelc.solving.builder import Builder, Settings
 from modelc.solving.choices import Choices
 from modelc.solving.formulation import Start, Transcription
 from modelc.solving.guessing import Request
-from modelc.solving.resimulation import discretization_error
 from modelc.solving.runner import Runner, Wishes, failure
 from modelc.solving.sources import Sources
 
@@ -191,6 +190,8 @@ class Solver:
     def verify(self, result: Result) -> dict[str, Any]:
         """Simulate with the result's inputs: the largest relative `error` of a state, its
         `variable` and its `time`, and `growth` if instability makes that meaningless."""
+        from modelc.solving.resimulation import discretization_error  # late: the whole simulator
+
         program, solution = self._builder.formulation.program, getattr(result, "warm_start", None)
         if not (
             isinstance(solution, Solution) and solution.curves.states == program.functions.states

@@ -10,7 +10,7 @@ from modelc.backends.numerics import small_blocks
 from modelc.ir.evaluate import Array
 
 Indices = NDArray[np.int64]
-_LARGEST_DENSE = 48
+_LARGEST_DENSE = 120
 
 
 def block_lu(matrix: csc_array) -> Any:

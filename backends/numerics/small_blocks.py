@@ -16,11 +16,12 @@ def _eliminate(size: int, stride: int, matrix: Reals, sides: int, right: Reals) 
         pivot = matrix[best * stride + k]
         if pivot == 0:
             return 0
-        _swap(size, matrix[k * stride :], matrix[best * stride :])
-        _swap(sides, right[k * sides :], right[best * sides :])
+        if best != k:
+            _swap(size, matrix[k * stride :], matrix[best * stride :])
+            _swap(sides, right[k * sides :], right[best * sides :])
         for row in range(k + 1, size):
-            factor = matrix[row * stride + k] / pivot
-            if factor != 0:
+            if matrix[row * stride + k] != 0:
+                factor = matrix[row * stride + k] / pivot
                 _subtract(size - k, factor, matrix[k * stride + k :], matrix[row * stride + k :])
                 _subtract(sides, factor, right[k * sides :], right[row * sides :])
     return 1
@@ -34,7 +35,9 @@ def _swap(count: int, one: Reals, other: Reals) -> None:
 
 
 def _subtract(count: int, factor: float, source: Reals, target: Reals) -> None:
-    for k in range(count):
+    for k in range(0, count - 3, 4):
+        target[k : k + 4] -= factor * source[k : k + 4]
+    for k in range(count & -4, count):
         target[k] -= factor * source[k]
 
 
@@ -42,7 +45,8 @@ def _substitute(size: int, stride: int, matrix: Reals, sides: int, right: Reals)
     for back in range(size):
         row = size - 1 - back
         for k in range(row + 1, size):
-            _subtract(sides, matrix[row * stride + k], right[k * sides :], right[row * sides :])
+            if matrix[row * stride + k] != 0:
+                _subtract(sides, matrix[row * stride + k], right[k * sides :], right[row * sides :])
         for k in range(sides):
             right[row * sides + k] /= matrix[row * stride + row]
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from modelc.backends.algebraic.block_solver import Effort
 from modelc.backends.simulation.functions import Functions, Symbolic, functions_for
@@ -319,6 +318,8 @@ class Machine:
         slopes, count = self._block(), len(self.z)
         try:
             if count > _LARGEST_DENSE:
+                from scipy.sparse.linalg import splu  # late: it is slow to import
+
                 self._block_pattern.data[:] = slopes
                 return np.asarray(-splu(self._block_pattern).solve(residuals))
             matrix = np.zeros((count, count))

@@ -1,14 +1,18 @@
 """The console script, which has a process to itself and so may shorten its start and its end."""
 
+import atexit
+import contextlib
 import gc
 import importlib.util
 import os
 import sys
+from types import ModuleType
 
 _YOUNG_OBJECTS = 200_000
 """Between collections. Imports make many objects, and no garbage."""
 _UNUSED = "f2py", "testing", "polynomial"
 """Parts of NumPy that SciPy loads only by copying all of NumPy's names."""
+_LAPLACIAN = "scipy.sparse.csgraph._laplacian"
 
 
 def run() -> int:
@@ -17,12 +21,27 @@ def run() -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if {"--version", "--help", "-h", "example"}.isdisjoint(sys.argv):
         _defer_unused_modules()
+    status: list[int] = []
+    atexit.register(_leave, status)  # first, so that it runs last
     from modelc.cli.main import main
 
     try:
-        return main()
+        status.append(main())
     finally:
         gc.freeze()  # or the interpreter would scan every object once more as it exits
+    return status[0]
+
+
+def _leave(status: list[int]) -> None:
+    """Python would now free each object and module, which takes as long as a small solve."""
+    if status and os.name == "posix":
+        import ctypes
+
+        with contextlib.suppress(OSError, ValueError, AttributeError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            ctypes.CDLL(None).fflush(None)
+            os._exit(status[0])
 
 
 def _defer_unused_modules() -> None:
@@ -37,3 +56,12 @@ def _defer_unused_modules() -> None:
             module = sys.modules[name] = importlib.util.module_from_spec(spec)
             loader.exec_module(module)
             setattr(numpy, part, module)
+    # SciPy's graph algorithms would load all of its linear algebra, for this one function.
+    sys.modules.setdefault(_LAPLACIAN, stand_in := ModuleType(_LAPLACIAN))
+    vars(stand_in)["laplacian"] = _laplacian
+
+
+def _laplacian(*arguments: object, **options: object) -> object:
+    if not hasattr(sys.modules[_LAPLACIAN], "__file__"):
+        del sys.modules[_LAPLACIAN]
+    return importlib.import_module(_LAPLACIAN).laplacian(*arguments, **options)

@@ -22,7 +22,6 @@ from modelc.passes.formulation.windows import empty_windows
 from modelc.result import Result
 from modelc.solving import worth
 from modelc.solving.attempt import Attempt
-from modelc.solving.estimates import account_of_fit
 from modelc.solving.refine import mesh_remarks
 from modelc.solving.runner import Runner
 
@@ -69,6 +68,8 @@ def result_of(
         summary["time"] = estimate.time if estimate.what else None
         extras["element_errors"] = mesh.edges, estimate.errors
     if runner.data.measured:
+        from modelc.solving.estimates import account_of_fit  # late: SciPy's linear algebra
+
         fields, remarks_on_fit = account_of_fit(best)
         extras, warnings = extras | fields, warnings + remarks_on_fit
     dae, nlp = transcription.counts()

@@ -11,14 +11,12 @@ from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.sparse.linalg import lsqr
 
 from modelc.ir.build import TIME, Substitution, symbol
 from modelc.ir.diagnostics import Diagnostic, SingularError, listing, warning
 from modelc.ir.evaluate import Array, Tape, Values, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Definition, Equation, Model, StateSelect, Variable
-from modelc.passes.graph.matching.maximum import to_sparse
 from modelc.passes.index_reduction.constraint_groups import Cut, Group, groups_of
 from modelc.passes.index_reduction.determinant import Determinant, Minors, dense_minors
 from modelc.passes.index_reduction.differentiation import Differentiated
@@ -30,6 +28,8 @@ Selection: TypeAlias = tuple[tuple[tuple[int, ...], ...], ...]
 
 _SINGULAR = 1e-10
 _WELL_AWAY = 1e-4
+_LEAST_NORM = 1e-8
+"""A shift that picks the smallest of the scalings that fit equally well."""
 _ROUNDING = 1e-14
 _LOG_ZERO = -1e6
 
@@ -137,10 +137,11 @@ class StateChooser:
         matrix = both[0]
         sizes = np.maximum(np.abs(matrix), np.abs(both[1]) * (scales[1] / scales[0])[:, None])
         # Curtis and Reid's scaling: bring the logarithms of the entries nearest to zero.
-        rows, columns = np.nonzero(sizes > _ROUNDING)
-        pairs = np.column_stack([rows, len(matrix) + columns]).tolist()
-        logs = lsqr(to_sparse(pairs, sum(matrix.shape)), np.log(sizes[rows, columns]))[0]
-        units = np.exp(logs[len(matrix) :])
+        present = (sizes > _ROUNDING).astype(float)
+        logs = np.log(np.where(present, sizes, 1))
+        shares = present / (present.sum(axis=1, keepdims=True) + _LEAST_NORM)
+        normal = np.diag(present.sum(axis=0) + _LEAST_NORM) - present.T @ shares
+        units = np.exp(np.linalg.solve(normal, logs.sum(axis=0) - logs.sum(axis=1) @ shares))
         largest = (sizes / units).max(axis=1, keepdims=True)
         return matrix / units / np.where(largest > 0, largest, 1), units
 

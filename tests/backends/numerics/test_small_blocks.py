@@ -14,7 +14,7 @@ def solved(matrix, right, width, counts):
     return found.reshape(right.shape)
 
 
-@pytest.mark.parametrize("width", [1, 3, 20])
+@pytest.mark.parametrize("width", [1, 3, 20, 40])
 @pytest.mark.parametrize("in_python", [False, True])
 def test_blocks_of_unequal_sizes_are_solved(width, in_python, request):
     if in_python:
