@@ -1,5 +1,7 @@
 """Scales for an NLP's variables, residuals and cost."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from modelc.backends.meshes.curves import Curves
@@ -9,6 +11,7 @@ from modelc.backends.nlp.layout import ABSENT
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.nlp.variation import NEARLY_CONSTANT
 from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME
 
 COST = 100.0
@@ -45,6 +48,23 @@ def solution_sizes(
     scales = np.where(peaks > _UNRESOLVED * old, np.maximum(peaks, nominals), old)
     scales = np.where(narrow, np.where(varies, spans, old), scales)
     return scales, narrow, np.where(varies, spans, scales)
+
+
+def sobered(
+    functions: PointFunctions, solution: Curves, scaling: Scaling, first: Mapping[Expr, float]
+) -> Scaling:
+    """A scale that a wild start has blown up would pass off a whole solution as noise.
+
+    It goes back to what the `first` start of the solve had, or to the solution's size.
+    """
+    scales, sober = (
+        scaling.variables.copy(),
+        np.array([first.get(s, np.inf) for s in functions.decided]),
+    )
+    if (_UNRESOLVED * scales[:-1] > sober).any():
+        sober = np.maximum(sober, np.abs(_table(functions, solution)).max(axis=1))
+        scales[:-1] = np.where(_UNRESOLVED * scales[:-1] > sober, sober, scales[:-1])
+    return scaling._replace(variables=scales)
 
 
 def solution_scaling(

@@ -124,6 +124,7 @@ _ABOUT_FACTORIZING = re.compile(
 )
 """Whoever sets such an option expects IPOPT's own linear solvers."""
 _MOST_FAILURES = 8
+_NEARLY = {"inf_pr": 1e-5, "inf_du": 1e-5, "mu": 1e-7}
 _OTHER_OPTIMUM = re.compile("mu_target|obj_scaling_factor")
 """With such an option, IPOPT seeks a point that Newton's method would not."""
 
@@ -230,7 +231,9 @@ class Ipopt:
         status, history = stats["return_status"], stats.get("iterations", {})
         if status == "Invalid_Option" and not kkt:
             raise self._bad_options("")
-        if ending and _ENDINGS.get(status) is not Ending.CONVERGED:
+        if ending in (Ending.SLOW, Ending.STALLED) and _is_nearly_optimal(history):
+            ending, status = Ending.CONVERGED, "Nearly_Converged"
+        elif ending and _ENDINGS.get(status) is not Ending.CONVERGED:
             status = _OUR_STATUSES[ending]
         elif status == "Maximum_Iterations_Exceeded" and "max_iter" not in self._options:
             ending = Ending.SLOW
@@ -275,6 +278,11 @@ class Ipopt:
         if call and call.failure and not isinstance(call.failure, Exception):
             raise call.failure
         return found, Ending.INACCURATE if call and call.failure else self._watcher.ending
+
+
+def _is_nearly_optimal(history: Mapping[str, list[float]]) -> bool:
+    """In a flat valley IPOPT can creep on for ever. The caller tests each optimum for itself."""
+    return bool(history) and all(history[name][-1] < most for name, most in _NEARLY.items())
 
 
 def _own_system(options: Mapping[str, Any], constraints: int) -> KktSystem | None:

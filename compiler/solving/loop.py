@@ -28,6 +28,13 @@ def solve(runner: Runner, warm: Step | None) -> Attempt:
         if best.optimal:
             runner.stage = "other starts"
             runner.best = best = cheapest_optimum(search, best)
+            if search.is_undercut(best):
+                message = (
+                    f"the optimum is a local one: a feasible point costs {search.feasible_cost:.6g}"
+                )
+                runner.remarks.append(
+                    warning("local-optima", f"{message}; try --starts N or a --guess")
+                )
             runner.stage = "mesh refinement"
             best = refined(search, best)
         return best

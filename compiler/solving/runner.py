@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from modelc.backends.meshes.curves import Curves
 from modelc.backends.meshes.phases import same_ends
-from modelc.backends.nlp.scaling import solution_sizes
+from modelc.backends.nlp.collocation import Scaling
+from modelc.backends.nlp.scaling import sobered, solution_sizes
 from modelc.backends.numerics.recovery import representative
 from modelc.backends.solvers.ipopt import Ipopt, Origin
 from modelc.backends.solvers.optimality import optimality_gap
@@ -57,6 +58,7 @@ class Runner:
         """The answer, if the solve were to end now."""
         self.refinements = 0
         budget.count_equations(len(builder.formulation.program.dae.model.equations))
+        self._first_scales: dict[Expr, float] = {}
         self.optima: list[dict[str, Any]] = []
         self.remarks: list[Diagnostic] = []
         options = builder.settings.ipopt
@@ -130,12 +132,16 @@ class Runner:
             curves, in_order = self._with_exact_ends(curves)
             drift = drift_from_data(collocation, curves)
         curves.values[TIME] = curves.mesh.instants
+        if not self.runs:
+            self._first_scales = dict(
+                zip(program.functions.decided, start.scaling.variables, strict=False)
+            )
         lost = program.complete(curves.values)
         program.settle(curves, start.scaling.variables)
         curves.add_timed_values([*assessor.timed, *program.functions.timed])
         verdict, gap, shrunk = assessor.assess(start, run, curves.values), 0.0, False
         if run.converged and not step.elastic:
-            scales, _, spans = solution_sizes(program.functions, curves, start.scaling)
+            scales, _, spans = solution_sizes(program.functions, curves, self._sober(start, curves))
             if not self._own_cost:
                 gap = optimality_gap(
                     collocation, start.scaling, arguments, run, spans, self.negligible_gap
@@ -163,6 +169,13 @@ class Runner:
         attempt = Attempt(step, run, curves, lost, objective, verdict, in_order, drift, gap, shrunk)
         self.runs.append(attempt.to_json())
         return attempt
+
+    def _sober(self, start: Start, point: Curves) -> Scaling:
+        if not self.runs:
+            return start.scaling
+        return sobered(
+            start.transcription.program.functions, point, start.scaling, self._first_scales
+        )
 
     def _has_vanished(self, cost: float) -> bool:
         """A square that is least on a bound shrinks with each new scale, and keeps its gap."""
@@ -195,7 +208,8 @@ class Runner:
         """From an optimum and its multipliers, in any formulation."""
         point, formulation = source.finite(), formulation or source.formulation
         point = point._replace(values=point.values | (changes or {}))
-        start = self.builder.resume(formulation, point, self.data, source.start)
+        before = source.start._replace(scaling=self._sober(source.start, point))
+        start = self.builder.resume(formulation, point, self.data, before)
         # The matrices near that point are no easier to factorize.
         start = start._replace(mumps=source.start.mumps and not source.curves.mesh.coarse)
         if source.program.stamp is not formulation.program.stamp:

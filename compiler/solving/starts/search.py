@@ -30,6 +30,7 @@ _MOST_ITERATIONS, _LEAST_WORK = 1200, 5.0
 """The search may cost so many iterations on the mesh, or else so much work."""
 _MIDDLE_WINDOW, _LONG_WINDOW = 50, 90
 """For starts near a guess of the user's, and from that guess itself."""
+_NEARLY_FEASIBLE = 10 * TOLERANCE
 _SEEDS, _LONGER = 4, 4.0
 
 
@@ -200,11 +201,26 @@ class Search:
                 Reason.HORIZON, f"a final time of {values[FINAL_TIME]:g}", other.curves
             )
 
+    @property
+    def feasible_cost(self) -> float:
+        """The least among the guesses, and the runs that were given up at a feasible point."""
+        unfinished = (
+            each.objective
+            for each in self.outcomes
+            if each.run.ending in (Ending.SLOW, Ending.STALLED)
+            and each.assessment.residual <= _NEARLY_FEASIBLE
+            and not (each.curves.mesh.coarse or each.start.rounding)
+        )
+        return min([*unfinished, *(g.feasible_cost for g in self.guesses)], default=math.inf)
+
+    def is_undercut(self, optimum: Attempt) -> bool:
+        ceiling = self.feasible_cost
+        return optimum.objective > ceiling + 1e-2 * abs(ceiling) + optimum.cost_noise
+
     def _is_final(self, found: Attempt) -> bool:
-        """Whether no other start could do better. An optimum must not cost more than a guess."""
+        """Whether no other start could do better. An optimum must beat each feasible point."""
         if found.optimal:
-            ceiling = min((guess.feasible_cost for guess in self.guesses), default=math.inf)
-            return found.objective <= ceiling + 1e-2 * abs(ceiling) + found.cost_noise
+            return not self.is_undercut(found)
         ending, verdict = found.run.ending, found.assessment
         return (
             ending in (Ending.LIMIT, Ending.OUTGROWN)

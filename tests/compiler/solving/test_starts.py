@@ -135,3 +135,10 @@ def test_a_hard_classic_problem_reaches_its_published_optimum_within_a_budget(na
     known = float(re.search(r"(?:Known answer:|; optimum) (-?[\d.]+)", path.read_text())[1])
     result = modelc.compile(path).transcribe().solve()
     assert result.objective == pytest.approx(known, rel=1e-4) and result.iterations < most
+
+
+@pytest.mark.parametrize("elements", [190, 200])
+def test_a_run_that_creeps_along_a_flat_valley_gives_no_way_to_a_wild_start(elements):
+    """Its simulations grow by e^40. The mesh leaves about 1% of Betts's optimum."""
+    result = modelc.compile(CLASSIC / "alp_rider.mop").transcribe(elements).solve()
+    assert result.objective == pytest.approx(2030.856, rel=0.02)
