@@ -70,11 +70,12 @@ class BlockSolver:
             self._solvers.append(_Loop(model, block))
         if waiting:
             self._solvers.append(Stretch(waiting))
+        self._loops = {s.block: s for s in self._solvers if isinstance(s, _Loop)}
 
     @property
     def iterated(self) -> list[Expr]:
         """The variables whose starts matter."""
-        return [v for s in self._solvers if isinstance(s, _Loop) for v in s.block.variables]
+        return [v for block in self._loops for v in block.variables]
 
     def solve(
         self, values: Values, points: int, given: Container[Expr], effort: Effort = Effort.PERSIST
@@ -98,9 +99,18 @@ class BlockSolver:
         """The linear blocks that leave a variable undetermined, each with the points where."""
         return [found for solver in self._solvers for found in solver.singular(values, points)]
 
+    def signs(self, block: Block, values: Values, points: int) -> Array:
+        """Of a block's determinant, or ones if that is constant or too costly."""
+        size = len(block.variables)
+        if block not in self._loops or size * size * points > _MOST_DENSE_ENTRIES:
+            return np.ones(points)
+        system = self._loops[block].system
+        slopes = system.slopes(stacked((values[s] for s in block.variables), points), values)
+        return np.ones(points) if (slopes == slopes[:, :1]).all() else system.signs(slopes)
+
     def unmatched(self, values: Values, points: int) -> list[tuple[Block, Mask]]:
         """Likewise the nonlinear ones, where the branches that are taken leave a variable out."""
-        loops = (s for s in self._solvers if isinstance(s, _Loop) and not s.block.linear)
+        loops = (s for s in self._loops.values() if not s.block.linear)
         return [(s.block, where) for s in loops if (where := s.unmatched(values, points)).any()]
 
 
@@ -111,7 +121,7 @@ class _Loop:
         self._chains: dict[object, list[tuple[int, Tape]]] = {}
 
     @cached_property
-    def _system(self) -> BlockSystem:
+    def system(self) -> BlockSystem:
         return BlockSystem(self.block)
 
     def _attributes(self, values: Values) -> tuple[Array, Array, Array]:
@@ -129,7 +139,7 @@ class _Loop:
 
     def solve(self, values: Values, points: int, given: Container[Expr], effort: Effort) -> bool:
         variables = self.block.variables
-        known = {s: values[s] for s in self._system.known}
+        known = {s: values[s] for s in self.system.known}
         start = stacked((values[s] for s in variables), points)
         scale, low, high = self._attributes(values)
         attempts = self._attempts(scale, low, high, tuple(s in given for s in variables), effort)
@@ -139,8 +149,8 @@ class _Loop:
             there = at_points(known, at)
             found, good = method(x0, there)
             if not self.block.linear and good.any():
-                good &= ~self._system.has_faded(x0, found, there)
-                good &= ~self._system.is_pole(x0, found, there, scale)
+                good &= ~self.system.has_faded(x0, found, there)
+                good &= ~self.system.is_pole(x0, found, there, scale)
             x[:, at[good]], solved[at[good]] = found[:, good], True
 
         informed = any(s in given and is_array(values[s]) for s in variables)
@@ -170,7 +180,7 @@ class _Loop:
         self, scale: Array, low: Array, high: Array, given: tuple[bool, ...], effort: Effort
     ) -> list[_Method]:
         """From the fastest to the sturdiest. The last leaves the bounds to find any root."""
-        system = self._system
+        system = self.system
         if effort is Effort.FOLLOW:
             low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
 
@@ -253,7 +263,7 @@ class _Loop:
         size = len(self.block.variables)
         if not self.block.linear or size * size * points > _MOST_DENSE_ENTRIES:
             return []
-        matrices = self._system.dense(self._system.slopes(np.zeros((size, points)), values))
+        matrices = self.system.dense(self.system.slopes(np.zeros((size, points)), values))
         for axis in (2, 1, 2, 1):
             largest = np.abs(matrices).max(axis=axis, keepdims=True)
             matrices /= np.where(largest > 0, largest, 1)
@@ -264,8 +274,8 @@ class _Loop:
         if not any(n.op == "if" for n in postorder(e.residual for e in self.block.equations)):
             return np.zeros(points, bool)
         x = stacked((values[s] for s in self.block.variables), points)
-        patterns, at = np.unique(self._system.slopes(x, values) != 0, axis=1, return_inverse=True)
-        matchings = (maximum_matching(self._system.pattern(each), len(x)) for each in patterns.T)
+        patterns, at = np.unique(self.system.slopes(x, values) != 0, axis=1, return_inverse=True)
+        matchings = (maximum_matching(self.system.pattern(each), len(x)) for each in patterns.T)
         return np.array([UNMATCHED in each for each in matchings])[at.ravel()]
 
 

@@ -1,7 +1,7 @@
 """Compiles expressions to functions that all read one vector of values.
 
-CasADi is ready sooner, and simplifies its derivatives. The interpreter skips the branches that are
-not taken, of which a medium has many, and differentiates a call only where a slope is asked for.
+CasADi simplifies its derivatives, and copes with many unknowns. The interpreter is faster, skips
+the branches that are not taken, and differentiates a call only where a slope is asked for.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,6 +21,8 @@ from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr, intern, postorder
 
 _FEWEST_COLUMNS, _LONG_ROW = 150, 50
+_MOST_PLAIN = 1000
+"""Operations. CasADi writes out a Jacobian of few unknowns, which is then many times as long."""
 _MOST_GUARDED = 2000
 """Operations within branches, counted once for each if-expression around them."""
 _MOST_TABULATED = 50_000
@@ -41,9 +43,13 @@ class Functions(Protocol):
         """How fast the rows change where some symbols change at these speeds."""
 
 
-def functions_for(expressions: Iterable[Expr], symbols: Sequence[Expr], values: Array) -> Functions:
+def functions_for(
+    expressions: Iterable[Expr], unknowns: int, symbols: Sequence[Expr], values: Array
+) -> Functions:
     """Whichever suits a model with these expressions."""
     nodes = postorder(expressions)
+    if len(nodes) > _MOST_PLAIN and unknowns <= _FEWEST_COLUMNS:
+        return Interpreted(symbols, values)
     depths = dict.fromkeys(nodes, 0)
     for node in reversed(nodes):
         for k, arg in enumerate(node.args):

@@ -79,7 +79,7 @@ class Machine:
             [*form.scales(form.states, point), 1, *form.scales(form.iterated, point)]
         )
         self._margins = [m.value for flag in form.flags for m in flag.margins]
-        functions = functions_for(self._expressions, self._symbols, self.values)
+        functions = functions_for(self._expressions, len(self.y), self._symbols, self.values)
         self._define(functions)
         self._compile_dae(functions)
         self._compile_roots(functions)

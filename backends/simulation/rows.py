@@ -7,17 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from modelc.backends.algebraic.initialization import explain_singular_block, explain_unsolved
-from modelc.backends.algebraic.newton import BlockSystem
 from modelc.backends.simulation.machine import ABSOLUTE_SHARE, Machine
 from modelc.backends.verification.residuals import TOLERANCE, Residuals
 from modelc.ir.build import TIME
 from modelc.ir.calculus import NONSMOOTH
 from modelc.ir.diagnostics import Diagnostic, SingularError, SolveError, listing, warning
-from modelc.ir.evaluate import Array, Values, evaluate, stacked
+from modelc.ir.evaluate import Array, Values, evaluate
 from modelc.ir.expr import Expr, postorder
 from modelc.passes.structure.blocks import Block
 
-_MOST_ENTRIES = 4_000_000
 _MOST_CORRECTIONS = 4
 _LARGEST_CORRECTION, _CLEARANCE = 10, 1e-6
 """In tolerances."""
@@ -118,7 +116,7 @@ def _singularities(
     held = set(form.held)
     for block in form.blocks:
         if (len(block.variables) > 1 or not block.linear) and _is_smooth(block, held):
-            signs = _determinant_signs(block, values, points)
+            signs = form.solver.signs(block, values, points)
             for k in np.flatnonzero((signs[1:] * signs[:-1] < 0) & (np.diff(places) == 1))[:1]:
                 message = (
                     f"the equations for {listing(s.label for s in block.variables)} pass a "
@@ -133,13 +131,3 @@ def _is_smooth(block: Block, held: set[Expr]) -> bool:
     """A switch may change the determinant's sign without harm."""
     nodes = postorder(e.residual for e in block.equations)
     return not any(node.op in NONSMOOTH or node in held for node in nodes)
-
-
-def _determinant_signs(block: Block, values: Values, points: int) -> Array:
-    if len(block.variables) ** 2 * points > _MOST_ENTRIES:
-        return np.ones(points)
-    system = BlockSystem(block)
-    slopes = system.slopes(stacked((values[s] for s in block.variables), points), values)
-    if (slopes == slopes[:, :1]).all():
-        return np.ones(points)
-    return system.signs(slopes)
