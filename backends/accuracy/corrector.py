@@ -31,7 +31,7 @@ class Correction(NamedTuple):
     change: Array
     """What the finer collocation adds."""
     doubt: Array
-    """What inputs of a higher degree might add."""
+    """For the states only: the size of that, or of what inputs of a higher degree might add."""
     violations: Array
     """A column for each path constraint: the share of their sizes by which variables must move."""
 
@@ -62,13 +62,12 @@ class Corrector:
         settled = system.pointwise(right)[..., 0]
         between = start + settled * scales
         between[:, states : 2 * states] = table[:, states : 2 * states]
-        lacking = np.zeros_like(table)
-        for s in (s for s in functions.controls if s not in coarse.smoothed):
-            lacking[:, functions.slot[s]] = (
-                uncertainty(solution, s, mesh) / sizes[functions.slot[s]]
-            )
-        right = np.concatenate([right, system.times(lacking)[:, :equations, None]], axis=2)
-        change, doubt = system.coupled(mesh, right).transpose(2, 0, 1)
+        if free := [s for s in functions.controls if s not in {*coarse.smoothed, *coarse.holds}]:
+            lacking = np.zeros_like(table)
+            for s, slot in ((s, functions.slot[s]) for s in free):
+                lacking[:, slot] = uncertainty(solution, s, mesh) / sizes[slot]
+            right = np.concatenate([right, system.times(lacking)[:, :equations, None]], axis=2)
+        change, *doubts = system.coupled(mesh, right).transpose(2, 0, 1)
         change = np.where(mesh.is_node[:, None], change - settled, 0)
         violations = residuals[:, equations:]
         if equal := [getattr(r, "relation", "=") == "=" for r in functions.along[equations:]]:
@@ -76,10 +75,11 @@ class Corrector:
             excess = np.where(equal, np.abs(excess), np.maximum(excess, 0))
             reach = system.reach(mesh)[:, equations:]
             violations = np.minimum(excess / np.where(reach > 0, reach, np.inf), 1)
-        tables = between, change * scales, doubt * scales
-        for each in tables:
+        doubt = np.maximum.reduce(np.abs([change, *doubts]))[:, states : 2 * states]
+        change *= scales
+        for each in (between, change):
             each[:, :states] /= mesh.point_lengths[:, None]
-        return Correction(mesh, *tables, violations)
+        return Correction(mesh, between, change, doubt * scales[:states], violations)
 
     def _sampled(self, solution: Curves, mesh: Mesh, data: Data) -> Array:
         functions, coarse = self._functions, solution.mesh

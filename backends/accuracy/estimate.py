@@ -48,13 +48,14 @@ class Estimate:
     """The part that is due to bounds and constraints."""
     cost: Array = field(init=False)
     """The part that is due to the cost, the fitted variables, and what the points miss."""
-    decay: Array = field(init=False)
-    """About the share of the error that would be left with one more node."""
+    states: Array = field(init=False)
+    local: Array = field(init=False)
+    """A row for each state: its values, and its own error in each element, over its size."""
     what: str | None = None
     """The quantity with the largest error."""
 
     def __post_init__(self) -> None:
-        self.errors, self.limits, self.cost, self.decay = np.zeros((4, self.mesh.elements))
+        self.errors, self.limits, self.cost = np.zeros((3, self.mesh.elements))
 
     def add(self, table: Array, names: Callable[[int], str], part: Array | None) -> None:
         """The table has a row for each quantity. It also counts towards one `part`."""
@@ -72,13 +73,19 @@ class Estimate:
         self.add(row, lambda _: name, self.cost)
 
     @property
+    def decay(self) -> Array:
+        """About the share of the error that would be left with one more node."""
+        highest = np.abs(leading_coefficients(self.mesh, self.states.T, True)[1])
+        return np.asarray(self.local.max(axis=0, initial=0) / highest.max(axis=1, initial=1e-300))
+
+    @property
     def error(self) -> float:
         return float(self.errors.max())
 
     @property
     def time(self) -> float:
         worst = self.errors.argmax()
-        return float(self.mesh.edges[worst : worst + 2].mean())
+        return float(self.mesh.edges[worst] + self.mesh.edges[worst + 1]) / 2
 
 
 class _Between(NamedTuple):
@@ -158,13 +165,9 @@ class Estimator:
         own = slice(len(states), 2 * len(states))
         least = _REGULATED * np.abs(table[own]).max(axis=1) * self._unmentioned
         sizes = np.maximum(estimate.sizes[own], least)
-        change, doubt = (e[:, own].T / sizes[:, None] for e in correction[2:4])
-        inside = fine.per_element(np.abs(change), np.maximum)
-        highest = leading_coefficients(estimate.mesh, (table[own] / sizes[:, None]).T, True)
-        inside = np.maximum(inside, fine.per_element(np.abs(doubt), np.maximum))
-        local: Array = inside.max(axis=0, initial=0)
-        estimate.decay = local / np.maximum(np.abs(highest[1]).max(axis=1, initial=0), 1e-300)
-        carried = _accumulated(change[:, fine.last], signed=True)
+        inside = fine.per_element(correction.doubt.T, np.maximum) / sizes[:, None]
+        estimate.states, estimate.local = table[own] / sizes[:, None], inside
+        carried = _accumulated((correction.change[fine.last, own] / sizes).T, signed=True)
         estimate.add(np.maximum(inside, carried), lambda k: states[k].name, None)
 
     def _add_bounds(self, estimate: Estimate, solution: Curves, reported: Curves) -> None:
@@ -291,7 +294,8 @@ class Estimator:
 
 
 def _sizes(table: Array) -> Array:
-    return np.asarray(np.minimum(np.abs(table).max(axis=1), _RANGES * np.ptp(table, axis=1)))
+    low, high = table.min(axis=1), table.max(axis=1)
+    return np.asarray(np.minimum(np.maximum(high, -low), _RANGES * (high - low)))
 
 
 def _accumulated(errors: Array, signed: bool = False) -> Array:
@@ -302,6 +306,6 @@ def _accumulated(errors: Array, signed: bool = False) -> Array:
     errors = finite(np.minimum(np.maximum(errors, -_HUGE), _HUGE))
     sizes = np.abs(errors)
     sums = np.abs((errors if signed else sizes).cumsum(axis=1))
-    typical = (sizes**2).sum(axis=1) / (sizes.sum(axis=1) + 1e-300) + 1e-300
-    shares = np.minimum(sizes / typical[:, None], 1) * (1 + 1e-9 * sizes / typical[:, None])
+    sizes /= ((sizes * sizes).sum(axis=1) / (sizes.sum(axis=1) + 1e-300) + 1e-300)[:, None]
+    shares = np.minimum(sizes, 1) * (1 + 1e-9 * sizes)
     return np.asarray(shares * sums.max(axis=1, keepdims=True, initial=0))

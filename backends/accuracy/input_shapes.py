@@ -33,8 +33,6 @@ def constant_elements(mesh: Mesh, s: Expr) -> Mask:
 def uncertainty(solution: Curves, s: Expr, fine: Mesh) -> Array:
     """At the points of the `raised` mesh: the next term of the input's series."""
     mesh, signal = solution.mesh, solution.values[s]
-    if s in mesh.holds:
-        return np.zeros(fine.size)
     elements, shares = fine.places
     each = np.arange(mesh.elements)
     starts = mesh.read(Places(each, np.zeros(mesh.elements)), False, signal)

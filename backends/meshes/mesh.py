@@ -122,6 +122,11 @@ class Mesh:
         return np.asarray(np.cumsum(self.degrees + self.open[:-1]) - self.degrees)
 
     @cached_property
+    def heads(self) -> Indices:
+        """Each element's first point, which may be its opening."""
+        return np.asarray(self.first - self.open[:-1])
+
+    @cached_property
     def last(self) -> Indices:
         return self.first + self.degrees - 1
 
@@ -266,7 +271,7 @@ class Mesh:
 
     def per_element(self, values: Array, ufunc: np.ufunc = np.add) -> Array:
         """Reduces the last axis over each element's points."""
-        return np.asarray(ufunc.reduceat(values, self.first - self.open[:-1], axis=-1))
+        return np.asarray(ufunc.reduceat(values, self.heads, axis=-1))
 
     @cached_property
     def end_shares(self) -> csr_array:
@@ -356,7 +361,7 @@ class Mesh:
     def constant_from(self, s: Expr) -> Indices:
         """For each point, the first one at which this input must have the same value."""
         points, elements = np.arange(self.size), self.places.elements
-        heads = self.first - self.open[:-1]
+        heads = self.heads
         if s in self.holds:
             return np.maximum.accumulate(np.where(self.holds[s], heads, 0))[elements]
         if s in self.flat:

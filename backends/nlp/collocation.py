@@ -170,9 +170,8 @@ class Collocation:
         low, high = self._limits(start)  # IPOPT relaxes them a little
         if not clipped:
             low, high = np.full_like(low, -np.inf), np.full_like(high, np.inf)
-        shared[: len(functions.free)] = np.clip(
-            shared[: len(functions.free)], low[count:], high[count:]
-        )
+        free = shared[: len(functions.free)]
+        np.minimum(np.maximum(free, low[count:]), high[count:], out=free)
         values = start | dict(zip(functions.free, shared.tolist(), strict=False))
         if functions.moving:
             pairs = zip(mesh.ends, layout.end_columns.tolist(), strict=True)
@@ -182,7 +181,7 @@ class Collocation:
         matrix = (layout.selection @ vector).reshape(mesh.size, count).T
         matrix = matrix * scaling.variables[:count, None] + scaling.offsets[:count, None]
         matrix[: len(functions.derivatives)] /= mesh.point_lengths
-        np.clip(matrix, low[:count, None], high[:count, None], out=matrix)
+        np.minimum(np.maximum(matrix, low[:count, None]), high[:count, None], out=matrix)
         values.update(zip(functions.varying, matrix, strict=True))
         values.update((s, start[s]) for s in functions.recorded)
         if functions.moving:

@@ -260,7 +260,7 @@ def constants(
         times = instants_at(mesh, places)
         samples = [times, np.nan_to_num(measured.values), measured.taken]
         found.append(np.array([*_clock(mesh, places, times, moved), *samples]).T)
-    if count := len(_inner_moving(layout)):
+    if functions.moving and (count := len(_inner_moving(layout))):
         found.append(np.full((1, count), origin))
     found += (instants_at(mesh, places)[:, None] for places in sampling.delayed)
     return found + [

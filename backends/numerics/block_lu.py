@@ -32,16 +32,18 @@ def solve_blocks(
     if not size:
         return right
     entries, rows, columns = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
+    sizes = right.shape[1] * (np.ones(len(right), np.int64) if counts is None else counts)
+    if (stride := int(sizes.max())) <= _LARGEST_DENSE:
+        found, room = np.array(right, float, order="C"), np.zeros(size * stride)
+        given = len(entries), entries, rows, columns, (sizes.cumsum() - sizes).repeat(sizes)
+        if small_blocks.solve(
+            *given, len(sizes), sizes, stride, room, right.shape[2], found.ravel()
+        ):
+            return found
     sums = np.bincount(rows, np.abs(entries), size)
     sums[sums == 0] = 1
-    entries, flat = entries / sums[rows], right.reshape(size, -1) / sums[:, None]
-    sizes = right.shape[1] * (np.ones(len(right), np.int64) if counts is None else counts)
-    if (most := int(sizes.max())) <= _LARGEST_DENSE and len(entries):
-        firsts, found = (sizes.cumsum() - sizes).repeat(sizes), np.array(flat, order="C")
-        matrices: Any = np.bincount(rows * most + columns - firsts[rows], entries, size * most)
-        if small_blocks.solve(len(sizes), sizes, most, matrices, flat.shape[1], found.ravel()):
-            return found.reshape(right.shape)
-    matrix = csc_array((entries, (rows, columns)), (size, size))
+    matrix = csc_array((entries / sums[rows], (rows, columns)), (size, size))
+    flat = right.reshape(size, -1) / sums[:, None]
     try:
         solution = block_lu(matrix).solve(flat)
     except RuntimeError:

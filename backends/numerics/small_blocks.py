@@ -52,16 +52,43 @@ def _substitute(size: int, stride: int, matrix: Reals, sides: int, right: Reals)
 
 
 @kernel
-def solve(blocks: int, sizes: Longs, stride: int, matrices: Reals, sides: int, right: Reals) -> int:
-    """The blocks' rows follow each other, each `stride` long. The solution replaces `right`.
+def solve(
+    count: int,
+    entries: Reals,
+    rows: Longs,
+    columns: Longs,
+    firsts: Longs,
+    blocks: int,
+    sizes: Longs,
+    stride: int,
+    matrices: Reals,
+    sides: int,
+    right: Reals,
+) -> int:
+    """The solution replaces `right`. The result is 0 if a block is singular.
 
-    The result is 0 if a block is singular.
+    `firsts` has the first column of each row's block. `matrices` starts as zeros, `stride` a row.
     """
+    for k in range(count):
+        matrices[rows[k] * stride + columns[k] - firsts[rows[k]]] += entries[k]
     first = 0
     for block in range(blocks):
-        matrix, own = matrices[first * stride :], right[first * sides :]
-        if _eliminate(sizes[block], stride, matrix, sides, own) == 0:
+        matrix, side = matrices[first * stride :], right[first * sides :]
+        _equilibrate(sizes[block], stride, matrix, sides, side)
+        if _eliminate(sizes[block], stride, matrix, sides, side) == 0:
             return 0
-        _substitute(sizes[block], stride, matrix, sides, own)
+        _substitute(sizes[block], stride, matrix, sides, side)
         first += sizes[block]
     return 1
+
+
+def _equilibrate(size: int, stride: int, matrix: Reals, sides: int, right: Reals) -> None:
+    for row in range(size):
+        own, side, total = matrix[row * stride :], right[row * sides :], 0.0
+        for k in range(size):
+            total += np.fabs(own[k])
+        if total > 0:
+            for k in range(size):
+                own[k] /= total
+            for k in range(sides):
+                side[k] /= total

@@ -29,7 +29,9 @@ def optimality_gap(
     on_bounds, on_rows = run.multipliers["lam_x0"], run.multipliers["lam_g0"]
     gap = _complementarity(x, arguments["lbx"], arguments["ubx"], on_bounds)
     gap += _complementarity(run.g, arguments["lbg"], arguments["ubg"], on_rows)
-    gap += np.abs(on_rows) @ np.abs(run.g - np.clip(run.g, arguments["lbg"], arguments["ubg"]))
+    gap += np.abs(on_rows) @ np.abs(
+        run.g - np.minimum(np.maximum(run.g, arguments["lbg"]), arguments["ubg"])
+    )
     reach = np.append(spans / scaling.variables[:-1], 1)
     point = {"x": x, "p": arguments["p"]}
     weights, gradient = reach[collocation.layout.owners], nlp.gradient(point)["slopes"]
