@@ -1,11 +1,12 @@
-"""File to solution against a plain CasADi formulation, and the overhead of solving again.
+"""File to solution against two CasADi formulations, and the overhead of solving again.
 
     python benchmarks/end_to_end.py [NAME...]
 
-modelc has its default options, so it refines its mesh. The plain side is what a CasADi user would
-write: the whole DAE of index one on 50 elements from the same guess, every variable scaled by its
-size, one SX expression for the NLP, and IPOPT's defaults. It is handed that DAE and the guess for
-nothing, and controls no error, while modelc's time includes reading the files.
+modelc has its default options, so it refines its mesh. CasADi gets the whole DAE of index one on 50
+elements, with the same guess and scales. It is handed those for nothing, and controls no error, while
+modelc's time includes reading the files. The plain formulation is one SX expression, with IPOPT's
+defaults. The mapped one has one function for a point, mapped over the mesh, and modelc's settings of
+IPOPT's barrier and of MUMPS.
 
 Each run has a process of its own, so that no cache is warm. Each figure is a median over runs.
 """
@@ -21,9 +22,14 @@ from problems import ORIGINAL, OURS, PROJECT, in_fresh_process
 
 import modelc
 
-TIME_LIMIT = 120.0
+TIME_LIMIT = float(os.environ.get("TIME_LIMIT", 120))
 RUNS, RESOLVES = int(os.environ.get("RUNS", 3)), 3
-PHASES = ("compile", "guess", "build", "solve")
+TUNED = {
+    "mu_init": 1e-3,
+    "bound_mult_init_method": "mu-based",
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 6,
+}
 
 
 def transcribe(benchmark, **options):
@@ -35,16 +41,23 @@ def megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def plain(benchmark):
+def by_casadi(benchmark, mapped):
+    """Seconds, megabytes, the cost, and whether that is an optimum."""
     solver = transcribe(benchmark, scheme=0)
-    arguments = solver.arguments()
+    arguments, nlp = solver.arguments(), solver.nlp
     began = time.perf_counter()
-    options = {"print_level": 0, "sb": "yes", "max_wall_time": TIME_LIMIT}
-    settings = {"expand": True, "ipopt": options, "print_time": False, "show_eval_warnings": False}
-    whole = ca.nlpsol("plain", "ipopt", solver.nlp, settings)
-    built = time.perf_counter()
+    options = {"print_level": 0, "sb": "yes", "max_wall_time": TIME_LIMIT} | (
+        TUNED if mapped else {}
+    )
+    settings = {
+        "expand": not mapped,
+        "ipopt": options,
+        "print_time": False,
+        "show_eval_warnings": False,
+    }
+    whole = ca.nlpsol("casadi", "ipopt", nlp, settings)
     cost = float(whole(**arguments)["f"])
-    return built - began, time.perf_counter() - built, cost, whole.stats()["success"]
+    return time.perf_counter() - began, megabytes(), cost, whole.stats()["success"]
 
 
 def overhead(solver, result):
@@ -65,38 +78,45 @@ def overhead(solver, result):
     return statistics.median(shares[1:])
 
 
-def measure(benchmark):
+def by_modelc(benchmark):
     # Imports and plugins are loaded by this, and count for neither side.
     modelc.compile(PROJECT / "testmodels" / "van_der_pol.mop").transcribe().solve()
     began = time.perf_counter()
     solver = transcribe(benchmark)
     result = solver.solve()
-    ours = time.perf_counter() - began
-    memory, share = megabytes(), overhead(solver, result)
-    build, solve, cost, solved = plain(benchmark)
-    remark = "" if solved else " (failed)"
-    if solved and abs(cost - result.objective) > 1e-3 * abs(cost):
-        remark = f" (cost {cost:.6g} against {result.objective:.6g})"
-    phases = [result.seconds[phase] for phase in PHASES]
-    return remark, [build, solve, megabytes(), *phases, ours, memory, (build + solve) / ours, share]
+    return time.perf_counter() - began, megabytes(), result.objective, overhead(solver, result)
+
+
+def median_of(function, *arguments):
+    runs = [in_fresh_process(function, *arguments) for _ in range(RUNS)]
+    return [*map(statistics.median, zip(*runs, strict=True))]
 
 
 def main(names):
     chosen = [b for b in (*ORIGINAL, *OURS) if b.name in names]
     chosen = chosen or [b for b in ORIGINAL if b.present] or OURS
-    plain, ours = "Plain build | solve | MB", f"modelc {' | '.join(PHASES)} | total | MB"
-    print(f"| Problem | {plain} | {ours} | Ratio | Re-solve outside the solver |")
-    print("|---" * 12 + "|")
-    ratios = []
+    peers = "Plain, s | MB | Ratio | Mapped, s | MB | Ratio"
+    print(
+        f"| Problem | modelc, s | MB | {peers} | Re-solve outside the solver |\n"
+        + "|---" * 10
+        + "|"
+    )
+    ratios = {False: [], True: []}
     for benchmark in chosen:
-        remarks, runs = zip(
-            *(in_fresh_process(measure, benchmark) for _ in range(RUNS)), strict=True
-        )
-        build, solve, *seconds, ratio, share = map(statistics.median, zip(*runs, strict=True))
-        ratios.append(ratio)
-        cells = [f"{build:.1f}", f"{solve:.1f}{max(remarks)}", *(f"{s:.2f}" for s in seconds)]
-        print(f"| {benchmark.name} | {' | '.join(cells)} | {ratio:.1f} | {share:.1%} |", flush=True)
-    print(f"\nSeconds. Geometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}")
+        ours, memory, optimum, share = median_of(by_modelc, benchmark)
+        cells = [f"{ours:.2f} | {memory:.0f}"]
+        for mapped, found in ratios.items():
+            seconds, memory, cost, solved = median_of(by_casadi, benchmark, mapped)
+            remark = (
+                f" (cost {cost:.6g})" * (abs(cost - optimum) > 1e-3 * abs(cost))
+                if solved
+                else " (failed)"
+            )
+            found.append(seconds / ours)
+            cells.append(f"{seconds:.1f}{remark} | {memory:.0f} | {found[-1]:.1f}")
+        print(f"| {benchmark.name} | {' | '.join(cells)} | {share:.1%} |", flush=True)
+    plain, mapped = map(statistics.geometric_mean, ratios.values())
+    print(f"\nGeometric means of the ratios: {plain:.1f} and {mapped:.1f}")
 
 
 if __name__ == "__main__":

@@ -4,10 +4,9 @@
 function when a program fails, so one function makes an iteration, and another follows a failure.
 """
 
-from typing import Any
-
 import casadi as ca
 
+from modelc.backends.control.programs import either, solution
 from modelc.backends.control.records import Record
 from modelc.backends.nlp.assembly import Nlp
 
@@ -18,11 +17,6 @@ _SMALL_STEP, _TRUSTED_STEP = 1e-4, 0.1
 """In the variables' scales. A merit function would reject good steps near the optimum."""
 _LENGTHS = [2.0**-k for k in range(7)]
 _LEAST_DAMPING, _SOME_DAMPING, _MOST_DAMPING = 1e-6, 1e-2, 1e4
-_QRQP: dict[str, Any] = {
-    **dict.fromkeys(("print_iter", "print_header", "print_info", "error_on_fail"), False),
-    "min_lam": 1e-9,
-    "dual_inf_tol": 1e-7,
-}
 
 
 class Search:
@@ -48,31 +42,27 @@ class Search:
         rows, jacobian = self._nlp.derivatives["jac_g"](x, p)
         upper = self._nlp.derivatives["hess_lag"](x, p, 1, trial["lam_g"])
         curvature = upper + ca.triu(upper, False).T + damping * ca.DM.eye(x.numel())
-        patterns = {"h": curvature.sparsity(), "a": jacobian.sparsity()}
-        program = ca.conic("program", "qrqp", patterns, _QRQP | {"max_iter": self.most_pivots})
-        found = program(
-            h=curvature,
-            g=slopes,
-            a=jacobian,
-            **{name: frame[name] - x for name in ("lbx", "ubx")},
-            **{f"{side}a": frame[f"{side}g"] - rows for side in ("lb", "ub")},
-            lam_x0=trial["lam_x"],
-            lam_a0=trial["lam_g"],
+        low, high = (ca.vertcat(frame[f"{b}x"] - x, frame[f"{b}g"] - rows) for b in ("lb", "ub"))
+        problem = curvature, ca.densify(slopes), jacobian, low, high
+        step, duals, exact = solution(
+            problem, ca.vertcat(trial["lam_x"], trial["lam_g"]), self.most_pivots
         )
-        step, size = found["x"], ca.norm_inf(found["x"])
-        length = self._length(frame, x, step, found["lam_a"], (cost, rows))
+        size, (lam_x, lam_g) = ca.norm_inf(step), ca.vertsplit(duals, [0, x.numel(), duals.numel()])
+        searched = given, x, step, lam_g, cost, rows
+        (length,) = either(size < _TRUSTED_STEP, lambda *_: [ca.MX(1)], self._length, searched)
         # Full steps shrink at least by their last ratio, which foretells the next one.
         small = ca.logic_or(size < _SMALL_STEP, size**2 < _SMALL_STEP * trial["last"])
-        solved = ca.logic_and(small, damping < _SOME_DAMPING)
+        solved = ca.logic_and(small * exact, damping < _SOME_DAMPING)
         if self._iterations:
             real_time = ca.logic_not(trial["cold"])
             length = ca.if_else(real_time, 1, length)
             solved = ca.if_else(real_time, trial["count"] + 1 >= self._iterations, solved)
         eased = ca.if_else(length == 1, ca.fmax(damping / 100, _LEAST_DAMPING), damping)
-        moved = trial | {"x": x + length * step, "lam_x": found["lam_x"], "lam_g": found["lam_a"]}
+        moved = trial | {"x": x + length * step, "lam_x": lam_x, "lam_g": lam_g}
         moved |= {"verdict": ca.if_else(solved, SOLVED, GOING), "damping": eased}
-        moved |= {"last": ca.if_else(size < _TRUSTED_STEP, size, 0)}
+        moved |= {"last": ca.if_else(exact * (size < _TRUSTED_STEP), size, 0)}
         sound = ca.logic_and(length > 0, ca.sum1(ca.fabs(step)) + ca.fabs(cost) < ca.inf)
+        sound = ca.logic_and(sound, ca.logic_or(exact, size >= _SMALL_STEP))
         choices = self.trial.pack(**moved), self.trial.pack(**_damped(trial))
         after = self._counted(frame, ca.if_else(sound, *choices))
         return ca.Function("iterate", [given, before], [after])
@@ -84,9 +74,10 @@ class Search:
         return ca.Function("retreat", [given, before], [after])
 
     def _length(
-        self, frame: dict[str, ca.MX], x: ca.MX, step: ca.MX, duals: ca.MX, now: tuple[ca.MX, ca.MX]
-    ) -> ca.MX:
+        self, given: ca.MX, x: ca.MX, step: ca.MX, duals: ca.MX, *now: ca.MX
+    ) -> list[ca.MX]:
         """The longest share of the step that lowers an exact penalty function, or else zero."""
+        frame = self.frame.unpack(given)
 
         def merit(cost: ca.MX, rows: ca.MX) -> ca.MX:
             excess = ca.fmax(0, ca.fmax(frame["lbg"] - rows, rows - frame["ubg"]))
@@ -96,7 +87,7 @@ class Search:
         for share in reversed(_LENGTHS):
             better = merit(*self._nlp.values(x + share * step, frame["p"])) < present
             length = ca.if_else(better, share, length)
-        return ca.if_else(ca.norm_inf(step) < _TRUSTED_STEP, 1, length, True)
+        return [length]
 
     def _counted(self, frame: dict[str, ca.MX], packed: ca.MX) -> ca.MX:
         """A warm start that is stuck begins again, and a cold one ends."""

@@ -218,3 +218,24 @@ def test_what_cannot_be_exported_is_refused_before_a_file_is_written(
     with pytest.raises(modelc.InputError, match=words) as refusal:
         modelc.emit(path, period=0.5, output=folder / "controller.c")
     assert refusal.value.diagnostics[0].span and not list(folder.iterdir())
+
+
+@needs_compiler
+def test_after_jumps_of_the_state_a_move_is_optimal_or_says_that_it_is_not(saved, tmp_path):
+    """On some of these programs, qrqp ends with no solution and no error."""
+    path = saved("""optimization M(objectiveIntegrand = x^2 + v^2 + 0.1*u^2 + 0.05*w^2, finalTime = 4)
+        input Real u(min = -1, max = 1), w(min = 0, max = 0.3); Real y(max = 2.5) = x + v^2;
+        Real x(start = 2, fixed = true), v(start = 0, fixed = true, min = -0.7);
+        equation der(x) = v; der(v) = u - 0.1*sin(x) - w*v; constraint u + v >= -1.3; end M;""")
+    controller, draw, fallbacks = modelc.compile(path).controller(0.25), np.random.default_rng(1), 0
+    with compiled(path, tmp_path, 0.25, ("-O1",)) as exported:
+        for k in range(60):
+            if k % 4 == 0:
+                state = {"x": draw.uniform(-2, 2.6), "v": draw.uniform(-0.9, 0.9)}
+            else:
+                state = {name: x * (1 + draw.normal(0, 5e-4)) for name, x in state.items()}
+            answer, move = exported.step(state), controller.step(state)
+            fallbacks += answer.status == "fallback"
+            if answer.status != "fallback":
+                assert answer.inputs == pytest.approx([*move.inputs.values()], abs=2e-3)
+    assert fallbacks < 6
