@@ -59,8 +59,8 @@ _PUSHES = "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "m
 def _warm(push: float) -> dict[str, Any]:
     options = {
         "mu_strategy": "adaptive",
-        # Else the barrier can vanish far from the optimum, and the run creeps along the bounds.
-        "adaptive_mu_safeguard_factor": 1e-4,
+        # Near an optimum, ever shorter steps along a curved constraint would only creep.
+        "accept_after_max_steps": 3,
         "constr_mult_init_max": 1e10,
         "warm_start_init_point": "yes",
     }
