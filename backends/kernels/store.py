@@ -35,19 +35,28 @@ def _library(module: str) -> Callable[[str], int]:
     source, processor = Path(str(sys.modules[module].__file__)), _processor()
     texts = (each.read_bytes() for each in (source, Path(__file__).with_name("translation.py")))
     known = Known.among(vars(sys.modules[module]))
-    key = _digest(
-        b"".join([*texts, f"{known} {sys.platform} {platform.machine()} {processor}".encode()])
-    )
-    folders = filter(None, (cache_folder(), source.parent / "__pycache__"))
-    paths = [folder / f"{source.stem}-{key.hex()[:16]}.code" for folder in folders]
+
+    def compiled() -> bytes:
+        from modelc.backends.kernels.translation import object_code  # late: it is rarely needed
+
+        return object_code(source.read_text("utf-8"), known, processor)
+
+    return kept(source, source.stem, b"".join([*texts, f"{known} {processor}".encode()]), compiled)
+
+
+def kept(
+    module: Path, name: str, origin: bytes, compiled: Callable[[], bytes]
+) -> Callable[[str], int]:
+    """Object code of a module, which is `compiled` only if none from this `origin` is on disk."""
+    key = _digest(f"{sys.platform} {platform.machine()} ".encode() + origin)
+    folders = filter(None, (cache_folder(), module.parent / "__pycache__"))
+    paths = [folder / f"{name}-{key.hex()[:16]}.code" for folder in folders]
     for path in paths:
         with contextlib.suppress(OSError):
             stored = path.read_bytes()
             if stored[:_CHECKSUM] == _digest(code := stored[_CHECKSUM:]):
                 return loaded(code)
-    from modelc.backends.kernels.translation import object_code  # late: it is rarely needed
-
-    code = object_code(source.read_text("utf-8"), known, processor)
+    code = compiled()
     for path in paths:
         with contextlib.suppress(OSError, InputError):
             path.parent.mkdir(0o755, parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ from modelc.backends.nlp.assembly import Nlp
 _OVERHEAD = 4000
 """An iteration on the smallest NLP costs as much as this many more nonzeros."""
 _UNIT = 5e6
-"""Nonzeros times iterations. That is about a second."""
+"""Nonzeros times iterations. That is about half a second."""
 _EQUATION = 1e-3
 _MUMPS = 2.5
 """A factor on the iterations in which MUMPS factorizes."""

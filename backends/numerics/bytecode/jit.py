@@ -1,47 +1,30 @@
 """LLVM's text to machine code in this process, with no C compiler."""
 
-import contextlib
-import hashlib
-import platform
 import re
-import sys
 import weakref
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from modelc.backends.kernels.loading import loaded
-from modelc.ir.diagnostics import InputError
-from modelc.ir.files import cache_folder, write_file
+from modelc.backends.kernels.store import kept
 
 
 def fixed(name: str, source: str) -> Callable[[str], int]:
     """The addresses of functions that are the same for every model.
 
-    Their code is kept in the user's cache, so that only the first process loads LLVM. It suits any
-    processor of this kind.
+    Their code is kept on disk, so that only the first process loads LLVM. It suits any processor
+    of this kind.
     """
-    key = f"{sys.platform} {platform.machine()} {source}".encode()
-    folder = cache_folder()
-    path = folder and folder / f"{name}-{hashlib.sha256(key).hexdigest()[:16]}.code"
-    with contextlib.suppress(OSError):
-        checksum, _, code = (path.read_bytes() if path else b"").partition(b"\n")
-        if checksum == _checksum(code):
-            return loaded(code)
-    llvm = _llvm()
-    target = llvm.Target.from_default_triple()
-    machine = target.create_target_machine(opt=2, reloc="pic", codemodel="small", jit=True)
-    with llvm.parse_assembly(source) as module:
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        code = bytes(machine.emit_object(module))
-    with contextlib.suppress(OSError, InputError):
-        if path:
-            path.parent.mkdir(0o755, parents=True, exist_ok=True)
-            write_file(path, _checksum(code) + b"\n" + code)
-    return loaded(code)
 
+    def compiled() -> bytes:
+        llvm = _llvm()
+        target = llvm.Target.from_default_triple()
+        machine = target.create_target_machine(opt=2, reloc="pic", codemodel="small", jit=True)
+        with llvm.parse_assembly(source) as module:
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            return bytes(machine.emit_object(module))
 
-def _checksum(code: bytes) -> bytes:
-    return hashlib.sha256(code).hexdigest().encode()
+    return kept(Path(__file__), name, source.encode(), compiled)
 
 
 def _llvm() -> Any:
