@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csc_matrix
 
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.nlp.collocation import Collocation, Scaling
@@ -107,4 +106,5 @@ def _spread(mesh: Mesh, periods: int, stepwise: bool) -> ca.DM:
     period = mesh.places.elements // (mesh.elements // periods)
     share = ((mesh.times - mesh.edges[0]) / mesh.horizon * periods - period) * (not stepwise)
     entries = np.tile(np.arange(mesh.size), 2), np.append(period, period + 1)
-    return ca.DM(csc_matrix((np.append(1 - share, share), entries), (mesh.size, periods + 1)))
+    rows, columns = (each.tolist() for each in entries)
+    return ca.DM.triplet(rows, columns, ca.DM([*(1 - share), *share]), mesh.size, periods + 1)

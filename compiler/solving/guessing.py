@@ -207,7 +207,8 @@ class Guesser:
                 quality_of(each, dae.model, targets, self.request.data)
                 for each in (values, constant.curves)
             )
-            cost = math.inf if ours.violation > _ROUNDING else ours.cost
+            delayed = dae.model.optimization and dae.model.optimization.delays  # it ignores those
+            cost = math.inf if ours.violation > _ROUNDING or delayed else ours.cost
             simulated = Guess(values, "a simulation", cost, trusted=steered)
             worse = bool(guessed) or is_worse(ours, theirs)
             found = [constant, simulated] if worse else [simulated, constant]

@@ -1,7 +1,7 @@
 """A portfolio of starts, which are tried, the likely ones first, until one gives an optimum."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, count, islice
 
@@ -203,7 +203,7 @@ class Search:
 
     @property
     def feasible_cost(self) -> float:
-        """The least among the guesses, and the runs that were given up at a feasible point."""
+        """The least among the runs that were given up at a feasible point."""
         unfinished = (
             each.objective
             for each in self.outcomes
@@ -211,16 +211,16 @@ class Search:
             and each.assessment.residual <= _NEARLY_FEASIBLE
             and not (each.curves.mesh.coarse or each.start.rounding)
         )
-        return min([*unfinished, *(g.feasible_cost for g in self.guesses)], default=math.inf)
+        return min(unfinished, default=math.inf)
 
-    def is_undercut(self, optimum: Attempt) -> bool:
-        ceiling = self.feasible_cost
+    def is_undercut(self, optimum: Attempt, by: Iterable[Guess] = ()) -> bool:
+        ceiling = min([self.feasible_cost, *(guess.feasible_cost for guess in by)])
         return optimum.objective > ceiling + 1e-2 * abs(ceiling) + optimum.cost_noise
 
     def _is_final(self, found: Attempt) -> bool:
         """Whether no other start could do better. An optimum must beat each feasible point."""
         if found.optimal:
-            return not self.is_undercut(found)
+            return not self.is_undercut(found, self.guesses)
         ending, verdict = found.run.ending, found.assessment
         return (
             ending in (Ending.LIMIT, Ending.OUTGROWN)

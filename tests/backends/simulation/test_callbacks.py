@@ -93,12 +93,14 @@ def test_only_a_long_run_is_compiled(saved, monkeypatch):
 def test_only_the_first_short_run_loads_llvm(saved, tmp_path):
     """A damaged file is compiled anew."""
     path = saved(ROOT + CHAIN.format(2, ONES[1]))
-    script = f"import sys, modelc; modelc.simulate({path!r}, 'M'); print('llvmlite' in sys.modules)"
+    script = f"""import sys, modelc, modelc.backends.numerics.bytecode.jit as jit
+jit.__file__ = {str(tmp_path / "jit.py")!r}  # or the copy beside its bytecode would serve
+modelc.simulate({path!r}, 'M'); print('llvmlite' in sys.modules)"""
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     run = lambda: subprocess.check_output([sys.executable, "-c", script], env=environment).strip()  # noqa: E731
     assert (run(), run()) == (b"True", b"False")
-    (stored,) = tmp_path.glob("modelc/interpreter-*")
-    stored.write_bytes(stored.read_bytes()[:-9])
+    for stored in tmp_path.glob("*/interpreter-*"):
+        stored.write_bytes(stored.read_bytes()[:-9])
     assert (run(), run()) == (b"True", b"False")
 
 
