@@ -79,6 +79,8 @@ class Origin(Enum):
     """What is known of where a run begins."""
 
     FAR = auto()
+    ASTRAY = auto()
+    """Far too, on a problem on which a run has failed."""
     NEAR = auto()
     WARM = auto()
     """The optimum of a similar problem, with its multipliers."""
@@ -90,6 +92,8 @@ class Origin(Enum):
 
 _STRATEGIES = {
     Origin.FAR: {},
+    # Multipliers that have run away bring so much curvature that the steps vanish.
+    Origin.ASTRAY: {"recalc_y": "yes", "recalc_y_feas_tol": 0.1},
     Origin.NEAR: _NEAR,
     Origin.WARM: _warm(1e-6),
     Origin.LOOSE: _warm(1e-3),

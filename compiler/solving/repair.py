@@ -103,7 +103,9 @@ def _keep(runner: Runner, chain: Chain) -> Step | None:
     formulation = runner.builder.restated(
         last.formulation, guess, runner.data, kept={**kept, **new}
     )
-    origin = Origin.NEAR if near or before.origin is not Origin.FAR else Origin.FAR
+    origin = (
+        Origin.NEAR if near or before.origin not in (Origin.FAR, Origin.ASTRAY) else before.origin
+    )
     start = runner.cold(formulation, guess, before)._replace(origin=origin, region=before.region)
     detail = f"keeps {listing(s.label for s in new)}: {next(iter(new.values()))}"
     return Step(Reason.KEEP, detail, start)

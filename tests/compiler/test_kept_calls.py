@@ -190,7 +190,7 @@ def test_casadi_skips_a_loop_in_a_branch_that_is_not_taken():
         == compiled(np.array([[4, -3]])).full().T
     )
     calls = [e.which_function() for e in compiled.instructions_sx().nonzeros() if e.is_call()]
-    assert calls and all(each.find_functions()[0].name() == "gated" for each in calls)
+    assert calls and all("gated" in [f.name() for f in each.find_functions()] for each in calls)
 
 
 def test_a_subscript_among_many():

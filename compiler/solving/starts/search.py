@@ -114,6 +114,8 @@ class Search:
         start = self.runner.cold(
             self.formulation._replace(mesh=mesh or self.formulation.mesh), guess
         )
+        if self.outcomes and not any(each.optimal for each in self.outcomes):
+            start = start._replace(origin=Origin.ASTRAY)
         return start._replace(region=TrustRegion.ALL if self.outcomes else TrustRegion.HORIZON)
 
     def coarse(self, reason: Reason, detail: str, guess: Curves, seeded: bool = False) -> Step:
