@@ -7,7 +7,8 @@ warms by 3 K after a third of the 300 steps. Both tools get the same plant and n
 three Radau points, a softened limit, a window of 10 samples, and the feed as a random walk.
 do-mpc's arrival cost is fixed, so it gets the weight of the steady Kalman filter, with which ours begins.
 With a C compiler, the exported controller runs too, in a process of its own, beside the same estimator.
-The two fill their first window differently, so the cost is also given without the first 20 steps.
+do-mpc fills its first window with copies of the first sample, which lets the feed drift for nine more
+periods. Our prior for the feed gets that variance too. The cost is also given without the first 20 steps.
 """
 
 import json
@@ -88,6 +89,7 @@ def our_estimator():
 
     settings = {"period": PERIOD, "noise": {"T": NOISE}, "drift": {"Tf": DRIFT}}
     prior = dict(zip(("c", "T", "Tf"), np.diag(np.linalg.inv(steady_weight())) ** 0.5, strict=True))
+    prior["Tf"] = (prior["Tf"] ** 2 + 9 * DRIFT**2) ** 0.5
     return modelc.estimator(MODEL, "Reactor", prior=prior, **settings)
 
 
