@@ -62,9 +62,11 @@ class Corrector:
         settled = system.pointwise(right)[..., 0]
         between = start + settled * scales
         between[:, states : 2 * states] = table[:, states : 2 * states]
-        if free := [s for s in functions.controls if s not in {*coarse.smoothed, *coarse.holds}]:
+        shaped = {*coarse.smoothed, *coarse.holds}
+        if free := [s for s in functions.controls if s not in shaped]:
             lacking = np.zeros_like(table)
-            for s, slot in ((s, functions.slot[s]) for s in free):
+            for s in free:
+                slot = functions.slot[s]
                 lacking[:, slot] = uncertainty(solution, s, mesh) / sizes[slot]
             right = np.concatenate([right, system.times(lacking)[:, :equations, None]], axis=2)
         change, *doubts = system.coupled(mesh, right).transpose(2, 0, 1)

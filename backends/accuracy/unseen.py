@@ -9,7 +9,7 @@ from modelc.backends.meshes.delays import overlaps
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.numerics.trajectories import Recording
 from modelc.ir.build import TIME
-from modelc.ir.evaluate import Array, Tape, evaluate
+from modelc.ir.evaluate import Array, Tape, evaluate, finite
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Delayed
 
@@ -37,8 +37,8 @@ def missed_by_formulas(signals: Sequence[Expr], solution: Curves) -> Iterator[tu
         dense, own = (tape.table(known | {TIME: t}, len(t)) for t in (times, mesh.instants))
         for signal, exact, sampled in zip(tape.outputs, dense, own, strict=True):
             with np.errstate(all="ignore"):
-                missed = widths * np.nan_to_num(exact - basis @ sampled, posinf=0, neginf=0)
-                area = _area(np.nan_to_num(exact, posinf=0, neginf=0), widths)
+                missed = widths * finite(exact - basis @ sampled)
+                area = _area(finite(exact), widths)
             # The samples are no quadrature rule, so they add an error of their own at each edge.
             blur = 2 * np.maximum.reduceat(np.abs(missed), _heads(places.elements))
             sums = np.bincount(places.elements, missed, mesh.elements)

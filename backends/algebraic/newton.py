@@ -13,7 +13,7 @@ from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.backends.numerics.minors import minors
 from modelc.ir.build import ZERO, Substitution, call, const, mul, total
 from modelc.ir.calculus import gradient
-from modelc.ir.evaluate import Array, Tape, Values, is_array
+from modelc.ir.evaluate import Array, Tape, Values, finite, is_array
 from modelc.ir.expr import postorder
 from modelc.ir.linearity import linear_terms
 from modelc.passes.structure.blocks import Block
@@ -52,7 +52,7 @@ class BlockSystem:
     def slopes(self, x: Array, known: Values) -> Array:
         """The nonzeros of the Jacobian, with 0 for one that has no value."""
         slopes = self._slopes.table(self._values(x, known), x.shape[1])
-        return np.where(np.isfinite(slopes), slopes, 0)
+        return finite(slopes)
 
     def equilibrated(self, x: Array, known: Values, nominal: Array) -> tuple[Array, Array, Array]:
         """Scaled nonzeros, with the scales of the rows and of the columns."""

@@ -9,10 +9,12 @@ from typing import Any
 
 import casadi as ca
 
+from modelc.backends.kkt.system import FIRST_SHIFTS
 from modelc.backends.nlp.evaluation.point_code import nonzeros
+from modelc.backends.solvers.active_set import HELD
 
 _GUESSES = 3
-_HELD, _DUAL_SHIFT = 1e30, 1e-10
+_DUAL_SHIFT = float(FIRST_SHIFTS[1])
 _FEASIBLE, _SIGNED, _INEXACT, _SOLVED = 1e-9, 1e-7, 1e-4, 1e-6
 _MOST_ON_STACK = 16_000
 """Numbers. CasADi's C keeps the factor there, so a larger program always goes to `qrqp`."""
@@ -46,6 +48,7 @@ def solution(problem: Sequence[ca.MX], duals: ca.MX, most_pivots: int) -> list[c
     def searched(h: ca.MX, g: ca.MX, a: ca.MX, *vectors: ca.MX) -> list[ca.MX]:
         patterns = {"h": h.sparsity(), "a": a.sparsity()}
         program = ca.conic("program", "qrqp", patterns, _QRQP | {"max_iter": most_pivots})
+        sides = {"x": slice(size), "a": slice(size, None)}
         names = zip(("lb{}", "ub{}", "lam_{}0"), vectors, strict=False)
         parts = {n.format(k): v[own] for n, v in names for k, own in sides.items()}
         found = program(h=h, g=g, a=a, **parts)
@@ -69,7 +72,6 @@ def solution(problem: Sequence[ca.MX], duals: ca.MX, most_pivots: int) -> list[c
             [*given[:6], *found],
         )
 
-    sides = {"x": slice(size), "a": slice(size, None)}
     return guessed(_GUESSES, *problem, duals, ca.MX.zeros(duals.numel()), duals)
 
 
@@ -87,7 +89,7 @@ def _guess(problem: Sequence[ca.MX]) -> ca.Function | None:
     def residuals(point: ca.MX) -> ca.MX:
         return ca.vertcat(g + h @ point[x] + (point[rows].T @ a).T, a @ point[x] - aims[rows])
 
-    shifts = ca.vertcat(_HELD * held[x], -_DUAL_SHIFT - _HELD * (1 - held[rows]))
+    shifts = ca.vertcat(HELD * held[x], -_DUAL_SHIFT - HELD * (1 - held[rows]))
     matrix = _assembled(h, a, shifts)
     if matrix.sparsity().ldl(True)[0].nnz() + 2 * low.numel() > _MOST_ON_STACK:
         return None

@@ -361,11 +361,10 @@ class Mesh:
     def constant_from(self, s: Expr) -> Indices:
         """For each point, the first one at which this input must have the same value."""
         points, elements = np.arange(self.size), self.places.elements
-        heads = self.heads
         if s in self.holds:
-            return np.maximum.accumulate(np.where(self.holds[s], heads, 0))[elements]
+            return np.maximum.accumulate(np.where(self.holds[s], self.heads, 0))[elements]
         if s in self.flat:
-            return np.where(self.flat[s][elements], heads[elements], points)
+            return np.where(self.flat[s][elements], self.heads[elements], points)
         return points
 
     def same_points(self, other: Mesh) -> bool:

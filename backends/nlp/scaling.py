@@ -10,7 +10,7 @@ from modelc.backends.nlp.collocation import Collocation, Scaling
 from modelc.backends.nlp.layout import ABSENT
 from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.nlp.variation import NEARLY_CONSTANT
-from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.evaluate import Array, Values, finite, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import FINAL_TIME, START_TIME
 
@@ -200,4 +200,4 @@ def _over_the_horizon(slopes: Array, lengths: Array) -> Array:
 
 
 def _sizes(values: Array) -> Array:
-    return np.where(np.isfinite(values), np.abs(values), 0)
+    return np.abs(finite(values))

@@ -10,7 +10,7 @@ from modelc.backends.numerics.measurements import Data
 from modelc.backends.numerics.recovery import representative
 from modelc.ir.build import substitute, symbol
 from modelc.ir.calculus import gradient
-from modelc.ir.evaluate import Array, Tape, Values
+from modelc.ir.evaluate import Array, Tape, Values, finite
 from modelc.ir.expr import Expr, timed_in
 from modelc.ir.model import Model, Variable
 from modelc.passes.formulation.timed import timed_values, varies_along_path
@@ -122,7 +122,7 @@ def _nearest(
         misses, matrix = found[: len(residuals)], np.zeros((len(residuals), len(x)))
         matrix[[r for r, _, _ in slopes], [c for _, c, _ in slopes]] = found[len(residuals) :]
         counted = np.isfinite(misses) & (np.array(equal) | (misses > 0))
-        matrix = np.nan_to_num(matrix[counted], posinf=0, neginf=0) * sizes
+        matrix = finite(matrix[counted]) * sizes
         norms = np.abs(matrix).max(axis=1, initial=1e-300)
         return np.where(matrix.any(axis=1), misses[counted], 0) / norms, matrix / norms[:, None]
 

@@ -235,10 +235,8 @@ class _Probe:
         owner, moves = self._owner, np.zeros(len(found))
         rates = owner._columns < owner._states
         if self._misses[owner._rows[rates]].any():
-            pairs = np.unique(owner._rows * len(found) + self._columns, return_inverse=True)[1]
-            slopes = np.bincount(pairs, self._slopes(found)).astype(float)[pairs]
             alone = rates & (np.bincount(owner._rows, rates)[owner._rows] == 1)
-            needed = _quotient(self._misses[owner._rows], slopes)
+            needed = _quotient(self._misses[owner._rows], self._summed_slopes(found))
             np.maximum.at(moves, self._columns[alone], needed[alone])
         return moves
 
@@ -249,10 +247,8 @@ class _Probe:
         """
         if not (found[algebraic | states] < 1).any():
             return
-        rows, columns, slopes = self._owner._rows, self._columns, self._slopes(found)
+        rows, columns, slopes = self._owner._rows, self._columns, self._summed_slopes(found)
         rates = states[columns] & (self._owner._columns < self._owner._states)
-        pairs = np.unique(rows * len(found) + columns, return_inverse=True)[1]
-        slopes = np.bincount(pairs, slopes).astype(float)[pairs]  # a stiff state does not pile up
         for own in (algebraic[columns], algebraic[columns], algebraic[columns], rates):
             levels = np.zeros(len(self._misses))
             np.maximum.at(levels, rows, slopes * found[columns])
@@ -264,6 +260,11 @@ class _Probe:
         """Of the slopes, with a derivative's counted as its state's."""
         columns, states = self._owner._columns, self._owner._states
         return np.where(columns < states, columns + states, columns)
+
+    def _summed_slopes(self, found: Array) -> Array:
+        """By a state and its derivative together, since a stiff state does not pile up."""
+        pairs = np.unique(self._owner._rows * len(found) + self._columns, return_inverse=True)[1]
+        return np.bincount(pairs, self._slopes(found)).astype(float)[pairs]
 
     def _slopes(self, found: Array) -> Array:
         """Moved by what is known, so that a product does not vanish with one factor's guess."""

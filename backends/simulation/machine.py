@@ -27,7 +27,7 @@ from modelc.ir.build import (
     symbol,
     total,
 )
-from modelc.ir.evaluate import Array, Values, stacked
+from modelc.ir.evaluate import Array, Values, finite, stacked
 from modelc.ir.expr import Expr, postorder
 from modelc.passes.intervals.bounds import limits
 from modelc.passes.structure.blocks import Block
@@ -383,9 +383,7 @@ class Machine:
             self.drift(step)
             change = self.equations() - before
             self.state[:] = here
-            rates[count : count + len(self.z)] = np.nan_to_num(
-                self.newton_step(change) / step, posinf=0, neginf=0
-            )
+            rates[count : count + len(self.z)] = finite(self.newton_step(change) / step)
         if len(self.delayed):
             here = self.state.copy()
             self.drift(step)

@@ -9,7 +9,7 @@ from modelc.backends.kernels.records import Longs, Reals, Record
 
 LOOSE, LOWER, UPPER = 0, -1, 1
 PRIMAL, DUAL, DUALS, DROPPED = range(4)
-_HELD = 1e30
+HELD = 1e30
 """On the diagonal, it keeps a variable or a multiplier from moving."""
 
 
@@ -72,13 +72,13 @@ def judge(p: Point, gradient: Reals, g: Reals, jacobian: Reals, primal: float, d
     for k in range(p.nonzeros):
         p.slopes[p.columns[k]] += jacobian[k] * p.duals[n + p.rows[k]]
     for k in range(p.size):
-        held, right, shift = p.sides[k] != LOOSE, 0.0, -_HELD
+        held, right, shift = p.sides[k] != LOOSE, 0.0, -HELD
         if k >= n:
             p.values[k] = g[k - n]
             if held:
                 right, shift = _aim(p, k) - p.values[k], -dual
         elif held:
-            p.duals[k], shift = -p.slopes[k], _HELD
+            p.duals[k], shift = -p.slopes[k], HELD
         else:
             right, shift, unmet = -p.slopes[k], primal, max(unmet, np.fabs(p.slopes[k]))
         p.right[p.places[k]], p.shifts[p.places[k]] = right, shift

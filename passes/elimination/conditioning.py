@@ -8,7 +8,7 @@ chain of rotations they cancel, and a bound by absolute values would cut it need
 import numpy as np
 
 from modelc.ir.calculus import gradient
-from modelc.ir.evaluate import Array, Tape
+from modelc.ir.evaluate import Array, Tape, finite
 from modelc.ir.expr import Expr
 from modelc.passes.elimination.pivots import Pivot, PivotRule
 from modelc.passes.structure.blocks import Block
@@ -43,7 +43,7 @@ class ErrorGrowth:
         error = np.zeros((_DIRECTIONS, 1))
         with np.errstate(all="ignore"):
             for s, slope in zip(slopes, Tape(slopes.values())(self._rule.guess), strict=True):
-                error = error + np.where(np.isfinite(slope), slope, 0) * self._error(s)
+                error = error + finite(slope) * self._error(s)
         self._proposed[pivot.variable] = error
         return float(np.abs(error).max()) / self._scale(pivot.variable)
 

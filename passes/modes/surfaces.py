@@ -9,7 +9,7 @@ import numpy as np
 from modelc.ir.build import TIME, Substitution, boolean, sub
 from modelc.ir.calculus import smooth_symbols
 from modelc.ir.diagnostics import Span
-from modelc.ir.evaluate import Tape, Values, evaluate
+from modelc.ir.evaluate import Tape, Values, evaluate, finite
 from modelc.ir.expr import Expr, postorder
 from modelc.ir.model import Model
 from modelc.ir.parameters import default_start
@@ -81,7 +81,7 @@ class JumpTest:
     def _differ(self, gap: Expr, steps: Sequence[Expr], expanded: bool) -> bool:
         tape, random = Tape([gap, *steps]), np.random.default_rng(0)
         point = {s: self._samples(s, random) for s in tape.inputs}
-        away = np.abs(np.nan_to_num(tape.table(point, _SAMPLES), posinf=0, neginf=0))
+        away = np.abs(finite(tape.table(point, _SAMPLES)))
         least = _JUMP * away[1:].max(axis=1, keepdims=True)
         for s in (s for s in smooth_symbols(gap) if np.ndim(point.get(s, 0))):
             on = point | {s: _root(gap, s, point)}
@@ -116,7 +116,7 @@ def _root(gap: Expr, s: Expr, point: Values) -> np.ndarray:
     with np.errstate(all="ignore"):
         for _ in range(_SECANT_STEPS):
             now = tape(point | {s: new})[0]
-            step = np.nan_to_num(now * (new - old) / (now - before), posinf=0, neginf=0)
+            step = finite(now * (new - old) / (now - before))
             if not step.any():
                 break
             old, before, new = new, now, new - step

@@ -12,7 +12,7 @@ from modelc.backends.simulation.steps.guard import Guard
 from modelc.backends.simulation.steps.ida import Callbacks, Ida, view
 from modelc.backends.simulation.steps.sundials import sundials
 from modelc.backends.simulation.steps.trampolines import GROWTH, Trampolines
-from modelc.ir.evaluate import Array
+from modelc.ir.evaluate import Array, finite
 
 # Each leaves out the last arguments, which it does not read.
 _OF_A_POINT = ctypes.CFUNCTYPE(c_int, c_double, c_void_p, c_void_p, c_void_p)
@@ -100,7 +100,7 @@ class Evaluations:
         self._put(time, y, rates)
         self._machine.factors[0] = factor
         slopes, (entries, places, indices) = self._machine.jacobian(), self._ida.matrix
-        entries[places] = np.where(np.isfinite(slopes), slopes, 0)
+        entries[places] = finite(slopes)
         for own, given in indices:
             own[:] = given
         return _GO_ON
