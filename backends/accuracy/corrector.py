@@ -11,11 +11,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from modelc.backends.accuracy.input_shapes import uncertainty
+from modelc.backends.meshes import radau
 from modelc.backends.meshes.curves import Curves, recorded_values
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.nlp.placements import path_arguments
 from modelc.backends.nlp.point_functions import PointFunctions
-from modelc.backends.numerics.block_lu import solve_blocks
+from modelc.backends.numerics.block_lu import Blocks
 from modelc.backends.numerics.measurements import Data
 from modelc.ir.build import TIME
 from modelc.ir.evaluate import Array, Values, evaluate, finite, stacked
@@ -126,6 +127,20 @@ class _Pattern:
         """The derivatives and the algebraic variables."""
         self.by_solved, self.by_rates = self._block(self.solved), self._block(rates)
         self.by_unknowns = self._block(self.states + np.arange(self.equations))
+        self.at_points = Blocks(self.equations, *self.by_solved[1:])
+        self._on_elements: dict[int, Blocks] = {}
+
+    def on_elements(self, degree: int) -> Blocks:
+        """Each node's entries for the unknowns, and then for its rates by each node's states."""
+        if degree not in self._on_elements:
+            own, rates, shift = self.by_unknowns, self.by_rates, np.arange(degree)[:, None]
+            nodes, sources = (
+                self.equations * each for each in np.divmod(np.c_[: degree**2], degree)
+            )
+            rows = np.append(self.equations * shift + own.rows, nodes + rates.rows)
+            columns = np.append(self.equations * shift + own.columns, sources + rates.columns)
+            self._on_elements[degree] = Blocks(degree * self.equations, rows, columns)
+        return self._on_elements[degree]
 
     def _block(self, variables: Indices) -> _Block:
         place = np.full(self.width, -1)
@@ -151,26 +166,24 @@ class _System(NamedTuple):
 
     def pointwise(self, right: Array) -> Array:
         """Changes the derivatives and algebraic variables only."""
-        pattern, (entries, rows, columns) = self.pattern, self.pattern.by_solved
-        shift = pattern.equations * np.arange(len(right))[:, None]
-        part = self.slopes[:, entries], shift + rows, shift + columns
+        pattern = self.pattern
         found = np.zeros((len(right), pattern.width, right.shape[2]))
-        found[:, pattern.solved] = solve_blocks([part], right)
+        entries = self.slopes.take(pattern.by_solved.entries, axis=1)
+        found[:, pattern.solved] = pattern.at_points.solve(entries, right)
         return found
 
     def coupled(self, mesh: Mesh, right: Array) -> Array:
         """At the nodes, changes the states, with their derivatives, and the algebraic variables."""
-        pattern, nodes, inner = self.pattern, mesh.is_node, mesh.inner_slopes
-        count, slopes = pattern.states, self.slopes[nodes]
-        shift = pattern.equations * np.arange(len(slopes))[:, None]
-        entries, rows, columns = pattern.by_unknowns
-        parts = [(slopes[:, entries], shift + rows, shift + columns)]
-        entries, rows, columns = pattern.by_rates
-        products = slopes[:, entries][inner.row] * inner.data[:, None]
-        parts.append((products, shift[inner.row] + rows, shift[inner.col] + columns))
-        step = solve_blocks(parts, right[nodes], mesh.degrees)
-        found = np.zeros((mesh.size, pattern.width, right.shape[2]))
-        found[nodes, count : count + pattern.equations] = step
-        rates = inner @ step[:, :count].reshape(len(step), -1)
-        found[nodes, :count] = rates.reshape(step[:, :count].shape)
+        pattern, count, sides = self.pattern, self.pattern.states, right.shape[2]
+        own, rates = (self.slopes[:, b.entries] for b in (pattern.by_unknowns, pattern.by_rates))
+        found = np.zeros((mesh.size, pattern.width, sides))
+        for degree, _, nodes in mesh.by_degree:
+            inner, many = radau.inner_slopes(degree), len(nodes)
+            parts = own[nodes], rates[nodes][:, :, None] * inner[:, :, None]
+            entries = np.concatenate([part.reshape(many, -1) for part in parts], axis=1)
+            given = right[nodes]
+            step = pattern.on_elements(degree).solve(entries, given.reshape(many, -1, sides))
+            found[nodes, count : count + pattern.equations] = step = step.reshape(given.shape)
+            changes = inner @ step[:, :, :count].reshape(many, degree, -1)
+            found[nodes, :count] = changes.reshape(many, degree, count, sides)
         return found

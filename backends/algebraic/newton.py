@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_array, eye_array
 
-from modelc.backends.numerics.block_lu import block_lu
+from modelc.backends.numerics.block_lu import Blocks
 from modelc.backends.numerics.bytecode.tapes import FastTape
 from modelc.backends.numerics.minors import minors
 from modelc.ir.build import ZERO, Substitution, call, const, mul, total
@@ -25,7 +24,6 @@ TOLERANCE = 1e-9
 
 _MOST_ITERATIONS = 60
 _MOST_HALVINGS = 25
-_LARGEST_DENSE = 24
 _FADED, _INFINITY = 1e-14, 1e30
 
 
@@ -139,28 +137,13 @@ class BlockSystem:
 
     def step(self, slopes: Array, residuals: Array) -> Array:
         """Newton's step; where a matrix is singular, a regularized least-squares step."""
-        size, points = residuals.shape
+        size = len(residuals)
         if size == 1:
             if not len(slopes):
                 return 0 * residuals
             return -residuals / np.where(slopes == 0, np.inf, slopes)
-        right = -residuals.T.ravel()
-        try:
-            if size <= _LARGEST_DENSE:
-                flat = np.linalg.solve(self.dense(slopes), right.reshape(points, size, 1))
-            else:
-                flat = block_lu(self._block_diagonal(slopes)).solve(right)
-        except (np.linalg.LinAlgError, RuntimeError):
-            matrix = self._block_diagonal(slopes)
-            normal = matrix.T @ matrix + 1e-14 * eye_array(size * points)
-            flat = block_lu(csc_array(normal)).solve(matrix.T @ right)
-        return np.asarray(flat).reshape(points, size).T
-
-    def _block_diagonal(self, slopes: Array) -> csc_array:
-        size, points = len(self.variables), slopes.shape[1]
-        shift = size * np.arange(points)
-        places = (self._rows[:, None] + shift).ravel(), (self._columns[:, None] + shift).ravel()
-        return csc_array((slopes.ravel(), places), shape=(size * points, size * points))
+        blocks = Blocks(size, self._rows, self._columns)
+        return blocks.solve(slopes.T, -residuals.T[..., None])[..., 0].T
 
 
 def at_points(values: Values, points: Any) -> Values:

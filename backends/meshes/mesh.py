@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from modelc.backends.meshes import polynomials, radau
 from modelc.ir.evaluate import Array
@@ -193,14 +193,6 @@ class Mesh:
         found = self.basis(self.places.part(nodes), True, slope=True)
         starts = found.indptr[np.append(0, np.cumsum(self.is_node))]
         return csr_array((found.data, found.indices, starts), (self.size, self.size))
-
-    @cached_property
-    def inner_slopes(self) -> coo_array:
-        """The part of `slopes` that lies among the nodes."""
-        slopes, place = self.slopes, np.cumsum(self.is_node) - 1
-        rows, own = place.repeat(np.diff(slopes.indptr)), self.is_node[slopes.indices]
-        entries = slopes.data[own], (rows[own], place[slopes.indices[own]])
-        return coo_array(entries, (place[-1] + 1,) * 2)
 
     def locate(self, times: Array, after: bool | Mask = False) -> Places:
         """A time on an edge belongs to the element before it, unless `after`."""

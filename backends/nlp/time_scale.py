@@ -12,7 +12,7 @@ from modelc.backends.meshes.curves import Curves
 from modelc.backends.meshes.mesh import Mesh
 from modelc.backends.nlp.placements import path_arguments
 from modelc.backends.nlp.point_functions import PointFunctions
-from modelc.backends.numerics.block_lu import solve_blocks
+from modelc.backends.numerics.block_lu import Blocks
 from modelc.ir.evaluate import Array, Tape, Values, finite
 from modelc.ir.model import FINAL_TIME, START_TIME, Constraint
 
@@ -124,8 +124,8 @@ def _step(functions: PointFunctions, values: Values, table: Array, old: float, n
     frame |= {name: frame[name][[1] * len(table)] for name in ("variables", "constants")}
     rows, columns = (np.array(each, int) for each in functions.linearized.pattern.get_triplet())
     used = (rows < equations) & (columns < count + equations)
-    shift = equations * np.arange(len(table))[:, None]
-    places = shift + rows[used], shift + np.where(columns < count, columns, columns - count)[used]
+    columns = np.where(columns < count, columns, columns - count)
+    blocks = Blocks(equations, rows[used], columns[used])
     low, high = (each[:width] for each in functions.ranges(values))
     moved = table.copy()
     moved[:, :count] = 0
@@ -135,6 +135,6 @@ def _step(functions: PointFunctions, values: Values, table: Array, old: float, n
         sound = np.isfinite(residuals[:, :equations]).all(axis=1, keepdims=True)
         right = np.where(sound, -residuals[:, :equations], 0)[..., None]
         slopes = finite(slopes[:, used])
-        moved[:, solved] += np.nan_to_num(solve_blocks([(slopes, *places)], right)[..., 0])
+        moved[:, solved] += np.nan_to_num(blocks.solve(slopes, right)[..., 0])
         moved[:, states] = table[:, states] + moved[:, :count]
     return np.where(sound, np.clip(moved, low, high), table)

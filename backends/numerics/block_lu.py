@@ -1,52 +1,65 @@
-"""Solves with matrices of many small blocks."""
-
-from typing import Any
+"""Solves with many sparse matrices that share one pattern."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csc_array, eye_array
 
-from modelc.backends.numerics import small_blocks
-from modelc.ir.evaluate import Array
+from modelc.backends.kernels.records import Longs
+from modelc.backends.numerics import shared_pivots
+from modelc.ir.evaluate import Array, finite
 
-Indices = NDArray[np.int64]
-_LARGEST_DENSE = 120
-
-
-def block_lu(matrix: csc_array) -> Any:
-    """SuperLU's wide panels and relaxed supernodes, which are its default, only cost time here."""
-    from scipy.sparse.linalg import splu  # late: it is slow to import, and small models need none
-
-    return splu(matrix, panel_size=1, relax=1)
+_MOST_UPDATES, _MOST_FILL = 4_000_000, 500_000
+"""In one matrix. Beyond these, SuperLU's dense blocks are faster."""
 
 
-def solve_blocks(
-    parts: list[tuple[Array, Indices, Indices]], right: Array, counts: Indices | None = None
-) -> Array:
-    """The parts hold entries, rows and columns; the right sides have a block on each first index.
+class Blocks:
+    """Square matrices with entries at these places, where those at one place are summed."""
 
-    The matrix couples only so many blocks in a row as each of the `counts` says, or none.
-    Where it is singular, this is the least-squares solution.
-    """
-    size = right.shape[0] * right.shape[1]
-    if not size:
-        return right
-    entries, rows, columns = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
-    sizes = right.shape[1] * (np.ones(len(right), np.int64) if counts is None else counts)
-    if (stride := int(sizes.max())) <= _LARGEST_DENSE:
-        found, room = np.array(right, float, order="C"), np.zeros(size * stride)
-        given = len(entries), entries, rows, columns, (sizes.cumsum() - sizes).repeat(sizes)
-        if small_blocks.solve(
-            *given, len(sizes), sizes, stride, room, right.shape[2], found.ravel()
-        ):
+    def __init__(self, size: int, rows: Longs, columns: Longs) -> None:
+        assert len(rows) == len(columns)
+        assert all(((each >= 0) & (each < size)).all() for each in (rows, columns))
+        slots = min(2 * size**2, len(rows) + _MOST_FILL)
+        updates = min(size**3 // 3, _MOST_UPDATES)
+        lengths = {"slots": len(rows), "order": slots, "updates": updates, "used": 2}
+        lengths |= dict.fromkeys(("lines", "links"), 2 * slots)
+        lengths |= dict.fromkeys(("heads", "left", "in_row", "starts"), 2 * size + 1)
+        self._work = shared_pivots.Elimination(
+            size=size,
+            count=len(rows),
+            rows=np.ascontiguousarray(rows, np.int64),
+            columns=np.ascontiguousarray(columns, np.int64),
+            most_slots=slots,
+            most_updates=updates,
+            values=np.empty(slots),
+            scaled=np.empty(2 * size),
+            **{name: np.empty(length, np.int32) for name, length in lengths.items()},
+        )
+
+    def solve(self, entries: Array, right: Array) -> Array:
+        """The first index of both is the matrix's, and the last of `right` counts the sides.
+
+        Where a matrix is singular, this is the least-squares solution.
+        """
+        work, (blocks, size, sides) = self._work, right.shape
+        assert (entries.shape, size) == ((blocks, work.count), work.size)
+        found, entries = np.array(right, float, order="C"), np.ascontiguousarray(entries, float)
+        if shared_pivots.solve(work, blocks, entries.ravel(), sides, found.ravel()):
             return found
+        shift = size * np.arange(blocks)[:, None]
+        rows, columns = (shift + work.rows).ravel(), (shift + work.columns).ravel()
+        flat = _by_superlu(finite(entries).ravel(), rows, columns, right.reshape(-1, sides))
+        return flat.reshape(right.shape)
+
+
+def _by_superlu(entries: Array, rows: Longs, columns: Longs, right: Array) -> Array:
+    from scipy.sparse.linalg import splu  # late: it is slow to import, and most models need none
+
+    size = len(right)
     sums = np.bincount(rows, np.abs(entries), size)
     sums[sums == 0] = 1
     matrix = csc_array((entries / sums[rows], (rows, columns)), (size, size))
-    flat = right.reshape(size, -1) / sums[:, None]
-    try:
-        solution = block_lu(matrix).solve(flat)
+    right = right / sums[:, None]
+    try:  # its wide panels and relaxed supernodes, which are its default, only cost time here
+        return np.asarray(splu(matrix, panel_size=1, relax=1).solve(right))
     except RuntimeError:
         normal = csc_array(matrix.T @ matrix + 1e-14 * eye_array(size))
-        solution = block_lu(normal).solve(matrix.T @ flat)
-    return np.asarray(solution).reshape(right.shape)
+        return np.asarray(splu(normal, panel_size=1, relax=1).solve(matrix.T @ right))

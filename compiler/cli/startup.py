@@ -13,6 +13,8 @@ _YOUNG_OBJECTS = 200_000
 _UNUSED = "f2py", "testing", "polynomial"
 """Parts of NumPy that SciPy loads only by copying all of NumPy's names."""
 _LAPLACIAN = "scipy.sparse.csgraph._laplacian"
+_HEAP = {-1: 1 << 30, -2: 16 << 20, -3: 32 << 20}
+"""glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes."""
 
 
 def run() -> int:
@@ -20,6 +22,7 @@ def run() -> int:
     # The matrices are small: BLAS threads cost more to start and to wake than they save.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if {"--version", "--help", "-h", "example"}.isdisjoint(sys.argv):
+        _keep_freed_memory()
         _defer_unused_modules()
     status: list[int] = []
     atexit.register(_leave, status)  # first, so that it runs last
@@ -42,6 +45,16 @@ def _leave(status: list[int]) -> None:
             sys.stderr.flush()
             ctypes.CDLL(None).fflush(None)
             os._exit(status[0])
+
+
+def _keep_freed_memory() -> None:
+    """glibc would hand it back after each iteration, and the next would fault it in again."""
+    if sys.platform == "linux":
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            for option, size in _HEAP.items():
+                mallopt(option, size)
 
 
 def _defer_unused_modules() -> None:
