@@ -1,7 +1,7 @@
 """The order of the passes, from the flat model to a sorted DAE of index at most one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,9 +11,9 @@ from modelc.backends.numerics.recovery import resolve
 from modelc.ir.diagnostics import Diagnostic, InputError, ModelcError, SingularError
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 from modelc.ir.model import Equation, Model
 from modelc.ir.parameters import parameter_values
-from modelc.known_events import without_events
 from modelc.passes.elimination.logarithms import join_logarithms
 from modelc.passes.elimination.rotations import orient_rotations
 from modelc.passes.events.splitting import (
@@ -57,7 +57,7 @@ _Built = TypeVar("_Built")
 _FREE_INPUTS = InputForms()
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Structure:
     """What holds for any guess: the simplified model with its differentiated equations."""
 
@@ -116,7 +116,7 @@ class Structure:
         return True
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Dae:
     """One choice of states, sorted into blocks."""
 
@@ -182,6 +182,8 @@ def _with_needed_rates(flat: Model, forms: InputForms, build: Callable[[Model], 
 def _eventless_structure(flat: Model, values: Values, computable: bool) -> Structure:
     if not (flat.optimization and has_events(flat)):
         return _continuous_structure(flat, values, computable)
+    from modelc.known_events import without_events  # late: most problems have no events
+
     try:
         restated, used = without_events(flat, values)
         values = parameter_values(restated) | values

@@ -13,7 +13,6 @@ from modelc.backends.meshes.planning import POINTS, MeshOptions
 from modelc.backends.tables.clock import Clock
 from modelc.backends.tables.sheets import Sheet
 from modelc.data.arguments import checked
-from modelc.data.experiments import Experiments
 from modelc.data.forms import Table, as_sheets
 from modelc.data.gaps import Gaps
 from modelc.data.saved_parameters import loaded
@@ -34,6 +33,7 @@ from modelc.solving.sources import Sources, structure_for
 if TYPE_CHECKING:
     from modelc.control.controller import Controller
     from modelc.control.design import Design, Tuning
+    from modelc.data.experiments import Experiments
     from modelc.solver import Solver
 
 Paths: TypeAlias = FilePath | Sequence[FilePath]
@@ -181,6 +181,8 @@ def compile(
             raise InputError.at(flat.span, "no-problem", message)
         sheets, experiments = as_sheets(fit), None
         if own := [per_experiment] if isinstance(per_experiment, str) else list(per_experiment):
+            from modelc.data.experiments import Experiments  # late: it is rarely needed
+
             experiments = Experiments.of(flat, own, sheets, clock)
             flat, sheets = experiments.model(), experiments.measurements()
         choices = Choices.of(flat, scheme, mu, measure, keep, tearing, tear, pivots, time_limit)

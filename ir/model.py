@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, dataclass_transform
 from modelc.ir.build import TRUE, ZERO, const, deferred, if_, sub, symbol
 from modelc.ir.diagnostics import Diagnostic, Span
 from modelc.ir.expr import Expr, timed_in
+from modelc.ir.frozen import frozen
 from modelc.ir.printing import show
 
 Rewrite = Callable[[Expr], Expr]
@@ -293,7 +294,7 @@ class Definition(NamedTuple):
     removed_by: str
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Model:
     name: str
     variables: Mapping[str, Variable]

@@ -4,7 +4,6 @@ A schedule is one vector of whole numbers: each decision's value in each of its 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from modelc.backends.integers.automaton import Automaton
 from modelc.backends.meshes.mesh import Indices
 from modelc.backends.nlp.assembly import Nlp
 from modelc.ir.evaluate import Array
+from modelc.ir.frozen import frozen
 
 
 class Steps(NamedTuple):
@@ -45,7 +45,7 @@ class Products(NamedTuple):
     high: Array
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Mixed:
     nlp: Nlp
     arguments: Mapping[str, Array]

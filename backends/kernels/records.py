@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from ctypes import addressof, c_char, c_int64
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from modelc.ir.frozen import frozen
 
 Reals = NDArray[np.float64]
 Four = Reals
@@ -18,7 +20,7 @@ _NAMES: dict[Any, str] = {Reals: "Reals", Longs: "Longs", Ints: "Ints", Bytes: "
 ELEMENTS: dict[Any, Any] = {Reals: np.float64, Longs: np.int64, Ints: np.int32, Bytes: np.uint8}
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Record:
     """Arrays and whole numbers that are passed as one argument, at the cost of one."""
 

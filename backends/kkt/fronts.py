@@ -3,10 +3,9 @@
 A front eliminates some columns at once, in a dense matrix of all the rows that they touch.
 """
 
-from dataclasses import dataclass
-
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Ints, Longs, Record
+from modelc.ir.frozen import frozen
 
 NONE = -1
 _WIDEST = 48
@@ -14,7 +13,7 @@ _FRONT_COST, _UPDATE_COST, _ZERO_COST, _PRODUCTS_PER_CYCLE = 80.0, 1.0, 4.0, 10.
 """In cycles: of a front, of the square of the rows that it passes on, and of a zero in it."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Graph(Record):
     """The neighbours of each row are `members[starts[row] : starts[row + 1]]`."""
 

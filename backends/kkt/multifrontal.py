@@ -4,18 +4,17 @@ A front's panel holds its own columns of L, and its update is what it passes to 
 are stored by columns, padded to a multiple of four rows. Nothing above a diagonal means anything.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Four, Ints, Longs, Reals, Record
+from modelc.ir.frozen import frozen
 
 BREAKDOWN = -1
 _LARGEST = 1e308
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Factor(Record):
     size: int
     fronts: int

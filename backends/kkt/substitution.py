@@ -1,12 +1,11 @@
 """Kernels that solve with a factor, and take its shifts out again by iterative refinement."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Longs, Reals, Record
 from modelc.backends.kkt.multifrontal import Factor
+from modelc.ir.frozen import frozen
 
 TINY = 1e-150
 _ACCURATE_DUAL, _ACCURATE_PRIMAL = 1e-9, 1e-8
@@ -18,7 +17,7 @@ _MOST_GROWTH = 1e6
 """A solution counts as no larger than so many right sides, lest a wild one excuse its residual."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Refinement(Record):
     """The vectors are in the order of elimination. Norms are of the variables, then of the rest."""
 

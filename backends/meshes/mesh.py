@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from math import inf
 from typing import NamedTuple, TypeAlias
@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from modelc.backends.meshes import polynomials, radau
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 
 Indices: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -70,7 +71,7 @@ class Places(NamedTuple):
         )
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Mesh:
     """The points are each element's Radau nodes, and an opening on each edge that is `open`.
 

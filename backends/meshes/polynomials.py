@@ -1,12 +1,11 @@
 """Kernels that evaluate the elements' Lagrange polynomials at any places."""
 
-from dataclasses import dataclass
-
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Longs, Reals, Record
+from modelc.ir.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Elements(Record):
     """The points that each element's polynomial goes through."""
 

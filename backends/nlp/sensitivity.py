@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
@@ -18,11 +18,12 @@ from modelc.ir.build import TIME, add, const, mul, relation, sub
 from modelc.ir.calculus import gradient
 from modelc.ir.evaluate import Array, Values, evaluate, finite
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.ir.parameters import ordered_parameters, value_expression
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Optimum:
     collocation: Collocation
     solution: Curves

@@ -1,7 +1,6 @@
 """The cost and constraints of one point, with their derivatives."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -13,11 +12,12 @@ from scipy.sparse import csr_array
 from modelc.backends.kernels.records import Longs
 from modelc.backends.nlp.evaluation.point_code import PointCode, PointRun
 from modelc.ir.evaluate import Array
+from modelc.ir.frozen import frozen
 
 _MOST_KEPT = 20_000
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Site:
     """In the model's units. The constants differ from point to point, and the parameters do not."""
 

@@ -6,7 +6,6 @@ with `A`.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,12 +15,13 @@ from scipy.sparse import csr_array, vstack
 
 from modelc.backends.nlp.evaluation.point_code import nonzeros
 from modelc.backends.nlp.site import Placement
+from modelc.ir.frozen import frozen
 
 Binding = tuple[ca.SX, ca.MX]
 """A column of symbols, and its values: a column for each point, or one that all share."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Expressions:
     problem: dict[str, ca.MX]
     """x, p, f and g."""

@@ -1,16 +1,17 @@
 """The data of one solve: recorded inputs, and measurements to fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
 from modelc.backends.numerics.trajectories import Recording
 from modelc.ir.evaluate import Array
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Measured:
     """The samples of one variable. NaN is a sample that was not taken."""
 
@@ -34,7 +35,7 @@ class Measured:
         return np.isfinite(self.values).astype(float)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Data:
     recorded: Mapping[Expr, Recording] = field(default_factory=dict)
     measured: tuple[Measured, ...] = ()

@@ -4,19 +4,18 @@ Pivots are chosen for the first matrix by Markowitz's rule, and its operations a
 others repeat them, which needs no search, until a pivot is too small and they are chosen anew.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Ints, Longs, Reals, Record
+from modelc.ir.frozen import frozen
 
 _NONE = -1
 _CHOSEN, _KEPT = 0.1, 1e-3
-"""Of the largest entry in its column: the least pivot that is chosen, and the least that is kept."""
+"""The least pivot that is chosen, and that is kept, as a share of the largest in its column."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Elimination(Record):
     """A slot is a place in the matrix. Lines are the rows, and then the columns."""
 

@@ -1,7 +1,7 @@
 """Inputs as functions of time, for a simulation."""
 
 from collections.abc import Callable, Container, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.build import TIME
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 
 Signal = Callable[[Array, bool], Array]
 """The values at some times; at a jump, the one after it if the second argument is true."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Inputs:
     """Signals that are polynomials of this degree between the knots."""
 

@@ -1,11 +1,10 @@
 """Kernels for a Newton step in which each bound is either held or dropped."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Longs, Reals, Record
+from modelc.ir.frozen import frozen
 
 LOOSE, LOWER, UPPER = 0, -1, 1
 PRIMAL, DUAL, DUALS, DROPPED = range(4)
@@ -13,7 +12,7 @@ HELD = 1e30
 """On the diagonal, it keeps a variable or a multiplier from moving."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Point(Record):
     """The vectors hold the variables, then the constraints."""
 

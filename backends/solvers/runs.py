@@ -1,11 +1,11 @@
 """What one run of an NLP solver shows on its way, and how it ends."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
 from modelc.ir.evaluate import Array
+from modelc.ir.frozen import frozen
 
 
 class Ending(Enum):
@@ -44,7 +44,7 @@ Monitor = Callable[[Iterate], Ending | None]
 """Sees every iterate, and can end the run."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Run:
     """Where the solver ended, and why."""
 

@@ -1,7 +1,7 @@
 """A table over time as it was read, before its columns are matched with a model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from datetime import datetime
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from modelc.backends.numerics.trajectories import Trajectories
 from modelc.ir.diagnostics import InputError, Span
+from modelc.ir.frozen import frozen
 
 MISSING = ("", "nan", "-nan", "n/a", "na", "#n/a", "#nv", "null", "none")
 """How a sample that was not taken is written, in lower case."""
@@ -21,7 +22,7 @@ class Words(NamedTuple):
     text: str
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Sheet:
     table: Trajectories
     """NaN is a value that is missing."""

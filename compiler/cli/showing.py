@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from modelc import summaries
-from modelc.analysis import Analysis, analyze
 from modelc.cli import compiling
 from modelc.ir.build import symbol
 from modelc.ir.diagnostics import InputError, SingularError, SolveError
@@ -19,6 +18,7 @@ from modelc.options import matching_names
 from modelc.result import Simulation
 
 if TYPE_CHECKING:
+    from modelc.analysis import Analysis
     from modelc.solver import Solver
 
 
@@ -79,6 +79,7 @@ def reporting_failure(arguments: argparse.Namespace, **options: Any) -> Iterator
         yield
     except (SolveError, SingularError) as failure:
         if arguments.report:
+            from modelc.analysis import analyze
             from modelc.reporting import report
 
             parameters = dict(arguments.set)

@@ -1,7 +1,7 @@
 """The compiled model under a plant, an estimator, a linearization and a controller's states."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from modelc.ir.build import TIME
 from modelc.ir.diagnostics import InputError, SolveError
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.frozen import frozen
 from modelc.ir.model import START_TIME, Model, Variable
 from modelc.ir.parameters import parameter_values
 from modelc.options import finite_number, flat_name, unknown_name
@@ -33,7 +34,7 @@ def _plainly(structure: Structure, events: Events, known: Values) -> InitialPoin
     return initialize_with_events(structure.system, events, known)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Operating:
     written: Model
     structure: Structure

@@ -1,7 +1,7 @@
 """`--per-experiment`: puts the tables of several experiments on the common horizon of their fit."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from modelc.backends.numerics.trajectories import Trajectories
@@ -10,13 +10,14 @@ from modelc.backends.tables.sheets import Sheet
 from modelc.data.columns import matched
 from modelc.data.timing import on_one_clock
 from modelc.ir.diagnostics import Diagnostic, InputError
+from modelc.ir.frozen import frozen
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.ir.parameters import parameter_values
 from modelc.options import matching_names
 from modelc.passes.control.experiments import copy_name, own_variables, with_experiments
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Experiments:
     single: Model
     """The model of one."""

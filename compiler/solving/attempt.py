@@ -1,7 +1,7 @@
 """One run of IPOPT, and what its point is worth."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from modelc.backends.nlp.sensitivity import Optimum
 from modelc.backends.solvers.runs import Ending, Run
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 from modelc.solving.assessment import Assessment
 from modelc.solving.formulation import Formulation, Start
 from modelc.solving.program import Program
@@ -66,7 +67,7 @@ class Step(NamedTuple):
         return self.reason is Reason.FEASIBILITY
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Attempt:
     step: Step
     run: Run

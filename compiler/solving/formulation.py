@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from modelc.backends.numerics.measurements import Data
 from modelc.backends.solvers.ipopt import Ipopt, Origin
 from modelc.ir.evaluate import Array, Values
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 from modelc.ir.model import FINAL_TIME, START_TIME
 from modelc.solving.program import Program
 
@@ -33,7 +34,7 @@ class Formulation(NamedTuple):
     """The share of its size over which each of those kinks is rounded."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Transcription:
     program: Program
     collocation: Collocation

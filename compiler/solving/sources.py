@@ -1,9 +1,9 @@
 """Turns the tables and parameter values of one solve into its request."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from modelc.backends.numerics.trajectories import Recording, Trajectories
 from modelc.backends.tables.clock import Clock
 from modelc.backends.tables.sheets import Sheet
 from modelc.data.columns import guess_table, matched
-from modelc.data.experiments import Experiments
 from modelc.data.fitting import measurements, within_horizon
 from modelc.data.forms import Table, as_sheets
 from modelc.data.gaps import Gaps
@@ -22,11 +21,15 @@ from modelc.data.timing import on_one_clock, unit_remarks
 from modelc.ir.build import ONE
 from modelc.ir.diagnostics import Diagnostic, InputError, listing
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 from modelc.ir.model import FINAL_TIME, START_TIME, Model
 from modelc.passes.formulation.rates import InputForms
 from modelc.passes.index_reduction.open_starts import with_open_starts_fixed
 from modelc.pipeline import Structure, structure_of
 from modelc.solving.guessing import Request, guessed_parameters
+
+if TYPE_CHECKING:
+    from modelc.data.experiments import Experiments
 
 _FREE_INPUTS = InputForms()
 _DISCRETE = ("decided-event", "whole-numbers")
@@ -39,7 +42,7 @@ class _Bound(NamedTuple):
     clock: Clock
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Sources:
     structure: Structure
     fit: tuple[Sheet, ...]
@@ -49,7 +52,7 @@ class Sources:
     stepwise: Iterable[str] = ()
     clock: Clock = field(default_factory=Clock)
     gaps: Gaps = field(default_factory=Gaps)
-    experiments: Experiments | None = None
+    experiments: "Experiments | None" = None
 
     def replaced(self, guess: Table | None, inputs: Table | None, fit: Table | None) -> "Sources":
         given = {"guess": guess, "inputs": inputs, "fit": fit}

@@ -26,16 +26,14 @@ def _bracketed(depth: int) -> str:
 
 
 _KEYWORD = rf"(?:{_PREFIX}|{_KIND}|operator|end|annotation)\b"
-_LANDMARK = re.compile(
-    rf"""(?:[^"'/\w]++|{_INERT}|/|(?!{_KEYWORD})\w++)*+
+_LANDMARK = rf"""(?xsa)(?:[^"'/\w]++|{_INERT}|/|(?!{_KEYWORD})\w++)*+
     (?: (?P<annotation>annotation\s*+{_bracketed(_DEEPEST_ANNOTATION)})
       | end\s++(?!(?:if|for|when|while)\b)(?P<closed>{_NAME})(?P<semicolon>\s*+;)?
       | (?P<head>(?:(?:{_PREFIX})\s++)*+(?:operator\s++)?(?P<kind>{_KIND}|operator)\s++
           (?:extends\s++)?(?P<name>{_NAME}))
         (?P<short>\s*+=)?
-      | \w++ | . | \Z)""",
-    re.VERBOSE | re.DOTALL | re.ASCII,
-)
+      | \w++ | . | \Z)"""
+"""Compiled on first use, which takes as long as reading a small model."""
 _REST_OF_SHORT_CLASS = re.compile(rf"""(?:[^;"'/]++|{_INERT}|/)*+;""", re.DOTALL)
 _AFFECTS_OTHERS = re.compile(r"\b(?:replaceable|redeclare|inner|outer|extends)\s")
 _MEANINGFUL = re.compile(
@@ -76,7 +74,8 @@ def _outline(text: str) -> _Outline | None:
     """None if the classes do not nest as they should, which the parser will explain."""
     stack = [_Outline("", 0)]
     position = 0
-    while position < len(text) and (found := _LANDMARK.match(text, position)):
+    landmark = re.compile(_LANDMARK)
+    while position < len(text) and (found := landmark.match(text, position)):
         position = found.end()
         if found["annotation"]:
             stack[-1].annotations.append(found.span("annotation"))

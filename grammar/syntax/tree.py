@@ -5,18 +5,38 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar, dataclass_transform
 
 from modelc.ir.diagnostics import Diagnostic, Span
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import described
 
 Name: TypeAlias = list[str]
 """The parts of a dotted name. The first is empty if the name starts with a dot."""
 
 
-@dataclass(slots=True)
+_Class = TypeVar("_Class")
+
+
+@dataclass_transform(field_specifiers=(field,))
+def _node(cls: type[_Class]) -> type[_Class]:
+    """All share the methods of `Node`, since compiling each one's own would slow every start."""
+    return dataclass(slots=True, eq=False, repr=False)(cls)
+
+
+@_node
 class Node:
     span: Span = field(compare=False)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and _compared(self) == _compared(other)
+
+    def __repr__(self) -> str:
+        return described(self)
+
+
+def _compared(node: Any) -> list[object]:
+    return [getattr(node, each.name) for each in fields(node) if each.compare]
 
 
 # Expressions
@@ -25,12 +45,12 @@ Part: TypeAlias = tuple[str, list[Node] | None]
 """A name and its subscripts."""
 
 
-@dataclass(slots=True)
+@_node
 class Literal(Node):
     value: Expr
 
 
-@dataclass(slots=True)
+@_node
 class Reference(Node):
     parts: list[Part]
 
@@ -39,7 +59,7 @@ class Reference(Node):
         return ".".join(name for name, _ in self.parts)
 
 
-@dataclass(slots=True)
+@_node
 class Chain(Node):
     """Binary operations, applied from left to right. A long sum is one flat node."""
 
@@ -47,33 +67,33 @@ class Chain(Node):
     rest: list[tuple[str, Node]]
 
 
-@dataclass(slots=True)
+@_node
 class Unary(Node):
     operator: str
     operand: Node
 
 
-@dataclass(slots=True)
+@_node
 class Conditional(Node):
     choices: deque[tuple[Node, Node]]
     otherwise: Node
 
 
-@dataclass(slots=True)
+@_node
 class Range(Node):
     start: Node
     step: Node | None
     stop: Node
 
 
-@dataclass(slots=True)
+@_node
 class Call(Node):
     function: Reference
     arguments: list[Node]
     named: dict[str, Node]
 
 
-@dataclass(slots=True)
+@_node
 class PartialCall(Node):
     """`function f(a = 1)` as an argument."""
 
@@ -81,7 +101,7 @@ class PartialCall(Node):
     named: dict[str, Node]
 
 
-@dataclass(slots=True)
+@_node
 class ImpliedRange(Node):
     """The range of `for i loop`: the arrays that i subscripts, each with the dimension."""
 
@@ -89,13 +109,13 @@ class ImpliedRange(Node):
     uses: list[tuple[Reference, int]]
 
 
-@dataclass(slots=True)
+@_node
 class Timed(Node):
     operand: Node
     time: Node
 
 
-@dataclass(slots=True)
+@_node
 class Selection(Node):
     """Subscripts or a member name after something that is not a reference."""
 
@@ -103,35 +123,35 @@ class Selection(Node):
     selector: list[Node] | str
 
 
-@dataclass(slots=True)
+@_node
 class Vector(Node):
     items: list[Node]
 
 
-@dataclass(slots=True)
+@_node
 class Matrix(Node):
     rows: list[list[Node]]
 
 
-@dataclass(slots=True)
+@_node
 class Comprehension(Node):
     item: Node
     iterators: list[tuple[str, Node]]
 
 
-@dataclass(slots=True)
+@_node
 class Outputs(Node):
     targets: list[Node | None]
 
 
-@dataclass(slots=True)
+@_node
 class Mark(Node):
     """`end` or `:` in a subscript; `break` or `return` in an algorithm."""
 
     word: str
 
 
-@dataclass(slots=True)
+@_node
 class Unsupported(Node):
     """Valid Modelica that is refused if it is ever instantiated."""
 
@@ -143,7 +163,7 @@ class Unsupported(Node):
 Clause: TypeAlias = tuple[Node, list[Node]]
 
 
-@dataclass(slots=True)
+@_node
 class Equality(Node):
     """An equation, or in an algorithm an assignment."""
 
@@ -151,31 +171,31 @@ class Equality(Node):
     rhs: Node
 
 
-@dataclass(slots=True)
+@_node
 class Bare(Node):
     """A call that stands alone, or an inequality constraint."""
 
     expression: Node
 
 
-@dataclass(slots=True)
+@_node
 class If(Node):
     clauses: list[Clause]
     otherwise: list[Node]
 
 
-@dataclass(slots=True)
+@_node
 class When(Node):
     clauses: list[Clause]
 
 
-@dataclass(slots=True)
+@_node
 class For(Node):
     iterators: list[tuple[str, Node]]
     body: list[Node]
 
 
-@dataclass(slots=True)
+@_node
 class While(Node):
     condition: Node
     body: list[Node]
@@ -211,7 +231,7 @@ class SharedArguments(list["Argument | Redeclaration | Unsupported"]):
     """Attributes with literal values, which all declarations that spell them alike have."""
 
 
-@dataclass(slots=True, eq=False)
+@_node
 class Redeclaration(Node):
     """A new declaration or short class in a modifier."""
 
@@ -221,14 +241,14 @@ class Redeclaration(Node):
         return isinstance(other, Redeclaration) and same_element(self.element, other.element)
 
 
-@dataclass(slots=True)
+@_node
 class Argument(Node):
     prefixes: frozenset[str]
     name: Name
     modification: Modification
 
 
-@dataclass(slots=True)
+@_node
 class Declaration(Node):
     name: str
     dimensions: list[Node]
@@ -247,7 +267,7 @@ class Declaration(Node):
     protected: bool = False
 
 
-@dataclass(slots=True)
+@_node
 class Extends(Node):
     name: Name
     modification: Modification | None
@@ -255,7 +275,7 @@ class Extends(Node):
     """How many components are declared before it."""
 
 
-@dataclass(slots=True)
+@_node
 class Import(Node):
     package: Name
     names: dict[str, str] | None
@@ -269,7 +289,7 @@ class Section(NamedTuple):
     span: Span
 
 
-@dataclass(slots=True)
+@_node
 class External(Node):
     language: str
     call: Call | None

@@ -1,6 +1,5 @@
 """Which of an equation's solutions may be used, and how far each is to be trusted."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 
 from modelc.ir.evaluate import Tape, Values
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 from modelc.ir.model import Equation, Model
 from modelc.passes.elimination.assignments import Assignment, Grade, is_proven, solve_for
 from modelc.passes.intervals.bounds import box, nominal
@@ -35,7 +35,7 @@ class Pivot(NamedTuple):
     trust: Trust
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class PivotRule:
     model: Model
     guess: Values

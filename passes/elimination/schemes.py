@@ -7,6 +7,7 @@ from functools import cached_property
 
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 from modelc.ir.model import Equation, Model
 from modelc.passes.elimination import defaults
 from modelc.passes.elimination.conditioning import LARGEST_GROWTH, ErrorGrowth
@@ -45,7 +46,7 @@ class EliminationOptions:
         return self.scheme in (2, 4)
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Reduction:
     """A DAE as ordered assignments and the equations that are left. Nothing is substituted."""
 

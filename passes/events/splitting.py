@@ -4,13 +4,14 @@ In the continuous model, whatever changes only at events is an input.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 from modelc.ir.build import FALSE, ONE, TIME, TRUE, ZERO, Substitution, boolean, const, symbol
 from modelc.ir.calculus import smooth_symbols
 from modelc.ir.diagnostics import InputError, SingularError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.frozen import frozen
 from modelc.ir.model import Assertion, Equation, EventAction, Model, StateSelect, Variable
 from modelc.ir.operators import EVENT_OPERATORS, VALUELESS
 from modelc.passes.events.assignments import Assignment, Matcher, is_stepwise, solvable_for
@@ -25,7 +26,7 @@ from modelc.passes.simplification.parameters import known_parameters, mark_depen
 from modelc.passes.simplification.solvable import refuse_valueless
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Events:
     """The discrete part of a model, in the symbols that it had before any was removed."""
 

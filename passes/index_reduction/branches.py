@@ -3,7 +3,6 @@
 from modelc.ir.diagnostics import Diagnostic, InputError, error, listing, note, warning
 from modelc.ir.expr import postorder
 from modelc.ir.model import Model
-from modelc.passes.conditional.states import singular_state
 
 _SECONDS = 20.0
 
@@ -17,6 +16,8 @@ def vet_branches(model: Model, watched: bool = False) -> list[Diagnostic]:
     """
     if not any(node.op == "if" for node in postorder(e.residual for e in model.equations)):
         return []
+    from modelc.passes.conditional.states import singular_state  # late: slow to import
+
     try:
         found = singular_state(model, model.equations, model.unknowns, _SECONDS)
     except TimeoutError:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 from modelc.ir.build import Substitution, substitute, symbol
 from modelc.ir.calculus import NONSMOOTH, smooth_symbols, time_derivative
 from modelc.ir.diagnostics import InputError, SingularError, Span
 from modelc.ir.expr import Expr, postorder
+from modelc.ir.frozen import frozen
 from modelc.ir.model import DELAYED_RATE, Definition, Equation, Model, StateSelect, Variable
 from modelc.passes.graph.matching.maximum import UNMATCHED, maximum_matching
 from modelc.passes.graph.matching.offsets import leading_pattern, offsets
@@ -24,7 +25,7 @@ class MissingRates(InputError):
     inputs: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Differentiated:
     """A model with the derivatives of its equations. It does not yet say which are the states."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 
 from modelc.ir.build import FALSE, TIME, Substitution, boolean, const
@@ -11,6 +11,7 @@ from modelc.ir.calculus import smooth_symbols
 from modelc.ir.diagnostics import InputError, Span
 from modelc.ir.evaluate import Values
 from modelc.ir.expr import Expr, postorder, timed_in
+from modelc.ir.frozen import frozen
 from modelc.ir.model import Model
 from modelc.passes.events.assignments import Assignment
 from modelc.passes.events.foresight import Foresight
@@ -27,7 +28,7 @@ Sides = tuple[int | None, ...]
 """For each surface 1 above it, -1 below, 0 while sliding on it, or None where it is idle."""
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Switches:
     model: Model
     """The continuous equations, with the discrete variables that have no memory written in."""

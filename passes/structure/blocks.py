@@ -1,11 +1,11 @@
 """Matching and BLT on equations: the adapter between the IR and the graph algorithms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 from modelc.ir.diagnostics import Diagnostic, SingularError, error, listing, note
 from modelc.ir.expr import Expr
+from modelc.ir.frozen import frozen
 from modelc.ir.linearity import nonlinear_symbols
 from modelc.ir.model import Equation, Model
 from modelc.passes.graph.matching.blt import block_triangular
@@ -15,7 +15,7 @@ from modelc.passes.graph.matching.maximum import UNMATCHED, Pattern, maximum_mat
 _MOST_LISTED = 10
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Block:
     """Equations that must be solved together, each matched to the variable in its place."""
 

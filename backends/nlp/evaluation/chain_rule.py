@@ -4,13 +4,12 @@ Each point sees a few rows of a sparse matrix times the decision vector. A term 
 is one result of a point, times one or two entries of those rows.
 """
 
-from dataclasses import dataclass
-
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Ints, Longs, Reals, Record
+from modelc.ir.frozen import frozen
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Image(Record):
     """A site's variables, `width` for each point."""
 
@@ -25,7 +24,7 @@ class Image(Record):
     values_at: int
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Factors(Record):
     """Result k of point q takes those known at `left[k] + q * strides[k]` and at `right[k]`."""
 
@@ -37,7 +36,7 @@ class Factors(Record):
     results: Reals
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Terms(Record):
     count: int
     rows: Ints

@@ -1,11 +1,10 @@
 """Kernels that read the instructions of an SX function, and run each on many points at once."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Bytes, Ints, Longs, Reals, Record
+from modelc.ir.frozen import frozen
 
 ADD, SUB, MUL, DIV, NEG, SQ, TWICE, INV, INPUT, OUTPUT, CONST = range(11)
 SQRT, EXP, LOG, POW, SIN, COS, TAN, TANH, ASIN, ACOS, ATAN, ATAN2, FLOOR, FABS, SIGN = range(11, 26)
@@ -15,7 +14,7 @@ GROUP = 8
 _NEWLINE, _AT, _BRACKET, _ZERO, _NINE = b"\n@[09"
 
 
-@dataclass(frozen=True, eq=False)
+@frozen
 class Batch(Record):
     code: Ints
     """Four numbers for each instruction: its operation, its result, and two arguments."""

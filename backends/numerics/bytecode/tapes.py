@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from modelc.backends.numerics.bytecode.assembly import END, Assembler
-from modelc.backends.numerics.bytecode.interpreter import interpreter
 from modelc.ir.evaluate import Array, Tape, is_array, stacked
 from modelc.ir.expr import Expr, postorder
 
@@ -46,8 +44,8 @@ class FastTape(Tape):
 
     def _table(self, values: Mapping[Expr, Any], points: int) -> Array:
         self._assembled = self._assembled or self._assemble()
-        code, own, places = self._assembled
-        frame, run = np.empty(own.below + own.size)[own.below :], interpreter().run
+        code, own, places, run = self._assembled
+        frame = np.empty(own.below + own.size)[own.below :]
         count, addresses = len(self.inputs), (code.ctypes.data, frame.ctypes.data)
         frame[count : count + len(own.constants)] = own.constants
         found = np.empty((len(places), points))
@@ -58,6 +56,10 @@ class FastTape(Tape):
         return found
 
     def _assemble(self) -> tuple[Any, ...]:
+        # late: the tapes of most problems never come to this
+        from modelc.backends.numerics.bytecode.assembly import END, Assembler
+        from modelc.backends.numerics.bytecode.interpreter import interpreter
+
         own = Assembler(self.inputs, postorder(self.outputs, set(self._targets)))
         places = own.evaluate(self.outputs, self._targets)
-        return np.append(own.take(), END), own, np.array(places, np.intp)
+        return np.append(own.take(), END), own, np.array(places, np.intp), interpreter().run
