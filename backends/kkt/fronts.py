@@ -5,6 +5,7 @@ A front eliminates some columns at once, in a dense matrix of all the rows that 
 
 from modelc.backends.kernels.calling import kernel
 from modelc.backends.kernels.records import Ints, Longs, Record
+from modelc.backends.kkt.multifrontal import Factor
 from modelc.ir.frozen import frozen
 
 NONE = -1
@@ -23,7 +24,9 @@ class Graph(Record):
 
 
 @kernel
-def find_neighbours(count: int, rows: Longs, columns: Longs, graph: Graph, marks: Longs) -> None:
+def find_neighbours(
+    count: int, rows: Ints, columns: Ints, graph: Graph, unsorted: Ints, marks: Longs
+) -> None:
     """From triplets in either triangle. The starts must be zero, and each list is sorted."""
     starts, members, size = graph.starts, graph.members, graph.size
     for k in range(count):
@@ -33,7 +36,6 @@ def find_neighbours(count: int, rows: Longs, columns: Longs, graph: Graph, marks
     for row in range(size):
         starts[row + 1] += starts[row]
         marks[row] = starts[row]
-    unsorted = members[starts[size] :]
     for k in range(count):
         if rows[k] != columns[k]:
             unsorted[marks[rows[k]]], unsorted[marks[columns[k]]] = columns[k], rows[k]
@@ -50,9 +52,9 @@ def find_neighbours(count: int, rows: Longs, columns: Longs, graph: Graph, marks
     filled = 0
     for row in range(size):
         first, starts[row] = starts[row], filled
-        for k in range(first, marks[row]):
-            members[filled] = members[k]
-            filled += 1
+        for k in range(first, marks[row] if first > filled else first):
+            members[filled + k - first] = members[k]
+        filled += marks[row] - first
     starts[size] = filled
 
 
@@ -137,14 +139,6 @@ def stack_updates(
 
 
 @kernel
-def group(count: int, keys: Longs, ends: Longs, order: Ints) -> None:
-    """A stable sort. `ends` begins as the starts of the groups."""
-    for k in range(count):
-        order[ends[keys[k]]] = k
-        ends[keys[k]] += 1
-
-
-@kernel
 def find_rows(
     graph: Graph,
     order: Longs,
@@ -168,18 +162,37 @@ def find_rows(
 
 
 @kernel
-def locate(
-    count: int, fronts: Longs, wanted: Ints, firsts: Longs, starts: Longs, rows: Ints, found: Ints
+def group_entries(
+    f: Factor, rows: Ints, columns: Ints, places: Longs, owners: Longs, ends: Longs
 ) -> None:
-    """The place of each wanted row within its front."""
-    for k in range(count):
-        front, row = fronts[k], int(wanted[k])
-        if row < firsts[front + 1]:
-            found[k] = row - firsts[front]
-        else:
-            low, span = starts[front], starts[front + 1] - starts[front]
-            while span > 1:
-                half = span // 2
-                low += half * (rows[low + half] <= row)
-                span -= half
-            found[k] = firsts[front + 1] - firsts[front] + low - starts[front]
+    """By fronts, in the lower triangle and the order of elimination. The starts begin as zeros."""
+    for k in range(f.entries):
+        f.entry_starts[owners[min(places[rows[k]], places[columns[k]])] + 1] += 1
+    for front in range(f.fronts):
+        ends[front] = f.entry_starts[front]
+        f.entry_starts[front + 1] += f.entry_starts[front]
+    for k in range(f.entries):
+        row, column = places[rows[k]], places[columns[k]]
+        front = owners[min(row, column)]
+        at, ends[front] = ends[front], ends[front] + 1
+        f.entry_rows[at], f.entry_columns[at] = max(row, column), min(row, column)
+        f.entry_sources[at] = k
+
+
+@kernel
+def locate(f: Factor, within: Longs) -> None:
+    """The places in each front of its entries, and of the rows that its children pass on."""
+    for front in range(f.fronts):
+        first, below = f.firsts[front], f.starts[front + 1] - f.starts[front]
+        width = f.firsts[front + 1] - first
+        for k in range(width):
+            within[first + k] = k
+        for k in range(below):
+            within[f.rows[f.starts[front] + k]] = width + k
+        height, child = (width + below + 3) & -4, f.youngest[front]
+        for k in range(f.entry_starts[front], f.entry_starts[front + 1]):
+            f.entry_places[k] = within[f.entry_rows[k]] + (f.entry_columns[k] - first) * height
+        while child != NONE:
+            for k in range(f.starts[child], f.starts[child + 1]):
+                f.in_parent[k] = within[f.rows[k]]
+            child = f.elders[child]

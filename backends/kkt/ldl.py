@@ -22,7 +22,7 @@ class Ldl:
     """
 
     def __init__(
-        self, native: Routines, size: int, variables: int, rows: Longs, columns: Longs
+        self, native: Routines, size: int, variables: int, rows: Ints, columns: Ints
     ) -> None:
         graph = graph_of(size, rows, columns)
         tree = elimination_tree(native, graph, variables)
@@ -47,37 +47,26 @@ class Ldl:
         return result
 
 
-def _laid_out(graph: Graph, tree: Tree, rows: Longs, columns: Longs) -> tuple[Longs, Factor]:
+def _laid_out(graph: Graph, tree: Tree, rows: Ints, columns: Ints) -> tuple[Longs, Factor]:
     """With the order in which each front's columns stand together."""
     order, owners, parents, depths, belows = _merged(tree)
     count, places, widths = len(parents), inverse(order), np.bincount(owners)
     firsts, starts, heights = _starts(widths), _starts(belows), _padded(widths + belows)
     below = np.empty(starts[-1], np.int32)
     fronts.find_rows(graph, order, places, owners, parents, starts.copy(), below, 0 * parents)
-
-    def located(within: Longs, wanted: Ints) -> Ints:
-        fronts.locate(len(wanted), within, wanted, firsts, starts, below, found := 0 * wanted)
-        return found
-
     youngest, elders, update_at = np.full((3, count), NONE)
     ends, sizes = np.zeros(4, np.int64), _padded(belows) ** 2
     fronts.stack_updates(count, parents, depths, sizes, youngest, elders, update_at, ends)
 
-    rows, columns = places.take(rows), places.take(columns)
-    rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-    entry_starts = _starts(np.bincount(within := owners.take(columns), minlength=count))
-    sources = np.empty(len(rows), np.int32)
-    fronts.group(len(rows), within, entry_starts.copy(), sources)
-    rows, columns, within = rows.take(sources), columns.take(sources), within.take(sources)
-    entry_rows, panel_at = rows.astype(np.int32), _starts(widths * heights)
-    entry_places = located(within, entry_rows) + (columns - firsts[within]) * heights[within]
-    return order, Factor(
+    entry_rows, entry_columns, entry_places, sources = np.empty((4, len(rows)), np.int32)
+    panel_at = _starts(widths * heights)
+    factor = Factor(
         size=graph.size,
         fronts=count,
         firsts=firsts,
         starts=starts,
         rows=below,
-        in_parent=located(np.repeat(parents, belows), below),
+        in_parent=np.empty_like(below),
         youngest=youngest,
         elders=elders,
         panel_at=panel_at,
@@ -88,12 +77,15 @@ def _laid_out(graph: Graph, tree: Tree, rows: Longs, columns: Longs) -> tuple[Lo
         work=np.zeros(4 * heights.max(initial=0) + _OVERRUN),
         entries=len(rows),
         entry_rows=entry_rows,
-        entry_columns=columns.astype(np.int32),
-        entry_places=entry_places.astype(np.int32),
+        entry_columns=entry_columns,
+        entry_places=entry_places,
         entry_sources=sources,
-        entry_starts=entry_starts,
+        entry_starts=np.zeros(count + 1, np.int64),
         values=np.zeros(len(rows)),
     )
+    fronts.group_entries(factor, rows, columns, places, owners, np.empty_like(parents))
+    fronts.locate(factor, np.empty_like(places))
+    return order, factor
 
 
 def _merged(tree: Tree) -> tuple[Longs, Longs, Longs, Longs, Longs]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from modelc.backends.kernels.records import Longs
+from modelc.backends.kernels.records import Ints, Longs
 from modelc.backends.kkt import fronts
 from modelc.backends.kkt.binding import Routines
 from modelc.backends.kkt.fronts import NONE, Graph
@@ -49,12 +49,13 @@ def inverse(order: Longs) -> Longs:
     return places
 
 
-def graph_of(size: int, rows: Longs, columns: Longs) -> Graph:
-    both = np.stack([rows, columns])
-    assert 0 <= both.min(initial=0) <= both.max(initial=0) < size
-    roomy = Graph(size, np.zeros(size + 1, np.int64), np.empty(4 * len(rows), np.int64))
-    fronts.find_neighbours(len(rows), both[0], both[1], roomy, np.empty(size, np.int64))
-    return Graph(size, roomy.starts, roomy.members[: roomy.starts[-1]].copy())
+def graph_of(size: int, rows: Ints, columns: Ints) -> Graph:
+    assert len(rows) == len(columns)
+    assert all(0 <= each.min(initial=0) <= each.max(initial=0) < size for each in (rows, columns))
+    graph = Graph(size, np.zeros(size + 1, np.int64), np.empty(2 * len(rows), np.int64))
+    work = np.empty(2 * len(rows), np.int32), np.empty(size, np.int64)
+    fronts.find_neighbours(len(rows), rows, columns, graph, *work)
+    return Graph(size, graph.starts, graph.members[: graph.starts[-1]])
 
 
 def elimination_tree(native: Routines, graph: Graph, variables: int) -> Tree:

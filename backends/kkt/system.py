@@ -47,9 +47,7 @@ class KktSystem:
             return
         self._pattern = None
         variables = size - self._constraints
-        self._ldl = Ldl(
-            self.native, size, variables, rows.astype(np.int64) - 1, columns.astype(np.int64) - 1
-        )
+        self._ldl = Ldl(self.native, size, variables, rows - 1, columns - 1)
         self._kinds = (self._ldl.order >= variables).astype(np.intp)
         self._places = self._ldl.places
         self._refinement = Refinement(

@@ -44,8 +44,8 @@ class Correction:
         self._nlp, self._count = nlp, nlp.counts["variables"]
         size = self._count + nlp.counts["constraints"]
         curved = nlp.patterns[1]
-        rows = np.concatenate([curved.rows, self._count + nlp.jacobian_rows], dtype=np.int64)
-        columns = np.append(curved.columns, nlp.jacobian_columns)
+        rows = np.concatenate([curved.rows, self._count + nlp.jacobian_rows], dtype=np.int32)
+        columns = np.concatenate([curved.columns, nlp.jacobian_columns], dtype=np.int32)
         self._ldl = Ldl(native, size, self._count, rows, columns)
         reals, sides = np.zeros((7, size)), np.zeros((2, size), np.int64)
         pattern = nlp.jacobian_nonzeros, nlp.jacobian_rows, nlp.jacobian_columns, self._ldl.places

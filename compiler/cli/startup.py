@@ -10,7 +10,7 @@ from types import ModuleType
 
 _YOUNG_OBJECTS = 200_000
 """Between collections. Imports make many objects, and no garbage."""
-_UNUSED = "f2py", "testing", "polynomial"
+_UNUSED = "f2py", "testing", "polynomial", "fft", "ctypeslib"
 """Parts of NumPy that SciPy loads only by copying all of NumPy's names."""
 _LAPLACIAN = "scipy.sparse.csgraph._laplacian"
 _HEAP = {-1: 1 << 30, -2: 16 << 20, -3: 32 << 20}

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, partial
-from importlib.resources import files
 from pathlib import Path
 
 from modelc.grammar import limits
@@ -196,7 +195,7 @@ class Tree:
 
 @cache
 def _parsed_built_in(stem: str) -> Definition:
-    text = files("modelc.grammar.builtin").joinpath(f"{stem}.mo").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[1] / "builtin" / f"{stem}.mo").read_text(encoding="utf-8")
     found = skim(text, NOWHERE.file).classes[0]
     found.unread = {name: cache(read) for name, read in found.unread.items()}
     return found

@@ -7,7 +7,7 @@ tables are built anew, which costs only time.
 import contextlib
 import hashlib
 import json
-from importlib.resources import files
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from modelc.ir.diagnostics import InputError
@@ -28,7 +28,7 @@ class Tables(NamedTuple):
 
 
 def grammar_text() -> str:
-    return files("modelc.grammar.syntax").joinpath("modelica.lark").read_text(encoding="utf-8")
+    return Path(__file__).with_name("modelica.lark").read_text(encoding="utf-8")
 
 
 def load_tables() -> Tables:

@@ -5,13 +5,13 @@ A `call` node holds an `Output` and an argument for each placeholder.
 
 from __future__ import annotations
 
+import os
 import re
 import struct
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from modelc.ir.evaluate import Array, Tape, is_array
 from modelc.ir.expr import Expr, postorder
 
 _NUMBERS = count(1)
-_PROCESS = uuid4().hex[:12]
+_PROCESS = os.urandom(6).hex()
 """A body may be pickled, and get further placeholders in another process."""
 
 

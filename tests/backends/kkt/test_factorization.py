@@ -35,7 +35,7 @@ def stage_matrix(seed, stages=12, states=5, convex=True):
 def triplets(matrix, seed):
     """Shuffled, in either triangle, and each entry in two parts."""
     draw, lower = np.random.default_rng(seed), sparse.coo_array(np.tril(matrix))
-    rows, columns = (np.tile(each, 2).astype(np.int64) for each in lower.coords)
+    rows, columns = (np.tile(each, 2).astype(np.int32) for each in lower.coords)
     flipped, order = draw.random(len(rows)) < 0.5, draw.permutation(len(rows))
     rows, columns = np.where(flipped, columns, rows), np.where(flipped, rows, columns)
     return rows[order], columns[order], np.append(0.25 * lower.data, 0.75 * lower.data)[order]
@@ -79,7 +79,9 @@ def test_a_sweep_through_time_saves_operations_on_a_long_mesh(saved, monkeypatch
     nlp = solver_of(saved, text, 60).transcription.collocation.nlp
     variables, size = nlp.counts["variables"], nlp.counts["variables"] + nlp.counts["constraints"]
     curved = nlp.derivatives["hess_lag"].sparsity_out(0).get_triplet()
-    entries = np.hstack([(variables + nlp.jacobian_rows, nlp.jacobian_columns), curved])
+    entries = np.hstack([(variables + nlp.jacobian_rows, nlp.jacobian_columns), curved]).astype(
+        np.int32
+    )
     operations = []
     for least in (np.inf, 0):
         monkeypatch.setattr(ordering, "_WORTH_SWEEPING", least)
