@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from modelc.backends.accuracy import accumulation
 from modelc.backends.accuracy.corrector import Correction, Corrector
 from modelc.backends.accuracy.input_shapes import leading_coefficients
 from modelc.backends.accuracy.unseen import missed_by_delay, missed_by_formulas, missed_by_recording
@@ -16,7 +17,7 @@ from modelc.backends.nlp.point_functions import PointFunctions
 from modelc.backends.numerics.measurements import Data
 from modelc.backends.verification.residuals import Residuals, bounded
 from modelc.ir.build import TIME, symbol
-from modelc.ir.evaluate import Array, Tape, Values, evaluate, finite, stacked
+from modelc.ir.evaluate import Array, Tape, Values, evaluate, stacked
 from modelc.ir.expr import Expr
 from modelc.ir.model import Model, Optimization, Variable
 from modelc.ir.printing import brief
@@ -33,7 +34,6 @@ _REGULATED = 1e-2
 _PROBE = 1e-3
 _CARRIED, _NOISE = 1.0, 1e-9
 _DENSE = 16
-_HUGE = 1e100
 
 
 @dataclass(eq=False)
@@ -177,12 +177,10 @@ class Estimator:
         outside = fine.per_element(np.fmax(np.fmax(low - table, table - high), 0), np.maximum)
         if states := [k for k, v in enumerate(variables) if v.symbol in solution.states]:
             # A state can bulge through its bound between two nodes that both touch it.
-            elements, steps = np.divmod(np.arange(fine.elements * _DENSE), _DENSE)
-            places = Places(elements, steps / _DENSE)
             signals = stacked(
                 (solution.values[variables[k].symbol] for k in states), solution.mesh.size
             )
-            dense = solution.mesh.read(places, True, signals)
+            dense = solution.mesh.read(_dense_places(fine.elements), True, signals)
             bulges = np.maximum(low[states] - dense, dense - high[states])
             outside[states] = np.maximum(
                 outside[states], bulges.reshape(len(states), -1, _DENSE).max(axis=2)
@@ -299,13 +297,12 @@ def _sizes(table: Array) -> Array:
 
 
 def _accumulated(errors: Array, signed: bool = False) -> Array:
-    """Errors that add up along the horizon.
+    charged = np.array(errors, float, order="C")
+    accumulation.charge(len(charged), charged.shape[1], charged.ravel(), int(signed))
+    return charged
 
-    The elements with a typical one or more are charged with the sum, and the others in proportion.
-    """
-    errors = finite(np.minimum(np.maximum(errors, -_HUGE), _HUGE))
-    sizes = np.abs(errors)
-    sums = np.abs((errors if signed else sizes).cumsum(axis=1))
-    sizes /= ((sizes * sizes).sum(axis=1) / (sizes.sum(axis=1) + 1e-300) + 1e-300)[:, None]
-    shares = np.minimum(sizes, 1) * (1 + 1e-9 * sizes)
-    return np.asarray(shares * sums.max(axis=1, keepdims=True, initial=0))
+
+@lru_cache(1)
+def _dense_places(elements: int) -> Places:
+    owners, steps = np.divmod(np.arange(elements * _DENSE), _DENSE)
+    return Places(owners, steps / _DENSE)

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from modelc.backends.kkt.system import KktSystem
 
-_INFO_SIZE = 20
+_INFO: Any = ctypes.c_int * 20
+_NOTHING = bytes(_INFO())
 _FLAG, _REAL_SPACE, _INTEGER_SPACE, _NEGATIVE = 0, 4, 5, 14
 """Places in MA27's array INFO."""
 _OK, _FATAL, _SINGULAR = 0, -1, -5
@@ -64,37 +65,38 @@ def _array(address: int, count: int, kind: Any = np.float64) -> NDArray[Any]:
     return np.frombuffer(_MEMORY.from_address(address), kind, count)
 
 
-def _analyse(system: KktSystem, info: NDArray[Any], at: tuple[int, ...]) -> int:
+def _analyse(system: KktSystem, info: Any, at: tuple[int, ...]) -> int:
     size, count = _integer(at[0]), _integer(at[1])
     system.analyse(size, _array(at[2], count, np.intc), _array(at[3], count, np.intc))
     ctypes.c_int.from_address(at[8]).value = 1  # NSTEPS, from which IPOPT sizes a workspace
-    info[[_REAL_SPACE, _INTEGER_SPACE]] = 1
+    info[_REAL_SPACE] = info[_INTEGER_SPACE] = 1
     return _OK
 
 
-def _factorize(system: KktSystem, info: NDArray[Any], at: tuple[int, ...]) -> int:
+def _factorize(system: KktSystem, info: Any, at: tuple[int, ...]) -> int:
     ctypes.c_int.from_address(at[10]).value = 1  # MAXFRT, likewise
     negative = system.factorize(_array(at[4], _integer(at[1])))
     info[_NEGATIVE] = negative or 0
     return _SINGULAR if negative is None else _OK
 
 
-def _solve(system: KktSystem, _: NDArray[Any], at: tuple[int, ...]) -> int:
+def _solve(system: KktSystem, _: Any, at: tuple[int, ...]) -> int:
     system.solve(_array(at[7], _integer(at[0])))
     return _OK
 
 
 def _callback(
-    count: int, info_at: int | None, work: Callable[[KktSystem, NDArray[Any], tuple[int, ...]], int]
+    count: int, info_at: int | None, work: Callable[[KktSystem, Any, tuple[int, ...]], int]
 ) -> Any:
     """For a Fortran routine that takes so many addresses. After a failure, all calls fail."""
-    unread = np.zeros(_INFO_SIZE, np.intc)
+    unread = _INFO()
 
     def guarded(*at: int) -> None:
         call: Call | None = getattr(_thread, "call", None)
         try:
-            info = unread if info_at is None else _array(at[info_at], _INFO_SIZE, np.intc)
-            info[:], info[_FLAG] = 0, _FATAL
+            info = unread if info_at is None else _INFO.from_address(at[info_at])
+            memoryview(info).cast("B")[:] = _NOTHING
+            info[_FLAG] = _FATAL
             if call and not call.failure:
                 info[_FLAG] = work(call.system, info, at)
         except BaseException as failure:

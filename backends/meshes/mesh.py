@@ -198,12 +198,13 @@ class Mesh:
     def locate(self, times: Array, after: bool | Mask = False) -> Places:
         """A time on an edge belongs to the element before it, unless `after`."""
         last = self.elements - 1
-        elements = np.clip(np.searchsorted(self.edges, times, "right") - 1, 0, last)
-        shares = np.clip((times - self.edges[elements]) / self.lengths[elements], 0, 1)
-        slack = np.maximum(_ON_EDGE, 8 * np.spacing(np.abs(times)) / self.lengths[elements])
+        elements = self.edges[1:-1].searchsorted(times, "right")
+        lengths = self.lengths[elements]
+        shares = np.minimum(np.maximum((times - self.edges[elements]) / lengths, 0), 1)
+        slack = np.maximum(_ON_EDGE, 8 * np.spacing(np.abs(times)) / lengths)
         on_edge = (shares < slack) | (shares > 1 - slack)
         edges = elements + (shares > 0.5)
-        sides = np.clip(edges - np.logical_not(after), 0, last)
+        sides = np.minimum(np.maximum(edges - np.logical_not(after), 0), last)
         return Places(np.where(on_edge, sides, elements), np.where(on_edge, edges - sides, shares))
 
     @cached_property
@@ -267,20 +268,24 @@ class Mesh:
         return np.asarray(ufunc.reduceat(values, self.heads, axis=-1))
 
     @cached_property
-    def end_shares(self) -> csr_array:
-        """Takes the times of the ends to those of the edges."""
-        edges, times = np.arange(self.elements + 1), self.edges[self.anchors]
-        segment = np.minimum(np.searchsorted(self.anchors, edges, "right"), len(times) - 1) - 1
-        share = (self.edges - times[segment]) / np.diff(times)[segment]
-        entries = np.stack([1 - share, share], 1), np.stack([segment, segment + 1], 1)
-        starts = 2 * np.arange(len(edges) + 1)
-        return csr_array((*(each.ravel() for each in entries), starts), (len(edges), len(times)))
+    def end_shares(self) -> tuple[Indices, Array]:
+        """For each element, the end before it, and how far its edges lie towards the next end."""
+        segments, times = np.diff(self.anchors), self.edges[self.anchors]
+        before = np.repeat(np.arange(len(segments)), segments)
+        sides = np.stack([self.edges[:-1], self.edges[1:]])
+        return before, (sides - times[before]) / np.diff(times)[before]
 
     def motion(self, places: Places) -> tuple[csr_array, csr_array]:
         """Takes the times of the ends to those of the places, and to their elements' lengths."""
-        left, right = self.end_shares[places.elements], self.end_shares[places.elements + 1]
-        lengths = right - left
-        return csr_array(left + lengths.multiply(places.shares[:, None])), lengths
+        before, (left, right) = (each[..., places.elements] for each in self.end_shares)
+        columns, starts = (before[:, None] + [0, 1]).ravel(), 2 * np.arange(len(before) + 1)
+        lengths, shape = right - left, (len(before), len(self.ends))
+        shares = left + lengths * places.shares
+        times, spans = (
+            csr_array((np.stack(pair, 1).ravel(), columns, starts), shape)
+            for pair in ((1 - shares, shares), (-lengths, lengths))
+        )
+        return times, spans
 
     def with_ends(self, ends: Sequence[End]) -> Mesh:
         """The same mesh, stretched between as many other ends."""

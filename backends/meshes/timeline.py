@@ -187,10 +187,10 @@ class Timeline:
         """A row for each end, with the slopes of its time by the `independent` parameters."""
         found = np.zeros((len(ends), len(self.independent)))
         slopes = [self.slopes(end, values) if end.moves else {} for end in ends]
+        base = self.with_free(values, {})
         for k, v in enumerate(self.independent):
             step = _STEP * (abs(values[v.symbol]) or 1)
             moved = self.with_free(values, {v.name: values[v.symbol] + step})
-            base = self.with_free(values, {})
             for row, own in enumerate(slopes):
                 found[row, k] = sum(g * (moved[s] - base[s]) / step for s, g in own.items())
         return found
@@ -205,7 +205,7 @@ class Timeline:
 
     def _keeps_share(self, end: End, values: Values) -> bool:
         first, last = self._at(START_TIME, values), self._at(FINAL_TIME, values)
-        if not (end.moves or first.moves or last.moves):
+        if end.cause in (first.cause, last.cause) or not (end.moves or first.moves or last.moves):
             return True
         share = (end.time - first.time) / (last.time - first.time)
         own, start, stop = self.velocities([end, first, last], values)

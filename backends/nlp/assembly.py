@@ -87,6 +87,10 @@ class Nlp:
         """g and slopes."""
         return self._buffered["jac_g"](point)
 
+    def first_order(self, point: Point) -> tuple[Array, ...]:
+        """f, its slopes, g and its slopes, which the next point may overwrite."""
+        return *self.gradient(point).values(), *self.jacobian(point).values()
+
     def hessian(self, point: Point) -> dict[str, Array]:
         """curvature."""
         return self._buffered["hess_lag"](point)
@@ -116,13 +120,17 @@ class Assembled(Nlp):
         own = self._computed(point, 1)
         return {"g": own.g.copy(), "slopes": own.jacobian.copy()}
 
+    def first_order(self, point: Point) -> tuple[Array, ...]:
+        own = self._computed(point, 1)
+        return own.f, own.gradient, own.g, own.jacobian
+
     def hessian(self, point: Point) -> dict[str, Array]:
         self._evaluator.lam_f[:], self._evaluator.lam_g[:] = point["lam_f"], point["lam_g"]
         return {"curvature": self._computed(point, 2).hessian.copy()}
 
     def _computed(self, point: Point, order: int) -> Evaluator:
-        x, p = (np.asarray(point[name], float).tobytes() for name in "xp")
-        self._evaluator.compute(x, p, order)
+        x, p = np.asarray(point["x"], float), np.asarray(point["p"], float)
+        self._evaluator.compute(x.tobytes(), p.tobytes(), order)
         return self._evaluator
 
     @cached_property

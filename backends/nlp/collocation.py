@@ -113,7 +113,7 @@ class Collocation:
                 return None
             if self.functions.moving and not (
                 np.array_equal(mesh.anchors, self.mesh.anchors)
-                and np.allclose(mesh.end_shares.data, self.mesh.end_shares.data, 0, 1e-7)
+                and np.allclose(mesh.end_shares[1], self.mesh.end_shares[1], 0, 1e-7)
                 and [end.moves for end in mesh.ends] == [end.moves for end in self.mesh.ends]
                 and self._gaps_of(mesh, values) == self._gaps
             ):

@@ -5,6 +5,7 @@ from scipy.sparse import csc_array, eye_array
 
 from modelc.backends.kernels.records import Longs
 from modelc.backends.numerics import shared_pivots
+from modelc.backends.numerics.shared_pivots import Elimination
 from modelc.ir.evaluate import Array, finite
 
 _MOST_UPDATES, _MOST_FILL = 4_000_000, 500_000
@@ -17,37 +18,47 @@ class Blocks:
     def __init__(self, size: int, rows: Longs, columns: Longs) -> None:
         assert len(rows) == len(columns)
         assert all(((each >= 0) & (each < size)).all() for each in (rows, columns))
-        slots = min(2 * size**2, len(rows) + _MOST_FILL)
-        updates = min(size**3 // 3, _MOST_UPDATES)
-        lengths = {"slots": len(rows), "order": slots, "updates": updates, "used": 2}
-        lengths |= dict.fromkeys(("lines", "links"), 2 * slots)
-        lengths |= dict.fromkeys(("heads", "left", "in_row", "starts"), 2 * size + 1)
-        self._work = shared_pivots.Elimination(
-            size=size,
-            count=len(rows),
-            rows=np.ascontiguousarray(rows, np.int64),
-            columns=np.ascontiguousarray(columns, np.int64),
-            most_slots=slots,
-            most_updates=updates,
-            values=np.empty(slots),
-            scaled=np.empty(2 * size),
-            **{name: np.empty(length, np.int32) for name, length in lengths.items()},
-        )
+        self._size = size
+        self._places = [np.ascontiguousarray(each, np.int64) for each in (rows, columns)]
+        self._idle: dict[int, Elimination] = {}
+        """The last call's workspace. A thread takes it out to use it."""
 
     def solve(self, entries: Array, right: Array) -> Array:
         """The first index of both is the matrix's, and the last of `right` counts the sides.
 
         Where a matrix is singular, this is the least-squares solution.
         """
-        work, (blocks, size, sides) = self._work, right.shape
-        assert (entries.shape, size) == ((blocks, work.count), work.size)
+        blocks, size, sides = right.shape
+        assert (entries.shape, size) == ((blocks, len(self._places[0])), self._size)
+        work = self._idle.pop(size, None) or _workspace(size, *self._places)
         found, entries = np.array(right, float, order="C"), np.ascontiguousarray(entries, float)
-        if shared_pivots.solve(work, blocks, entries.ravel(), sides, found.ravel()):
+        solved = shared_pivots.solve(work, blocks, entries.ravel(), sides, found.ravel())
+        self._idle = {size: work}
+        if solved:
             return found
         shift = size * np.arange(blocks)[:, None]
         rows, columns = (shift + work.rows).ravel(), (shift + work.columns).ravel()
         flat = _by_superlu(finite(entries).ravel(), rows, columns, right.reshape(-1, sides))
         return flat.reshape(right.shape)
+
+
+def _workspace(size: int, rows: Longs, columns: Longs) -> Elimination:
+    """Only the part that a matrix fills is ever touched."""
+    slots, updates = min(2 * size**2, len(rows) + _MOST_FILL), min(size**3 // 3, _MOST_UPDATES)
+    lengths = {"slots": len(rows), "order": slots, "updates": updates, "used": 2}
+    lengths |= dict.fromkeys(("lines", "links"), 2 * slots)
+    lengths |= dict.fromkeys(("heads", "left", "in_row", "starts"), 2 * size + 1)
+    return Elimination(
+        size=size,
+        count=len(rows),
+        rows=rows,
+        columns=columns,
+        most_slots=slots,
+        most_updates=updates,
+        values=np.empty(slots),
+        scaled=np.empty(2 * size),
+        **{name: np.empty(length, np.int32) for name, length in lengths.items()},
+    )
 
 
 def _by_superlu(entries: Array, rows: Longs, columns: Longs, right: Array) -> Array:

@@ -66,10 +66,10 @@ class Correction:
         g[:] = own.low[n:] if (own.low[n:] == own.high[n:]).all() else nlp.jacobian(point)["g"]
         for count in range(self._most_steps + 1):
             active_set.hold(own)
-            cost, rows = nlp.gradient(point), nlp.jacobian(point)
-            active_set.judge(own, cost["slopes"], rows["g"], rows["slopes"], *_SHIFTS)
+            cost, gradient, rows, jacobian = nlp.first_order(point)
+            active_set.judge(own, gradient, rows, jacobian, *_SHIFTS)
             primal, dual, duals, dropped = own.errors.tolist()
-            for each, found in zip(history.values(), (cost["f"][0], primal, dual), strict=True):
+            for each, found in zip(history.values(), (cost[0], primal, dual), strict=True):
                 each.append(float(found))
             if not math.isfinite(history["obj"][-1] + duals):
                 break
@@ -81,7 +81,7 @@ class Correction:
             if count == self._most_steps or (count > _FREE_STEPS and error >= least):
                 break
             least = min(least, error) if count else least
-            entries = np.concatenate([nlp.hessian(point)["curvature"], rows["slopes"]])
+            entries = np.concatenate([nlp.hessian(point)["curvature"], jacobian])
             if ldl.factorize(entries, own.shifts) != len(g):
                 break
             step = ldl.solve(own.right)

@@ -1,7 +1,5 @@
 """Tells a run that is going nowhere from one that is merely slow."""
 
-import numpy as np
-
 from modelc.backends.solvers.runs import Ending, Iterate
 
 _WARM_UP = 5
@@ -28,7 +26,7 @@ class Filter:
 
     def __call__(self, iterate: Iterate) -> Ending | None:
         violation, cost = iterate.violation, iterate.cost
-        violations, costs = np.array(self._violations[_WARM_UP:]), np.array(self._costs[_WARM_UP:])
+        violations, costs = self._violations[_WARM_UP:], self._costs[_WARM_UP:]
         self._violations.append(violation)
         self._costs.append(cost)
         count, fall = len(self._costs), (self._costs[0] - cost) / _COST
@@ -40,9 +38,10 @@ class Filter:
         ):
             return Ending.OUTGROWN
         self._wild = self._wild + 1 if violation > _RUNAWAY * max(self._violations[0], 1) else 0
-        beaten = (violation >= _BETTER * violations) & (cost >= costs - _CHEAPER)
-        moving = len(costs) and abs(cost - costs[-1]) > 1e-6 * abs(cost)
-        if not beaten.any() or (violation < _NEARLY_FEASIBLE and moving):
+        earlier = zip(reversed(violations), reversed(costs), strict=True)
+        beaten = (violation >= _BETTER * v and cost >= c - _CHEAPER for v, c in earlier)
+        moving = costs and abs(cost - costs[-1]) > 1e-6 * abs(cost)
+        if (violation < _NEARLY_FEASIBLE and moving) or not any(beaten):
             self._progressed = count
         stalled = count - self._progressed > self._window or self._wild > _MOST_WILD
         return Ending.STALLED if stalled else Ending.SLOW if count > self._most else None

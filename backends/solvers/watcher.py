@@ -41,12 +41,13 @@ class Watcher(ca.Callback):  # type: ignore[misc]
         except BaseException as failure:  # it must not unwind through IPOPT
             self.failure = failure
         self._iteration += 1
-        np.frombuffer(results[0])[0] = bool(self.ending or self.failure)
+        results[0].cast("d")[0] = bool(self.ending or self.failure)
         return 0
 
     def _iterate(self, arguments: list[memoryview]) -> Iterate:
-        cost, violation = float(np.frombuffer(arguments[self._cost])[0]), 0.0
+        cost, violation = arguments[self._cost].cast("d")[0], 0.0
         if self._sizes["g"]:
             rows, bounds = np.frombuffer(arguments[self._rows]), self._arguments
-            violation = float(np.abs(rows - np.clip(rows, bounds["lbg"], bounds["ubg"])).sum())
+            inside = np.minimum(np.maximum(rows, bounds["lbg"]), bounds["ubg"])
+            violation = float(np.add.reduce(np.abs(rows - inside)))
         return Iterate(self._iteration, cost, violation)

@@ -5,8 +5,11 @@ from __future__ import annotations
 import argparse
 import os
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from modelc import summaries
@@ -20,6 +23,9 @@ from modelc.result import Simulation
 if TYPE_CHECKING:
     from modelc.analysis import Analysis
     from modelc.solver import Solver
+
+_PATIENCE = 0.5
+"""Seconds before progress is shown. Quicker work is spared the time to load the display."""
 
 
 def add_arguments(parser: argparse.ArgumentParser, trajectories: bool = True) -> None:
@@ -98,13 +104,41 @@ def progress(first: str, enabled: bool = True) -> Iterator[Callable[[str], None]
     if not (enabled and _is_terminal(sys.stderr)):
         yield lambda text: None
         return
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+    line = _Line(first)
+    timer = threading.Timer(_PATIENCE, line.show)
+    timer.start()
+    try:
+        yield line.say
+    finally:
+        timer.cancel()
+        timer.join()
+        line.remove()
 
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=Console(stderr=True), transient=True) as display:
-        task = display.add_task(first, total=None)
-        yield lambda text: display.update(task, description=text)
+
+class _Line:
+    def __init__(self, text: str) -> None:
+        self._text, self._began = text, time.monotonic()
+        self._shown = ExitStack()
+
+    def say(self, text: str) -> None:
+        self._text = text
+
+    def __str__(self) -> str:
+        return f"{timedelta(seconds=int(time.monotonic() - self._began))} {self._text}"
+
+    def show(self) -> None:
+        """Standard output is left alone, since the working thread redirects it now and then."""
+        from rich.console import Console
+        from rich.progress import Progress, SpinnerColumn, TextColumn
+
+        columns = SpinnerColumn(), TextColumn("{task.fields[line]}", markup=False)
+        console = Console(stderr=True)
+        display = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+        display.add_task("", total=None, line=self)
+        self._shown.enter_context(display)
+
+    def remove(self) -> None:
+        self._shown.close()
 
 
 def table(status: str, facts: Mapping[str, str]) -> str:

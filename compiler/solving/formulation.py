@@ -122,7 +122,7 @@ class Start(NamedTuple):
             if low < bounds["ubx"][column] and high > bounds["lbx"][column]:
                 bounds["lbx"][column] = max(bounds["lbx"][column], low)
                 bounds["ubx"][column] = min(bounds["ubx"][column], high)
-        x0 = np.clip(self.x, bounds["lbx"], bounds["ubx"])
+        x0 = np.minimum(np.maximum(self.x, bounds["lbx"]), bounds["ubx"])
         p = collocation.p(self.values, self.scaling)
         return {"x0": x0, "p": p, **bounds, **self.multipliers}
 

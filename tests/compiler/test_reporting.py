@@ -254,9 +254,11 @@ def test_a_pipe_gets_plain_text_and_no_heavy_import(saved):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
-def test_a_terminal_gets_progress_which_stays_out_of_the_json():
+@pytest.mark.parametrize("patience", [0, 600])
+def test_a_terminal_gets_the_progress_of_slow_work_which_stays_out_of_the_json(patience):
     ours, theirs = os.openpty()
-    command = [sys.executable, "-c", SCRIPT, TANK, "--json"]
+    script = f"from modelc.cli import showing; showing._PATIENCE = {patience}; {SCRIPT}"
+    command = [sys.executable, "-c", script, TANK, "--json"]
     environment = os.environ | {"TERM": "xterm"}
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=theirs, env=environment) as child:
         shown = b""
@@ -265,4 +267,5 @@ def test_a_terminal_gets_progress_which_stays_out_of_the_json():
         lines = child.stdout.read().decode().splitlines()
     os.close(ours)
     os.close(theirs)
-    assert b"compiling" in shown and json.loads(lines[0])["status"] == "optimal"
+    assert json.loads(lines[0])["status"] == "optimal"
+    assert bool(re.search(rb"0:00:\d\d \w", shown)) == ("rich" in lines[-1]) == (not patience)
