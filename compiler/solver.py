@@ -230,8 +230,7 @@ def _warm_step(
         start = start._replace(multipliers=multipliers, origin=Origin.WARM)
     else:
         start = builder.start(formulation, curves, data)._replace(origin=Origin.NEAR)
-    newton = same and warm.scaling.profile is None
-    return Step(Reason.WARM, "an earlier result", start, allowance=900, newton=newton)
+    return Step(Reason.WARM, "an earlier result", start, allowance=900, newton=same)
 
 
 def _budget(starts: int | None, time_limit: float | None) -> Budget:

@@ -199,10 +199,9 @@ class Ipopt:
             return None
         with self._running:
             started = time.perf_counter()
-            self._correction = self._correction or Correction(
-                self._kkt.native, self._nlp, self._options
-            )
-            found = self._correction(arguments)
+            correction = self._correction or Correction(self._kkt.native, self._nlp, self._options)
+            if found := correction(arguments):
+                self._correction = correction  # else its memory is freed for the run
         if not found:
             return None
         x, g, multipliers, history = found

@@ -60,7 +60,7 @@ class Step(NamedTuple):
     window: int = WINDOW
     """It may take `allowance` iterations in all, and `window` in a row without progress."""
     newton: bool = False
-    """Whether it starts at an optimum for other numbers, which Newton's method may correct."""
+    """Whether it starts at an optimum for other numbers or points, which Newton may correct."""
 
     @property
     def elastic(self) -> bool:

@@ -57,11 +57,13 @@ def refined(search: Search, best: Attempt) -> Attempt:
             break
         best.start.transcription.ipopt.release()
         start = runner.warm(best, best.formulation._replace(mesh=mesh))
-        if len(start.x) > _LARGE or mesh.smoothed != best.curves.mesh.smoothed:
+        same_cost = mesh.smoothed == best.curves.mesh.smoothed
+        if len(start.x) > _LARGE or not same_cost:
             start = start._replace(origin=Origin.LOOSE)
         above = best.estimate.error > options.tolerance
         detail = f"an error of {_error(best)}" if above else "an input rings or switches"
-        found = converged(runner, Step(Reason.REFINE, detail, start, allowance, _WINDOW))
+        step = Step(Reason.REFINE, detail, start, allowance, _WINDOW, newton=same_cost)
+        found = converged(runner, step)
         if restart and above and not (found.optimal or found.run.ending is Ending.LIMIT):
             # The last optimum may have lived on the error of its mesh.
             anew = Search(runner, start.formulation._replace(mesh=mesh.without_free_ends()))

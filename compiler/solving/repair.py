@@ -76,9 +76,7 @@ def _factorize_with_mumps(runner: Runner, chain: Chain) -> Step | None:
     sound = all(np.isfinite(each).all() for each in run.multipliers.values())
     if run.iterations and sound and run.ending is not Ending.BREAKDOWN:
         start = start._replace(multipliers=run.multipliers, origin=Origin.WARM)
-    return chain[-1].step._replace(
-        reason=Reason.MUMPS, detail="MUMPS goes on", start=start, newton=False
-    )
+    return chain[-1].step._replace(reason=Reason.MUMPS, detail="MUMPS goes on", start=start)
 
 
 def _keep(runner: Runner, chain: Chain) -> Step | None:

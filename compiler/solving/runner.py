@@ -71,7 +71,10 @@ class Runner:
         """One run, with every variable recovered and the point assessed."""
         step = step._replace(start=(start := self.pinned(step.start)))
         ipopt, arguments = start.transcription.ipopt, start.arguments()
-        run = ipopt.correct(arguments, self.monitor(step, False)) if step.newton else None
+        newton = (
+            step.newton and start.multipliers and start.scaling.profile is None and not start.mumps
+        )
+        run = ipopt.correct(arguments, self.monitor(step, False)) if newton else None
         attempt = self.assessed(step, run or self.run(ipopt, step, arguments), arguments)
         if not (self.best and self.best.rank <= attempt.rank):
             self.best = attempt
