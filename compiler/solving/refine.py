@@ -57,11 +57,11 @@ def refined(search: Search, best: Attempt) -> Attempt:
             break
         best.start.transcription.ipopt.release()
         start = runner.warm(best, best.formulation._replace(mesh=mesh))
-        same_cost = mesh.smoothed == best.curves.mesh.smoothed
-        if len(start.x) > _LARGE or not same_cost:
+        if len(start.x) > _LARGE:
             start = start._replace(origin=Origin.LOOSE)
         above = best.estimate.error > options.tolerance
         detail = f"an error of {_error(best)}" if above else "an input rings or switches"
+        same_cost = mesh.smoothed == best.curves.mesh.smoothed
         step = Step(Reason.REFINE, detail, start, allowance, _WINDOW, newton=same_cost)
         found = converged(runner, step)
         if restart and above and not (found.optimal or found.run.ending is Ending.LIMIT):
