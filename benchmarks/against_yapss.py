@@ -69,9 +69,9 @@ def main(other):
         memory = ", ".join(f"{side[2]:.0f}" for side in turns[0])
         ratios.append(theirs / ours)
         print(
-            f"| {name} | {theirs:.2f} | {ours:.2f} | {theirs / ours:.1f} | {' | '.join(f'{e:.0e}' for e in errors)} | {memory} |"
+            f"| {name} | {theirs:.3f} | {ours:.3f} | {theirs / ours:.2f} | {' | '.join(f'{e:.0e}' for e in errors)} | {memory} |"
         )
-    print(f"\nThe geometric mean of the ratios is {statistics.geometric_mean(ratios):.1f}.")
+    print(f"\nThe geometric mean of the ratios is {statistics.geometric_mean(ratios):.2f}.")
 
 
 if __name__ == "__main__":

@@ -47,6 +47,8 @@ def hold(p: Point) -> None:
             side = UPPER
         elif p.values[k] - p.low[k] + p.duals[k] < 0 or p.low[k] == p.high[k]:
             side = LOWER
+        if side * p.factorized[k] < 0 and p.low[k] != p.high[k]:
+            side = LOOSE  # a large multiplier of the wrong sign is no reason for the other bound
         p.sides[k] = side
         if side == LOOSE:
             p.duals[k] = 0.0

@@ -81,3 +81,24 @@ def test_an_option_changes_only_what_it_names(saved, options, needed):
 def test_a_shift_that_means_nothing_is_refused(saved, guess, shift, complaint):
     with pytest.raises(modelc.InputError, match=complaint):
         solver_of(saved, CART, 4).solve(guess=guess, shift=shift)
+
+
+def test_a_refined_mesh_needs_no_ipopt_where_the_bounds_stay_as_they_are(saved):
+    """By Riccati's equation the cost is sqrt(q) tanh(10 sqrt(q))."""
+    text = """optimization M(objectiveIntegrand = q*x^2 + u^2, finalTime = 10)
+        parameter Real q = 900; input Real u(max = 5); Real x(start = 1, fixed = true);
+        equation der(x) = u; end M;"""
+    result = solver_of(saved, text).solve(sensitivity=True)
+    assert {run["ipopt"] for run in result.runs if run["reason"] == "refine"} == {"Not_Needed"}
+    assert result.objective == pytest.approx(30, rel=1e-5)
+    assert result["u"] == pytest.approx(solver_of(saved, text, ipopt=MUMPS).solve()["u"], abs=1e-5)
+    assert result.sensitivity["q"] == pytest.approx(1 / 60, rel=1e-4)
+
+
+def test_a_bound_that_is_let_go_is_not_exchanged_for_the_other(saved):
+    text = """optimization M(objectiveIntegrand = (u - r)^2, finalTime = 1)
+        parameter Real r = 1.05; input Real u(min = 0, max = 1); Real x(start = 0, fixed = true);
+        equation der(x) = u; end M;"""
+    solver = solver_of(saved, text, 2, hold={"u": 1})
+    result = solver.solve({"r": 0.8}, guess=solver.solve())
+    assert result["u"] == pytest.approx(0.8) and not needed_ipopt(result)
