@@ -9,7 +9,9 @@ from modelc.backends.numerics.shared_pivots import Elimination
 from modelc.ir.evaluate import Array, finite
 
 _MOST_UPDATES, _MOST_FILL = 4_000_000, 500_000
-"""In one matrix. Beyond these, SuperLU's dense blocks are faster."""
+"""In one matrix. Beyond about so many, SuperLU is faster."""
+_LARGEST = 3000
+"""The search for pivots grows with the square of the size."""
 
 
 class Blocks:
@@ -30,14 +32,15 @@ class Blocks:
         """
         blocks, size, sides = right.shape
         assert (entries.shape, size) == ((blocks, len(self._places[0])), self._size)
-        work = self._idle.pop(size, None) or _workspace(size, *self._places)
-        found, entries = np.array(right, float, order="C"), np.ascontiguousarray(entries, float)
-        solved = shared_pivots.solve(work, blocks, entries.ravel(), sides, found.ravel())
-        self._idle = {size: work}
-        if solved:
-            return found
+        if size <= _LARGEST:
+            work = self._idle.pop(size, None) or _workspace(size, *self._places)
+            found, given = np.array(right, float, order="C"), np.ravel(entries)
+            solved = shared_pivots.solve(work, blocks, given, sides, found.ravel())
+            self._idle = {size: work}
+            if solved:
+                return found
         shift = size * np.arange(blocks)[:, None]
-        rows, columns = (shift + work.rows).ravel(), (shift + work.columns).ravel()
+        rows, columns = ((shift + each).ravel() for each in self._places)
         flat = _by_superlu(finite(entries).ravel(), rows, columns, right.reshape(-1, sides))
         return flat.reshape(right.shape)
 

@@ -5,6 +5,7 @@ the steps. The answer counts only if it meets IPOPT's own test, with the curvatu
 """
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -37,10 +38,11 @@ class Corrected(NamedTuple):
 
 class Correction:
     def __init__(self, native: Routines, nlp: Nlp, options: Mapping[str, Any]) -> None:
-        """Of IPOPT's options, it follows the tolerances and the limit on the iterations."""
+        """Of IPOPT's options, it follows the tolerances and the limits on iterations and time."""
         self._tolerance = min(options.get("tol", _TOLERANCE), options.get("dual_inf_tol", 1))
         self._feasible = min(_FEASIBLE, self._tolerance, options.get("constr_viol_tol", 1))
         self._most_steps = min(_MOST_STEPS, options.get("max_iter", _MOST_STEPS))
+        self._seconds = min(options.get(f"max_{kind}_time", math.inf) for kind in ("cpu", "wall"))
         self._nlp, self._count = nlp, nlp.counts["variables"]
         size = self._count + nlp.counts["constraints"]
         curved = nlp.patterns[1]
@@ -54,6 +56,7 @@ class Correction:
     def __call__(self, arguments: Mapping[str, Array]) -> Corrected | None:
         """For IPOPT's arguments, with multipliers. None if it finds no minimum nearby."""
         nlp, n, own, ldl = self._nlp, self._count, self._point, self._ldl
+        deadline = time.perf_counter() + self._seconds
         x, g, history = (
             own.values[:n],
             own.values[n:],
@@ -78,7 +81,8 @@ class Correction:
             if error <= 1 and not dropped:  # the curvature was tested with no fewer directions
                 found_duals = {"lam_x0": own.duals[:n].copy(), "lam_g0": own.duals[n:].copy()}
                 return Corrected(x.copy(), g.copy(), found_duals, history)
-            if count == self._most_steps or (count > _FREE_STEPS and error >= least):
+            stalled = count > _FREE_STEPS and error >= least
+            if stalled or count == self._most_steps or time.perf_counter() > deadline:
                 break
             least = min(least, error) if count else least
             entries = np.concatenate([nlp.hessian(point)["curvature"], jacobian])

@@ -49,7 +49,7 @@ def test_entries_at_one_place_are_summed(without_superlu):
     assert found.ravel() == pytest.approx([1, 2])
 
 
-@pytest.mark.parametrize("limit", ["_MOST_UPDATES", "_MOST_FILL"])
+@pytest.mark.parametrize("limit", ["_MOST_UPDATES", "_MOST_FILL", "_LARGEST"])
 def test_a_matrix_that_outgrows_its_room_is_solved_all_the_same(
     limit, monkeypatch, kernels_in_python
 ):
