@@ -39,7 +39,7 @@ def address(array: NDArray[Any], element: type) -> int:
     if array.dtype != element or not array.flags.c_contiguous:
         raise TypeError(f"a kernel needs a contiguous array of {element}, not of {array.dtype}")
     if array.size and array.flags.writeable:  # three times as fast
-        return addressof(c_char.from_buffer(array))
+        return addressof(c_char.from_buffer(array.data))
     return array.ctypes.data
 
 
