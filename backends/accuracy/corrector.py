@@ -5,13 +5,13 @@ implicit, it neither blows up on an unstable model nor mistakes stiffness for er
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from modelc.backends.accuracy.input_shapes import uncertainty
-from modelc.backends.meshes import radau
 from modelc.backends.meshes.curves import Curves, recorded_values
 from modelc.backends.meshes.mesh import Indices, Mesh
 from modelc.backends.nlp.placements import path_arguments
@@ -149,6 +149,12 @@ class _Pattern:
         return _Block(own, self.rows[own], place[self.columns[own]])
 
 
+@cache
+def _inner_slopes(degree: int) -> Array:
+    """The part of an element's `slopes` that lies among its nodes."""
+    return np.asarray(Mesh.equal(0, 1, points=degree).slopes.toarray()[1:, 1:])
+
+
 class _System(NamedTuple):
     """The path's rows at every point, linearized in variables that are divided by their sizes."""
 
@@ -178,7 +184,7 @@ class _System(NamedTuple):
         own, rates = (self.slopes[:, b.entries] for b in (pattern.by_unknowns, pattern.by_rates))
         found = np.zeros((mesh.size, pattern.width, sides))
         for degree, _, nodes in mesh.by_degree:
-            inner, many = radau.inner_slopes(degree), len(nodes)
+            inner, many = _inner_slopes(degree), len(nodes)
             parts = own[nodes], rates[nodes][:, :, None] * inner[:, :, None]
             entries = np.concatenate([part.reshape(many, -1) for part in parts], axis=1)
             given = right[nodes]

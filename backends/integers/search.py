@@ -124,7 +124,7 @@ class Search:
     def _slopes(self, run: Run) -> Array:
         """Those of the Lagrangian. IPOPT leaves the multipliers of fixed entries out."""
         nlp, point = self._mixed.nlp, {"x": run.x, "p": self._mixed.arguments["p"]}
-        (_, entries), (_, gradient) = nlp.jacobian(point).values(), nlp.gradient(point).values()
+        _, gradient, _, entries = nlp.first_order(point)
         forces = entries * run.multipliers["lam_g0"][nlp.jacobian_rows]
         return np.asarray(gradient + np.bincount(nlp.jacobian_columns, forces, len(gradient)))
 

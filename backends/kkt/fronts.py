@@ -52,9 +52,9 @@ def find_neighbours(
     filled = 0
     for row in range(size):
         first, starts[row] = starts[row], filled
-        for k in range(first, marks[row] if first > filled else first):
-            members[filled + k - first] = members[k]
-        filled += marks[row] - first
+        for k in range(first, marks[row]):
+            members[filled] = members[k]
+            filled += 1
     starts[size] = filled
 
 

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from modelc.backends.kkt.system import KktSystem
 
 _INFO: Any = ctypes.c_int * 20
-_NOTHING = bytes(_INFO())
 _FLAG, _REAL_SPACE, _INTEGER_SPACE, _NEGATIVE = 0, 4, 5, 14
 """Places in MA27's array INFO."""
 _OK, _FATAL, _SINGULAR = 0, -1, -5
@@ -95,7 +94,7 @@ def _callback(
         call: Call | None = getattr(_thread, "call", None)
         try:
             info = unread if info_at is None else _INFO.from_address(at[info_at])
-            memoryview(info).cast("B")[:] = _NOTHING
+            ctypes.memset(info, 0, ctypes.sizeof(info))
             info[_FLAG] = _FATAL
             if call and not call.failure:
                 info[_FLAG] = work(call.system, info, at)

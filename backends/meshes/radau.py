@@ -32,16 +32,6 @@ def weights(points: int) -> Array:
 
 
 @cache
-def inner_slopes(points: int) -> Array:
-    """Takes the values at the nodes, of a polynomial that starts at 0, to its slopes there."""
-    at = nodes(points, True)
-    gaps = at[:, None] - at + np.eye(len(at))
-    products = gaps.prod(axis=1)
-    slopes = products[:, None] / (products * gaps)
-    return np.asarray(slopes - np.diag(slopes.sum(axis=1)))[1:, 1:]
-
-
-@cache
 def next_term(points: int) -> Array:
     """At the nodes of one more point: the polynomial that is 1 at the start, and 0 at these."""
     return np.asarray((1 - nodes(points + 1)[:, None] / nodes(points)).prod(axis=1))

@@ -268,4 +268,5 @@ def test_a_terminal_gets_the_progress_of_slow_work_which_stays_out_of_the_json(p
     os.close(ours)
     os.close(theirs)
     assert json.loads(lines[0])["status"] == "optimal"
-    assert bool(re.search(rb"0:00:\d\d \w", shown)) == ("rich" in lines[-1]) == (not patience)
+    stage = rb"0:00:\d\d (compiling|guessing|solving|starting points|other starts|mesh refinement|drawing)"
+    assert bool(re.search(stage, shown)) == ("rich" in lines[-1]) == (not patience)
